@@ -1,0 +1,3 @@
+from aoi_service.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Commands, their settings and their terminal views."""

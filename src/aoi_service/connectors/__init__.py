@@ -1,0 +1,1 @@
+"""Sources that feed a sender and sinks that drain a receiver."""

@@ -1,0 +1,1 @@
+"""Link model, simulator, live relay, delay logs and plots."""

@@ -1,0 +1,1 @@
+"""The asyncio drivers: sockets, timers and the public Sender and Receiver."""

@@ -1,0 +1,1 @@
+"""When to send. Time is an argument and nothing here does I/O."""

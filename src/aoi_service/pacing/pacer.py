@@ -1,0 +1,55 @@
+"""What the protocol asks of a pacing policy. All times are seconds on the sender's clock."""
+
+from typing import NamedTuple, Protocol
+
+
+class Ack(NamedTuple):
+    """What one ACK tells the sender about the update that it names."""
+
+    number: int
+    """The update's packet number. Numbers rise, with gaps, and never repeat."""
+    sent: float
+    """When it left."""
+    arrived: float
+    """When it arrived, by the estimated clock offset. The estimate's error is at most half the
+    least round trip and moves slowly, so differences are better than the value itself."""
+    lost: int
+    """How many earlier updates, not yet accounted for, never reached the receiver."""
+    unheard: int
+    """How many earlier updates, not yet accounted for, arrived although no ACK of theirs did."""
+
+
+class Pacer(Protocol):
+    """Decides when a connection's next update may leave.
+
+    An ACK is cumulative: it settles every update with a lower number. One that is overtaken by a
+    later ACK is still passed on, once, with `lost` and `unheard` both 0. The sender may have
+    nothing to send when its turn comes, and then sends later than `next_send` allowed.
+    """
+
+    @property
+    def threshold(self) -> float:
+        """The least spacing between updates now in force."""
+
+    @property
+    def window(self) -> float:
+        """How many updates may be unacknowledged; infinite for an open loop."""
+
+    @property
+    def timeout(self) -> float:
+        """How long after leaving an unacknowledged update is presumed lost."""
+
+    def next_send(self) -> float:
+        """The earliest time for the next update, if no ACK comes first. Never infinite."""
+
+    def connected(self, now: float, rtt: float) -> None:
+        """A handshake finished in `rtt`. No update sent before it will be acknowledged."""
+
+    def sent(self, now: float, number: int, size: int) -> None:
+        """An update left. `size` is its bytes on the link, IP headers and its ACK included."""
+
+    def acked(self, now: float, ack: Ack) -> None:
+        """An update was acknowledged."""
+
+    def spent(self, now: float, size: int) -> None:
+        """A handshake or heartbeat used `size` bytes. It counts only against a byte budget."""
