@@ -1,0 +1,85 @@
+"""Exact accounting of one stream's age: the area under its sawtooth."""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+PEAK_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 60.0, 600.0)
+"""Upper bounds of the peak age histogram in seconds, from a LAN to a sleeping sensor."""
+
+_AVERAGE_SPAN = 30.0
+"""Seconds. The live averages cover between one and two spans, and begin at a delivery."""
+
+
+class AgeReading(NamedTuple):
+    """A stream's age at one moment, in seconds."""
+
+    age: float
+    integral: float
+    average_age: float
+    average_cost: float
+    updates: int
+    peaks: tuple[int, ...]
+    """Counts for each of PEAK_BOUNDS and then for the rest, not cumulative."""
+    peak_sum: float
+
+
+class AgeMeter:
+    """Integrates age from the first delivery on. Its owner adds to `updates` and `spent`."""
+
+    __slots__ = (
+        "_integral",
+        "_newer",
+        "_older",
+        "_peak_sum",
+        "_peaks",
+        "_shown",
+        "born",
+        "first",
+        "last",
+        "spent",
+        "updates",
+    )
+
+    def __init__(self, now: float) -> None:
+        self.born = self.last = now
+        self.first: float | None = None
+        self.updates = 0
+        self.spent = 0.0
+        """The sum of C over the updates sent."""
+        self._integral = self._shown = self._peak_sum = 0.0
+        self._peaks = [0] * (len(PEAK_BOUNDS) + 1)
+        self._older = self._newer = (now, 0.0, 0.0)
+
+    def deliver(self, now: float, born: float) -> None:
+        """A value born at `born` replaced the last. `now` is at least `born` and `last`."""
+        if self.first is None:
+            self.first = now
+            self._older = self._newer = (now, 0.0, self.spent)
+        else:
+            peak = now - self.born
+            elapsed = now - self.last
+            self._integral += elapsed * (peak - elapsed / 2)
+            self._peaks[bisect_left(PEAK_BOUNDS, peak)] += 1
+            self._peak_sum += peak
+            if now - self._newer[0] >= _AVERAGE_SPAN:
+                self._older, self._newer = self._newer, (now, self._integral, self.spent)
+        self.born = born
+        self.last = now
+
+    def read(self, now: float) -> AgeReading:
+        """Until the first delivery, the age counts from the meter's start and the integral is 0."""
+        now = max(now, self.last)
+        age = average = cost = now - self.born
+        if self.first is not None:
+            elapsed = now - self.last
+            integral = self._integral + elapsed * (age - elapsed / 2)
+            # A sender can learn of a delivery after a reading has counted that time as stale.
+            # A counter must not fall, so the excess stays.
+            self._integral += max(self._shown - integral, 0.0)
+            self._shown = max(self._shown, integral)
+            start, integral_then, spent_then = self._older
+            if now > start:
+                average = (self._shown - integral_then) / (now - start)
+                cost = average + (self.spent - spent_then) / (now - start)
+        peaks = tuple(self._peaks)
+        return AgeReading(age, self._shown, average, cost, self.updates, peaks, self._peak_sum)

@@ -1,0 +1,36 @@
+"""Why a packet or a value was dropped: the `reason` label of `aoi_dropped_total`."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    MALFORMED = "malformed"
+    VERSION = "version"
+    UNKNOWN_KEY = "unknown_key"
+    UNKNOWN_CONNECTION = "unknown_connection"
+    UNAUTHENTIC = "unauthentic"
+    REPLAY = "replay"
+    STALE = "stale"
+    CONFLICT = "conflict"
+    FORBIDDEN = "forbidden"
+    BAD_VALUE = "bad_value"
+    OVERSIZE = "oversize"
+    UNSUPPORTED = "unsupported"
+    STREAM_LIMIT = "stream_limit"
+    CONNECTION_LIMIT = "connection_limit"
+    HANDSHAKE_LIMIT = "handshake_limit"
+    FORGOTTEN = "forgotten"
+    LOST = "lost"
+    BACKLOG = "backlog"
+    SOURCE_ERROR = "source_error"
+    SINK_ERROR = "sink_error"
+    HTTP_LIMIT = "http_limit"
+
+
+class PacketError(Exception):
+    """The peer, or the link, is at fault for a packet. It never leaves the state machines."""
+
+    def __init__(self, reason: Reason, detail: str = "") -> None:
+        super().__init__(detail)
+        self.reason = reason
+        self.detail = detail

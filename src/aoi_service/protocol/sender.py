@@ -1,0 +1,304 @@
+"""The sender's state machine.
+
+Give it values and packets, call `poll` until it returns None, and call it again at `deadline`.
+
+Invariants: a source is sampled only once the pacer allows an update. A value keeps its birth
+time however often it is sent. An unauthenticated packet can at most start a handshake, which
+the next ACK on the standing connection calls off.
+"""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aoi_service.errors import InputError
+from aoi_service.pacing.pacer import Ack, Pacer
+from aoi_service.protocol import wire
+from aoi_service.protocol.connection import Connection, Connector
+from aoi_service.protocol.flights import Flight, Flights
+from aoi_service.protocol.keys import OPEN_KEY, Key
+from aoi_service.protocol.limits import MAX_DATAGRAM, MAX_FRAME, MAX_STREAMS_PER_SENDER
+from aoi_service.protocol.outbox import Outbox, Slot
+from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.protocol.values import check_name
+
+_HEARTBEAT = 1.1
+"""Seconds between packets when idle, so that a restarted receiver is refilled within 2 s. It is
+over 1 s so that a producer at 1 Hz needs none."""
+
+_PATIENCE = 0.9
+"""Seconds of silence before the path is doubted: just under the spacing of probes."""
+
+_SAMPLE_GRACE = 0.005
+"""Seconds for which a stream keeps its turn while its source is read."""
+
+_ACK_SIZE = 42
+"""Bytes in a typical ACK."""
+
+UDP_HEADERS = 48
+"""Bytes of IPv6 and UDP around a packet. IPv4 takes 20 fewer, so a budget errs on the safe side."""
+TCP_HEADERS = 76 + 36
+"""Bytes of IPv6, TCP and length around a packet, and half of the bare TCP ACK for each exchange."""
+
+
+class SampleDue(NamedTuple):
+    """Read this stream's source now, and pass the value to `sampled`, however long it takes."""
+
+    stream: str
+
+
+class Redial(NamedTuple):
+    """Nothing has answered for this many seconds: send the next packet by a new path."""
+
+    silence: float
+
+
+class Connected(NamedTuple):
+    rtt: float
+
+
+class Acknowledged(NamedTuple):
+    """An authentic ACK. `stream` is None for a heartbeat's."""
+
+    stream: str | None
+    seq: int
+    rtt: float
+    lost: int
+    refusal: str | None
+
+
+class Rejected(NamedTuple):
+    """The receiver turned a packet away. Anyone on the path could have said so."""
+
+    reason: Reason
+
+
+class SenderCore:
+    """`cost` is C, and `idle_spacing` the spacing that the user's own settings impose."""
+
+    def __init__(
+        self,
+        now: float,
+        pacer: Pacer,
+        *,
+        key: Key = OPEN_KEY,
+        cost: float = 0.0,
+        idle_spacing: float = 0.0,
+        tcp: bool = False,
+        synced: bool = False,
+        wall: Callable[[float], float] = float,
+        random: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        self.pacer = pacer
+        self.dropped: Counter[Reason] = Counter()
+        self.rtt: float | None = None
+        """The smoothed round trip."""
+        self.connection: Connection | None = None
+        self._outbox = Outbox()
+        self._room = (MAX_FRAME if tcp else MAX_DATAGRAM) - wire.UPDATE_OVERHEAD
+        self.slots = self._outbox.slots
+        self._headers = TCP_HEADERS if tcp else UDP_HEADERS
+        self._started = now
+        self._hello = wire.Hello(random(8), 0.0, max(_HEARTBEAT, 2 * idle_spacing), cost, synced)
+        self._connector = Connector(key, max(1.0, idle_spacing), wall, random)
+        self._flights = Flights()
+        self._numbered_before = 0
+        """Packets on earlier connections: the pacer's numbers carry on across them."""
+        self._last_sent = self._turn_held_until = -math.inf
+        self._silent_since = self._path_tried = math.inf
+
+    def check(self, stream: str, size: int) -> None:
+        """Raises InputError unless `stream` can take a value of `size` bytes."""
+        room = self._room - check_name(stream)
+        if size > room:
+            self.dropped[Reason.OVERSIZE] += 1
+            advice = "" if room > MAX_DATAGRAM else "; tcp:// carries 1 MiB"
+            raise InputError(f"the value takes {size} bytes and only {room} fit{advice}")
+        if len(self.slots) >= MAX_STREAMS_PER_SENDER and stream not in self.slots:
+            self.dropped[Reason.STREAM_LIMIT] += 1
+            raise InputError(f"a sender may have at most {MAX_STREAMS_PER_SENDER} streams")
+
+    def add_source(self, now: float, stream: str) -> None:
+        """`poll` will ask for this stream's values. Raises InputError as `check` does."""
+        self.check(stream, 0)
+        self._outbox.add_source(self._outbox.slot(now, stream))
+
+    def publish(self, now: float, stream: str, packed: bytes, born: float) -> None:
+        """Replaces a stream's value, or raises InputError as `check` does and keeps the last."""
+        self.check(stream, len(packed))
+        self._outbox.put(self._outbox.slot(now, stream), packed, min(born, now))
+
+    def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
+        """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
+        self.publish(now, stream, packed, born)
+        self.slots[stream].wants_sample = True
+        self._turn_held_until = -math.inf
+
+    def path_opened(self, now: float) -> None:
+        """A hello that found no path to leave by need not wait for its retry."""
+        if self.connection is None:
+            self._connector.due = now
+
+    def uncertainty(self, now: float) -> float | None:
+        return self.connection.offset(now)[1] if self.connection else None
+
+    def deadline(self) -> float:
+        """When `poll` next has something, if nothing comes in first. It may be in the past."""
+        if self.connection is None:
+            return self._connector.due
+        due = self._outbox.due()
+        if due == math.inf:
+            due = self._heartbeat_due()
+        return min(max(due, self.pacer.next_send(), self._turn_held_until), self._connector.due)
+
+    def _heartbeat_due(self) -> float:
+        return self._last_sent + max(self._hello.heartbeat, self.pacer.timeout)
+
+    def poll(self, now: float) -> bytes | SampleDue | Redial | None:
+        """The next packet to send or thing to do."""
+        if now < self.deadline():
+            return None
+        if now - self._path_tried >= max(_PATIENCE, 3 * (self.rtt or 0.0)):
+            self._path_tried = now
+            return Redial(now - self._silent_since)
+        if self.connection is None or now >= self._connector.due:
+            packet = self._connector.hello(now, self._hello._replace(uptime=now - self._started))
+            self.pacer.spent(now, 2 * (len(packet) + self._headers))
+        elif self._outbox.due() > now:
+            self._flights.add(Flight(self.connection.next_number, now, None))
+            packet = self.connection.seal(wire.encode_signal(wire.HEARTBEAT))
+            self.pacer.spent(now, self._exchange_size(packet))
+        else:
+            slot = self._outbox.take(now)
+            if slot.wants_sample and not slot.unsent:
+                self._outbox.sampling(slot, now + max(self.pacer.timeout, _SAMPLE_GRACE))
+                self._turn_held_until = now + _SAMPLE_GRACE
+                return SampleDue(slot.name)
+            packet = self._update(now, self.connection, slot)
+        self._last_sent = now
+        if self._silent_since == math.inf:
+            self._silent_since = self._path_tried = now
+        if self.connection and self.connection.next_number >= wire.MAX_NUMBER:
+            self._disconnect()
+        return packet
+
+    def _exchange_size(self, packet: bytes) -> int:
+        return len(packet) + _ACK_SIZE + 2 * self._headers
+
+    def _update(self, now: float, connection: Connection, slot: Slot) -> bytes:
+        assert slot.packed is not None
+        slot.seq += slot.unsent
+        slot.unsent = False
+        slot.meter.updates += 1
+        slot.meter.spent += self._hello.cost
+        number = connection.next_number
+        offset, uncertainty = connection.offset(slot.born)
+        body = wire.encode_update(slot.name, slot.seq, slot.born + offset, uncertainty, slot.packed)
+        packet = connection.seal(body)
+        self._flights.add(Flight(number, now, slot, slot.seq, slot.born))
+        self.pacer.sent(now, self._numbered_before + number, self._exchange_size(packet))
+        self._outbox.sent(now, slot, number, now + self.pacer.timeout)
+        return packet
+
+    def close(self) -> bytes | None:
+        """The last packet, which frees the streams' names at once. Use the core no further."""
+        return self.connection.seal(wire.encode_signal(wire.GOODBYE)) if self.connection else None
+
+    def _disconnect(self) -> None:
+        if self.connection is not None:
+            self._numbered_before += self.connection.next_number
+        self.connection = None
+        self._flights = Flights()
+        self._connector.start()
+
+    def receive(self, now: float, packet: bytes) -> Connected | Acknowledged | Rejected | None:
+        """Takes a packet from anywhere. None means that it was dropped, and counted."""
+        try:
+            if len(packet) <= wire.HEADER_SIZE:
+                raise PacketError(Reason.MALFORMED)
+            version, kind, connection_id, number = wire.HEADER.unpack_from(packet)
+            if kind == wire.REJECT:
+                return self._reject(connection_id, number, packet[wire.HEADER_SIZE])
+            if version == wire.VERSION and kind == wire.ACK:
+                return self._ack(now, connection_id, number, packet)
+            if version == wire.VERSION and kind == wire.WELCOME:
+                return self._welcome(now, connection_id, packet)
+            raise PacketError(Reason.MALFORMED)
+        except PacketError as error:
+            self.dropped[error.reason] += 1
+            return None
+
+    def _reject(self, connection_id: int, number: int, code: int) -> Rejected:
+        reason = wire.REJECTIONS.get(code, Reason.UNSUPPORTED)
+        if self.connection and connection_id == self.connection.id and number in self._flights:
+            self._connector.start()
+        elif connection_id not in self._connector.pending:
+            raise PacketError(Reason.UNKNOWN_CONNECTION)
+        self.dropped[reason] += 1
+        return Rejected(reason)
+
+    def _welcome(self, now: float, connection_id: int, packet: bytes) -> Connected:
+        connection, rtt = self._connector.welcome(now, connection_id, packet)
+        self._disconnect()
+        self.connection, self.rtt = connection, rtt
+        self._heard()
+        # With nothing to send, a heartbeat confirms the handshake.
+        self._last_sent = -math.inf
+        self.pacer.connected(now, rtt)
+        self._outbox.resend_all()
+        return Connected(rtt)
+
+    def _heard(self) -> None:
+        self._silent_since = self._path_tried = math.inf
+        self._connector.stop()
+
+    def _ack(self, now: float, connection_id: int, number: int, packet: bytes) -> Acknowledged:
+        connection = self.connection
+        if connection is None or connection_id != connection.id:
+            raise PacketError(Reason.UNKNOWN_CONNECTION)
+        ack = connection.open(number, packet)
+        if number not in self._flights:
+            raise PacketError(Reason.REPLAY)
+        flight, lost, unheard = self._flights.settle(number, ack.missing)
+        self._heard()
+        rtt = now - flight.sent
+        self.rtt = rtt if self.rtt is None else self.rtt + (rtt - self.rtt) / 8
+        connection.epoch = ack.epoch
+        connection.clock.learn(flight.sent, ack.arrived, now)
+        if flight.slot is None:
+            return Acknowledged(None, 0, rtt, 0, None)
+
+        arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
+        overall = self._numbered_before + number
+        self.pacer.acked(now, Ack(overall, flight.sent, ack.arrived, len(lost), len(unheard)))
+        for earlier in unheard:
+            _count_delivery(now, earlier, earlier.sent + arrived - flight.sent)
+        if ack.refusal is None:
+            _count_delivery(now, flight, arrived)
+            self._outbox.acknowledged(flight.slot, flight.seq)
+        else:
+            self.dropped[_known(ack.refusal)] += 1
+            self._outbox.refused(flight.slot, ack.refusal, now + self._hello.heartbeat)
+        for earlier in lost:
+            assert earlier.slot is not None
+            self.dropped[Reason.LOST] += 1
+            self._outbox.lost(earlier.slot, earlier.number)
+        return Acknowledged(flight.slot.name, flight.seq, rtt, len(lost), ack.refusal)
+
+
+def _count_delivery(now: float, flight: Flight, arrived: float) -> None:
+    slot = flight.slot
+    if slot is not None and flight.seq > slot.delivered_seq:
+        slot.delivered_seq = flight.seq
+        slot.meter.deliver(max(arrived, slot.meter.last), flight.born)
+        slot.lag = now - arrived
+
+
+def _known(refusal: str) -> Reason:
+    """A later receiver may refuse for a reason that has no label here."""
+    try:
+        return Reason(refusal)
+    except ValueError:
+        return Reason.UNSUPPORTED

@@ -1,0 +1,174 @@
+"""Packet layouts and the msgpack messages inside them. docs/protocol.md is the specification.
+
+Decoders raise PacketError and nothing else, and ignore fields that they do not know. Times are
+seconds here and whole microseconds on the wire.
+"""
+
+import math
+import struct
+from typing import Any, Final, NamedTuple
+
+import msgpack
+
+from aoi_service.protocol.noise import TAG_SIZE
+from aoi_service.protocol.reasons import PacketError, Reason
+
+VERSION: Final = 1
+
+HELLO: Final = 1
+WELCOME: Final = 2
+DATA: Final = 3
+ACK: Final = 4
+REJECT: Final = 5
+
+UPDATE: Final = 0
+HEARTBEAT: Final = 1
+GOODBYE: Final = 2
+
+HEADER = struct.Struct("!BBQI")
+"""Version, type, connection id, packet number. Every version begins with these 14 bytes."""
+HEADER_SIZE: Final = HEADER.size
+KEY_ID_SIZE: Final = 8
+MAX_NUMBER: Final = 2**32 - 1
+HISTORY: Final = 64
+"""Packets that the replay window, and so an ACK's `missing` bits, reach back over."""
+
+UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 36
+"""The most that an update adds to its name and value: 36 is the msgpack envelope at its widest."""
+
+REJECTIONS: Final = {
+    1: Reason.VERSION,
+    2: Reason.UNKNOWN_KEY,
+    3: Reason.UNKNOWN_CONNECTION,
+    4: Reason.CONNECTION_LIMIT,
+}
+_REJECTION_CODES = {reason: code for code, reason in REJECTIONS.items()}
+
+UNPACK_ERRORS: Final = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
+"""What msgpack raises on bad input; they share no base."""
+
+_MAX_FIELDS = 64
+
+
+class Hello(NamedTuple):
+    sender: bytes
+    """Random, and the same in every connection that one run of a sender makes."""
+    uptime: float
+    heartbeat: float
+    cost: float
+    synced: bool
+
+
+class Acknowledgement(NamedTuple):
+    arrived: float
+    missing: int
+    """Bit i is set if the packet i + 1 before this one has not arrived."""
+    refusal: str | None
+    epoch: float | None
+    """The receiver's wall time when the connection's clock read 0, if clocks are synced."""
+
+
+def micros(seconds: float) -> int:
+    return round(seconds * 1e6)
+
+
+def _unpack(body: bytes) -> Any:
+    try:
+        return msgpack.unpackb(body, max_array_len=_MAX_FIELDS, max_map_len=_MAX_FIELDS)
+    except UNPACK_ERRORS:
+        raise PacketError(Reason.MALFORMED, "a message that is not msgpack") from None
+
+
+def _pack(message: object) -> bytes:
+    packed: bytes = msgpack.packb(message)
+    return packed
+
+
+def reject(packet: bytes, reason: Reason) -> bytes | None:
+    """The unauthenticated answer to `packet`, if `reason` has one. It is never the longer."""
+    code = _REJECTION_CODES.get(reason)
+    if code is None or len(packet) <= HEADER_SIZE or packet[1] not in (HELLO, DATA):
+        return None
+    return bytes([VERSION, REJECT]) + packet[2:HEADER_SIZE] + bytes([code])
+
+
+def encode_hello(hello: Hello) -> bytes:
+    times = {"uptime": micros(hello.uptime), "heartbeat": micros(hello.heartbeat)}
+    return _pack(hello._asdict() | times)
+
+
+def decode_hello(body: bytes) -> Hello:
+    match _unpack(body):
+        case {"sender": bytes(sender), "uptime": int(uptime), "heartbeat": int(beat)} as fields:
+            cost = fields.get("cost", 0.0)
+            if (
+                len(sender) == 8
+                and min(uptime, beat) >= 0
+                and isinstance(cost, int | float)
+                and 0 <= cost < math.inf
+            ):
+                return Hello(sender, uptime / 1e6, beat / 1e6, cost, fields.get("synced") is True)
+    raise PacketError(Reason.MALFORMED, "a hello without its fields")
+
+
+def encode_welcome(epoch: float | None) -> bytes:
+    return _pack({} if epoch is None else {"epoch": micros(epoch)})
+
+
+def decode_welcome(body: bytes) -> float | None:
+    match _unpack(body):
+        case {"epoch": int(epoch)}:
+            return epoch / 1e6
+        case {}:
+            return None
+    raise PacketError(Reason.MALFORMED, "a welcome that is not a map")
+
+
+def encode_update(stream: str, seq: int, born: float, uncertainty: float, value: bytes) -> bytes:
+    return _pack((UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value))
+
+
+def encode_signal(kind: int) -> bytes:
+    return _pack((kind,))
+
+
+def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes]:
+    """An update as (stream, seq, born, uncertainty, value), or the kind of any other message."""
+    fields = _unpack(body)
+    # This runs once per update, where a match statement would take three times as long.
+    if type(fields) is list and fields and type(kind := fields[0]) is int:
+        if kind != UPDATE:
+            return kind
+        if len(fields) >= 6:
+            _, stream, seq, born, uncertainty, value = fields[:6]
+            if (
+                type(stream) is str
+                and type(value) is bytes
+                and type(seq) is type(born) is type(uncertainty) is int
+                and seq > 0 <= uncertainty
+            ):
+                return stream, seq, born / 1e6, uncertainty / 1e6, value
+    raise PacketError(Reason.MALFORMED, "a message without its fields")
+
+
+class AckEncoder:
+    """Keeps one packer, which saves a third of the time. Each receiver needs its own."""
+
+    def __init__(self) -> None:
+        self._pack = msgpack.Packer().pack
+
+    def encode(
+        self, arrived: float, missing: int, refusal: str | None, epoch: float | None
+    ) -> bytes:
+        body: bytes = self._pack(
+            (round(arrived * 1e6), missing, refusal, None if epoch is None else micros(epoch))
+        )
+        return body
+
+
+def decode_ack(body: bytes) -> Acknowledgement:
+    match _unpack(body):
+        case [int(arrived), int(missing), str() | None as refusal, int() | None as epoch, *_]:
+            wall = None if epoch is None else epoch / 1e6
+            return Acknowledgement(arrived / 1e6, missing, refusal, wall)
+    raise PacketError(Reason.MALFORMED, "an ACK without its fields")
