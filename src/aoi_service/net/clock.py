@@ -1,0 +1,83 @@
+"""The one clock, and a timer finer than the event loop's millisecond."""
+
+import asyncio
+import ctypes
+import math
+import os
+import struct
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+now: Callable[[], float] = time.monotonic
+"""Seconds. On Linux it keeps counting in suspend, as age does."""
+
+if sys.platform == "linux":
+    now = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+
+_ABSOLUTE = 1  # TFD_TIMER_ABSTIME
+_ITIMERSPEC = struct.Struct("llll")
+_FARTHEST = 86400.0
+"""Seconds. A later deadline wakes early instead, so that no time field overflows."""
+
+
+def wall(when: float) -> float:
+    """The wall time that corresponds to `when`, by the wall clock's present setting."""
+    return when + (time.time() - now())
+
+
+class FineTimer:
+    """Calls `callback` at a deadline on the clock `now`. Close it.
+
+    It is a timerfd on Linux, and the loop's own timer elsewhere. The callback must cope with
+    being early.
+    """
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._callback = callback
+        self._deadline = math.inf
+        self._handle: asyncio.TimerHandle | None = None
+        self._fd = -1
+        if sys.platform == "linux":
+            # os.timerfd_create needs Python 3.13. PyDLL keeps the GIL, which suits so brief a call.
+            libc = ctypes.PyDLL(None)
+            self._settime = libc.timerfd_settime
+            self._fd = libc.timerfd_create(time.CLOCK_BOOTTIME, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._fd >= 0:
+            self._loop.add_reader(self._fd, self._fire)
+
+    def set(self, deadline: float) -> None:
+        """Replaces the deadline."""
+        if deadline == self._deadline:
+            return
+        self._deadline = deadline
+        current = now()
+        deadline = min(max(deadline, current), current + _FARTHEST)
+        if self._fd >= 0:
+            # Setting a timerfd also clears its expiry, so it is never read.
+            seconds, nanoseconds = divmod(math.ceil(deadline * 1e9), 1_000_000_000)
+            self._settime(self._fd, _ABSOLUTE, _ITIMERSPEC.pack(0, 0, seconds, nanoseconds), None)
+            return
+        if self._handle:
+            self._handle.cancel()
+        self._handle = self._loop.call_later(max(deadline - current, 0.001), self._fire)
+
+    def _fire(self) -> None:
+        self._deadline = math.nan
+        try:
+            self._callback()
+        finally:
+            if math.isnan(self._deadline):
+                self.set(math.inf)
+
+    def close(self) -> None:
+        """After this, `set` must not be called."""
+        self._deadline = math.inf
+        if self._handle:
+            self._handle.cancel()
+        if self._fd >= 0:
+            self._loop.remove_reader(self._fd)
+            os.close(self._fd)
+            self._fd = -1

@@ -1,0 +1,82 @@
+"""What the sender's UDP and TCP sides share: finding the receiver, again and again."""
+
+import asyncio
+import socket
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import chain, zip_longest
+
+from aoi_service.net.address import Endpoint, Url, look_up
+from aoi_service.net.clock import now
+from aoi_service.net.worker import Worker
+
+RETIRED_LIFE = 15.0
+"""Seconds that a doubted path stays open. It may only be slow, and its ACKs still count."""
+
+_LOOKUP_SPACING = 5.0
+"""Seconds between lookups of a name whose addresses are known but silent."""
+
+
+class Dialer(ABC):
+    """The sender's path to the receiver. It queues nothing.
+
+    `on_packet` says whether a packet was authentic, and the path that brings one is kept.
+    `on_open` is called when a path becomes ready.
+    """
+
+    def __init__(
+        self, url: Url, on_packet: Callable[[bytes], bool], on_open: Callable[[], None]
+    ) -> None:
+        self.problem = ""
+        """The last thing that went wrong, for the log."""
+        self._loop = asyncio.get_running_loop()
+        self._url = url
+        self._on_packet = on_packet
+        self._on_open = on_open
+        self._worker = Worker("aoi-dns")
+        self._lookup: asyncio.Future[list[Endpoint]] | None = None
+        self._looked_up = -float("inf")
+        self._turn = 0
+        self._addresses: list[Endpoint] = []
+        try:
+            self._addresses, self._named = look_up(url, socket.AI_NUMERICHOST), False
+        except OSError:
+            self._named = True
+
+    @abstractmethod
+    def send(self, packet: bytes) -> bool:
+        """False if the packet could not leave now."""
+
+    @abstractmethod
+    def _open(self, addresses: list[Endpoint]) -> None:
+        """Starts a new path to any of `addresses`."""
+
+    def dial(self) -> None:
+        """Opens a new path, from a new port, and asks again where the name points."""
+        overdue = not self._addresses or now() - self._looked_up >= _LOOKUP_SPACING
+        if self._named and self._lookup is None and overdue:
+            self._looked_up = now()
+            self._lookup = self._worker.call(lambda: look_up(self._url))
+            self._lookup.add_done_callback(self._looked)
+        if self._addresses:
+            first = self._turn % len(self._addresses)
+            self._turn += 1
+            self._open(self._addresses[first:] + self._addresses[:first])
+
+    def _looked(self, lookup: asyncio.Future[list[Endpoint]]) -> None:
+        self._lookup = None
+        if error := lookup.exception():
+            self.problem = f"cannot resolve {self._url.host}: {getattr(error, 'strerror', error)}"
+        elif set(found := lookup.result()) != set(self._addresses):
+            # The families alternate, so that a dead one cannot hide the other.
+            preferred = [each for each in found if each[0] == found[0][0]]
+            others = [each for each in found if each[0] != found[0][0]]
+            self._addresses = [each for each in chain(*zip_longest(preferred, others)) if each]
+            self._turn = 0
+            self.dial()
+
+    def close(self) -> None:
+        if self._lookup is not None:
+            self._lookup.remove_done_callback(self._looked)
+            self._lookup.cancel()
+        self._worker.close()

@@ -1,0 +1,145 @@
+"""UDP for both ends, on plain sockets: the loop's datagram transports queue without limit."""
+
+import asyncio
+import contextlib
+import ipaddress
+import socket
+import sys
+from collections.abc import Callable
+
+from aoi_service.net.address import Address, Endpoint, Url
+from aoi_service.net.dialer import RETIRED_LIFE, Dialer
+from aoi_service.protocol.limits import MAX_DATAGRAM
+
+_BATCH = 64
+"""Datagrams read in one go, before timers and other sockets get a turn."""
+
+_RECEIVE_BUFFER = 4 << 20
+"""Bytes asked of the kernel, to ride out a burst from a fleet. net.core.rmem_max caps it."""
+
+_MOST_ADDRESSES = 4
+"""Addresses tried at once while none has answered."""
+
+_IP_PKTINFO = 8  # Linux; the socket module has it from Python 3.12
+_CONTROL_SIZE = 64
+
+
+class UdpListener:
+    """Passes each datagram to `answer`, and sends what that returns back where it came from."""
+
+    def __init__(
+        self, sock: socket.socket, answer: Callable[[bytes, Address], bytes | None]
+    ) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._sock = sock
+        self._answer = answer
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        read = self._read
+        if sys.platform == "linux" and ipaddress.ip_address(sock.getsockname()[0]).is_unspecified:
+            # A NAT or firewall drops a reply that leaves from another of this host's addresses.
+            if sock.family == socket.AF_INET:
+                sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            else:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            read = self._read_wildcard
+        self._loop.add_reader(sock.fileno(), read)
+
+    def _read(self) -> None:
+        sock, answer = self._sock, self._answer
+        try:
+            for _ in range(_BATCH):
+                packet, origin = sock.recvfrom(MAX_DATAGRAM + 1)
+                if reply := answer(packet, origin):
+                    sock.sendto(reply, origin)
+        except OSError:
+            pass  # Nothing more to read, or a reply that cannot leave, which is a loss like any.
+
+    def _read_wildcard(self) -> None:
+        sock, answer = self._sock, self._answer
+        try:
+            for _ in range(_BATCH):
+                packet, control, _flags, origin = sock.recvmsg(MAX_DATAGRAM + 1, _CONTROL_SIZE)
+                if reply := answer(packet, origin):
+                    sock.sendmsg((reply,), [_reply_from(*each) for each in control], 0, origin)
+        except OSError:
+            pass
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._sock.fileno())
+        self._sock.close()
+
+
+def _reply_from(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
+    """A datagram's packet info with the interface cleared, which routing should choose."""
+    if level == socket.IPPROTO_IP:
+        return level, kind, b"\0\0\0\0" + info[4:]
+    return level, kind, info[:16] + b"\0\0\0\0"
+
+
+class UdpDialer(Dialer):
+    """Sends to every address, each from its own socket, until one answers.
+
+    The sockets are unconnected, so they follow this host's address as it changes and take a
+    reply from any address of the receiver's.
+    """
+
+    def __init__(
+        self, url: Url, on_packet: Callable[[bytes], bool], on_open: Callable[[], None]
+    ) -> None:
+        super().__init__(url, on_packet, on_open)
+        self._paths: dict[socket.socket, Address] = {}
+        self._retired: dict[socket.socket, asyncio.TimerHandle] = {}
+
+    def send(self, packet: bytes) -> bool:
+        sent = False
+        for sock, address in self._paths.items():
+            try:
+                sock.sendto(packet, address)
+                sent = True
+            except OSError as error:
+                self.problem = str(error.strerror)
+        return sent
+
+    def _open(self, addresses: list[Endpoint]) -> None:
+        paths = {}
+        for family, address in addresses[:_MOST_ADDRESSES]:
+            try:
+                sock = socket.socket(family, socket.SOCK_DGRAM)
+            except OSError as error:
+                self.problem = str(error.strerror)
+                continue
+            sock.setblocking(False)
+            self._loop.add_reader(sock.fileno(), self._read, sock, address)
+            paths[sock] = address
+        if paths:
+            first = not self._paths
+            self._use(paths)
+            if first:
+                self._on_open()
+
+    def _use(self, paths: dict[socket.socket, Address]) -> None:
+        for sock in self._paths.keys() - paths:
+            self._retired[sock] = self._loop.call_later(RETIRED_LIFE, self._close, sock)
+        for sock in paths.keys() & self._retired:
+            self._retired.pop(sock).cancel()
+        self._paths = paths
+
+    def _read(self, sock: socket.socket, address: Address) -> None:
+        try:
+            packet = sock.recv(MAX_DATAGRAM)
+        except OSError:
+            return
+        if self._on_packet(packet) and (len(self._paths) > 1 or sock not in self._paths):
+            self._use({sock: address})
+
+    def _close(self, sock: socket.socket) -> None:
+        self._retired.pop(sock).cancel()
+        self._loop.remove_reader(sock.fileno())
+        sock.close()
+
+    def close(self) -> None:
+        super().close()
+        self._use({})
+        for sock in list(self._retired):
+            self._close(sock)
