@@ -11,8 +11,8 @@ class Ack(NamedTuple):
     sent: float
     """When it left."""
     arrived: float
-    """When it arrived, by the estimated clock offset. The estimate's error is at most half the
-    least round trip and moves slowly, so differences are better than the value itself."""
+    """When it arrived, by the receiver's clock. That clock has an unknown offset, which changes at
+    each `connected`, and drifts by up to 250 ppm, so only differences mean anything."""
     lost: int
     """How many earlier updates, not yet accounted for, never reached the receiver."""
     unheard: int
