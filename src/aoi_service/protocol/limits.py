@@ -38,3 +38,6 @@ MAX_TCP_STRANGERS = 2048
 
 MAX_TCP_BULKY = 32
 """Of those, the ones that are in the middle of a packet larger than a datagram."""
+
+SILENT_HEARTBEATS = 5
+"""Missed heartbeats after which a link counts as down, and its streams' names are free."""

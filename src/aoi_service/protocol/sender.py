@@ -19,7 +19,12 @@ from aoi_service.protocol import wire
 from aoi_service.protocol.connection import Connection, Connector
 from aoi_service.protocol.flights import Flight, Flights
 from aoi_service.protocol.keys import OPEN_KEY, Key
-from aoi_service.protocol.limits import MAX_DATAGRAM, MAX_FRAME, MAX_STREAMS_PER_SENDER
+from aoi_service.protocol.limits import (
+    MAX_DATAGRAM,
+    MAX_FRAME,
+    MAX_STREAMS_PER_SENDER,
+    SILENT_HEARTBEATS,
+)
 from aoi_service.protocol.outbox import Outbox, Slot
 from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.values import check_name
@@ -95,6 +100,8 @@ class SenderCore:
         self.dropped: Counter[Reason] = Counter()
         self.rtt: float | None = None
         """The smoothed round trip."""
+        self._usual_rtt = 0.0
+        """The same, but quick to forget the round trips that sat out an outage."""
         self.connection: Connection | None = None
         self._outbox = Outbox()
         self._room = (MAX_FRAME if tcp else MAX_DATAGRAM) - wire.UPDATE_OVERHEAD
@@ -144,6 +151,11 @@ class SenderCore:
     def uncertainty(self, now: float) -> float | None:
         return self.connection.offset(now)[1] if self.connection else None
 
+    def is_live(self, now: float) -> bool:
+        """Whether the receiver answers."""
+        patience = SILENT_HEARTBEATS * max(_HEARTBEAT, self._usual_rtt)
+        return self.connection is not None and now - self._silent_since < patience
+
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
         if self.connection is None:
@@ -154,13 +166,13 @@ class SenderCore:
         return min(max(due, self.pacer.next_send(), self._turn_held_until), self._connector.due)
 
     def _heartbeat_due(self) -> float:
-        return self._last_sent + max(self._hello.heartbeat, self.pacer.timeout)
+        return self._last_sent + max(self._hello.heartbeat, self._usual_rtt)
 
     def poll(self, now: float) -> bytes | SampleDue | Redial | None:
         """The next packet to send or thing to do."""
         if now < self.deadline():
             return None
-        if now - self._path_tried >= max(_PATIENCE, 3 * (self.rtt or 0.0)):
+        if now - self._path_tried >= max(_PATIENCE, 3 * self._usual_rtt):
             self._path_tried = now
             return Redial(now - self._silent_since)
         if self.connection is None or now >= self._connector.due:
@@ -223,7 +235,7 @@ class SenderCore:
                 return self._reject(connection_id, number, packet[wire.HEADER_SIZE])
             if version == wire.VERSION and kind == wire.ACK:
                 return self._ack(now, connection_id, number, packet)
-            if version == wire.VERSION and kind == wire.WELCOME:
+            if version == wire.VERSION and kind == wire.WELCOME and number == 0:
                 return self._welcome(now, connection_id, packet)
             raise PacketError(Reason.MALFORMED)
         except PacketError as error:
@@ -243,6 +255,7 @@ class SenderCore:
         connection, rtt = self._connector.welcome(now, connection_id, packet)
         self._disconnect()
         self.connection, self.rtt = connection, rtt
+        self._usual_rtt = min(rtt, _HEARTBEAT)
         self._heard()
         # With nothing to send, a heartbeat confirms the handshake.
         self._last_sent = -math.inf
@@ -265,6 +278,7 @@ class SenderCore:
         self._heard()
         rtt = now - flight.sent
         self.rtt = rtt if self.rtt is None else self.rtt + (rtt - self.rtt) / 8
+        self._usual_rtt = min(self.rtt, rtt)
         connection.epoch = ack.epoch
         connection.clock.learn(flight.sent, ack.arrived, now)
         if flight.slot is None:

@@ -15,9 +15,6 @@ from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.values import check_name, check_value
 from aoi_service.protocol.wire import Hello
 
-_SILENT_HEARTBEATS = 5
-"""An owner that misses this many heartbeats gives way to an earlier sender."""
-
 _BRIEF = 60.0
 """Seconds. Streams fed for less are forgotten first, so churn cannot push out a real outage."""
 
@@ -38,7 +35,7 @@ class Peer:
         self.streams: dict[str, Stream] = {}
 
     def is_live(self, now: float) -> bool:
-        return not self.gone and now - self.heard < _SILENT_HEARTBEATS * self.heartbeat
+        return not self.gone and now - self.heard < limits.SILENT_HEARTBEATS * self.heartbeat
 
 
 class Stream:

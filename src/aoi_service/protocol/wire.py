@@ -48,6 +48,8 @@ UNPACK_ERRORS: Final = (ValueError, TypeError, OverflowError, msgpack.UnpackExce
 """What msgpack raises on bad input; they share no base."""
 
 _MAX_FIELDS = 64
+_MAX_MICROS = 2**60
+"""Larger times are refused, so that a birth time worked out from them still fits in 64 bits."""
 
 
 class Hello(NamedTuple):
@@ -117,7 +119,7 @@ def encode_welcome(epoch: float | None) -> bytes:
 
 def decode_welcome(body: bytes) -> float | None:
     match _unpack(body):
-        case {"epoch": int(epoch)}:
+        case {"epoch": int(epoch)} if abs(epoch) < _MAX_MICROS:
             return epoch / 1e6
         case {}:
             return None
@@ -169,6 +171,7 @@ class AckEncoder:
 def decode_ack(body: bytes) -> Acknowledgement:
     match _unpack(body):
         case [int(arrived), int(missing), str() | None as refusal, int() | None as epoch, *_]:
-            wall = None if epoch is None else epoch / 1e6
-            return Acknowledgement(arrived / 1e6, missing, refusal, wall)
+            if max(abs(arrived), abs(epoch or 0)) < _MAX_MICROS:
+                wall = None if epoch is None else epoch / 1e6
+                return Acknowledgement(arrived / 1e6, missing, refusal, wall)
     raise PacketError(Reason.MALFORMED, "an ACK without its fields")
