@@ -50,11 +50,11 @@ def solve(delays: Delays, cost: float = 0.0, max_rate: float = math.inf) -> Outc
     check_amount("cost", cost)
     if not max_rate >= 1 / LONGEST:
         raise InputError(f"the budget must be above 0, not {max_rate!r}")
-    best = evaluate(delays, _fixed_point(delays, cost), cost)
-    if best.rate <= max_rate:
-        return best
-    # Cost only rises beyond γ*, so the best threshold within budget is the least one.
-    return evaluate(delays, threshold_for(delays, 1 / max_rate), cost)
+    threshold = _fixed_point(delays, cost)
+    if delays.frame_moments(threshold)[0] < 1 / max_rate:
+        # Cost only rises beyond γ*, so the best threshold within budget is the least one.
+        threshold = threshold_for(delays, 1 / max_rate)
+    return evaluate(delays, threshold, cost)
 
 
 def threshold_for(delays: Delays, frame: float) -> float:
