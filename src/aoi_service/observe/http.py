@@ -1,0 +1,126 @@
+"""The HTTP API of either daemon: its address and its routes. docs/metrics.md describes them."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+from urllib.parse import parse_qs, unquote, urlsplit
+
+import h11
+
+from aoi_service.errors import InputError
+from aoi_service.net.address import Url, bind, is_loopback, parse_url
+from aoi_service.net.keyfile import StrPath
+from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.sender import SenderDriver
+from aoi_service.net.throttle import ThrottledLog
+from aoi_service.observe import documents
+from aoi_service.observe.access import Access, load_token
+from aoi_service.observe.metrics import CONTENT_TYPE, Metrics
+from aoi_service.observe.server import Response, Server, refusal
+from aoi_service.observe.views import View, view_of
+from aoi_service.protocol.reasons import Reason
+
+_LOG = "aoi_service.http"
+_ONE_STREAM = "/v1/streams/"
+_ROUTES = "/metrics, /healthz, /v1/streams, /v1/streams/NAME and /v1/events"
+
+
+def parse_address(address: str) -> Url:
+    """Reads HOST:PORT. Raises InputError."""
+    try:
+        url = parse_url("tcp://" + address.strip().removeprefix("http://"), listen=True)
+    except InputError:
+        raise InputError(f"--http: {address!r} is not HOST:PORT, such as 127.0.0.1:9400") from None
+    return url._replace(scheme="http")
+
+
+@contextlib.asynccontextmanager
+async def serve_http(
+    driver: SenderDriver | ReceiverDriver, address: str, token_file: StrPath | None = None
+) -> AsyncIterator[Url]:
+    """Serves inside `async with`, and gives its URL, with the real port in place of 0.
+
+    Entering raises InputError or NetworkError. Leaving cuts every client off at once.
+    """
+    url = parse_address(address)
+    token = None if token_file is None else load_token(token_file)
+    view = view_of(driver)
+    log = ThrottledLog(_LOG)
+
+    def overflow(detail: str) -> None:
+        view.dropped[Reason.HTTP_LIMIT] += 1
+        log.warning("limit", f"turned a client away ({Reason.HTTP_LIMIT}): {detail}")
+
+    async with contextlib.AsyncExitStack() as cleanup:
+        sockets = [cleanup.enter_context(sock) for sock in await bind(url)]
+        url = url._replace(port=sockets[0].getsockname()[1])
+        loopback = all(map(is_loopback, sockets))
+        server = Server(_Routes(view, Access(token, url.host, loopback=loopback)).respond, overflow)
+        cleanup.push_async_callback(server.close)
+        for sock in sockets:
+            await server.listen(sock)
+        withheld = "" if loopback or token else ", without values: they need --http-token-file"
+        logging.getLogger(_LOG).info("serving %s%s", url, withheld)
+        yield url
+
+
+class _Routes:
+    def __init__(self, view: View, access: Access) -> None:
+        self._view = view
+        self._access = access
+        self._metrics = Metrics(view)
+
+    def respond(self, request: h11.Request) -> Response:
+        try:
+            target = urlsplit(request.target.decode(), allow_fragments=False)
+            query = parse_qs(target.query, keep_blank_values=True, errors="strict")
+            return self._route(request, unquote(target.path, errors="strict"), query)
+        except InputError as error:
+            return refusal(400, str(error))
+        except ValueError:
+            return refusal(400, "the URL is not percent-encoded UTF-8")
+
+    def _route(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
+        if path == "/metrics":
+            return Response(self._metrics.render(), CONTENT_TYPE)
+        if path == "/healthz":
+            return Response(["ok\n"], "text/plain")
+        if path == "/v1/events":
+            feed = documents.events(self._view, frozenset(query.pop("stream", ())))
+            _no_other(query, "stream")
+            return self._access.refuse(request) or Response(feed, "text/event-stream")
+        if not (path + "/").startswith(_ONE_STREAM):
+            return refusal(404, f"the routes are {_ROUTES}")
+        values = _values(query.pop("values", ["true"])[-1])
+        if values and (refused := self._access.refuse(request)):
+            return refused
+        if name := path[len(_ONE_STREAM) :]:
+            _no_other(query, "values")
+            return self._stream(name, values)
+        stalest = _count(query.pop("stalest")[-1]) if "stalest" in query else None
+        _no_other(query, "values and stalest")
+        return Response(documents.listing(self._view, values=values, stalest=stalest))
+
+    def _stream(self, name: str, values: bool) -> Response:
+        stream = self._view.streams.get(name)
+        if stream is None:
+            return refusal(404, f"there is no stream {name!r}")
+        return Response([documents.stream_json(self._view, stream, values=values) + "\n"])
+
+
+def _values(text: str) -> bool:
+    if text not in ("true", "false"):
+        raise InputError(f"values: {text!r} is not true or false")
+    return text == "true"
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise InputError(f"stalest: {text!r} is not a number of streams")
+    return int(text)
+
+
+def _no_other(query: dict[str, list[str]], known: str) -> None:
+    """A misspelt `stream` would otherwise give every stream in silence."""
+    if query:
+        raise InputError(f"unknown parameter {next(iter(query))!r}: this route takes {known}")

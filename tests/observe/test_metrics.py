@@ -1,0 +1,100 @@
+import gzip
+import subprocess
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from aoi_service.net.clock import now
+from aoi_service.observe.http import serve_http
+from aoi_service.observe.metrics import Metrics
+from aoi_service.observe.views import view_of
+from tests.ends import both_ends, deliver, get, new_receiver, new_sender
+
+AWKWARD = ['quote" back\\slash', "line\nbreak", "100%d {x} @", "温度/°C", "\x1b[2J"]
+
+
+def samples(text):
+    return {
+        (sample.name, *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(text)
+        for sample in family.samples
+    }
+
+
+def scrape(driver):
+    return "".join(Metrics(view_of(driver)).render())
+
+
+async def test_both_ends_count_the_same_deliveries():
+    async with both_ends() as (sender, receiver):
+        for value in range(3):
+            born = now() - 100
+            sender.publish("pose", value, born)
+            await sender.flush()
+        for driver in (sender, receiver):
+            seen = samples(scrape(driver))
+            assert seen["aoi_age_seconds", "pose"] == pytest.approx(now() - born, abs=2)
+            assert seen["aoi_average_age_seconds", "pose"] == pytest.approx(100, abs=2)
+            assert seen["aoi_average_cost_seconds", "pose"] == pytest.approx(100, abs=2)
+            assert seen["aoi_age_integral_total", "pose"] > 0
+            assert seen["aoi_updates_total", "pose"] >= 3
+            assert seen["aoi_peak_age_seconds_bucket", "pose", "60.0"] == 0
+            assert seen["aoi_peak_age_seconds_bucket", "pose", "600.0"] == 2
+            assert seen["aoi_peak_age_seconds_count", "pose"] == 2
+            assert seen["aoi_peak_age_seconds_sum", "pose"] == pytest.approx(200, abs=4)
+            assert 0 < seen["aoi_clock_uncertainty_seconds", "pose"] < 2
+            assert seen["aoi_link_up", "pose"] == 1
+            assert seen["aoi_dropped_total", "conflict"] == 0
+        assert samples(scrape(receiver))["aoi_connections",] == 1
+        learnt = samples(scrape(sender))
+        assert learnt["aoi_rtt_seconds",] == sender.core.rtt
+        assert learnt["aoi_window",] >= 1
+        assert learnt["aoi_threshold_seconds",] == sender.core.pacer.threshold
+
+
+async def test_age_keeps_rising_after_the_sender_has_gone():
+    async with new_receiver() as receiver:
+        async with new_sender(receiver) as sender:
+            await deliver(sender, {"pose": 1})
+        async with serve_http(receiver, "127.0.0.1:0") as url:
+            first, then = [samples((await get(f"{url}/metrics")).body.decode()) for _ in range(2)]
+    for name in ("aoi_age_seconds", "aoi_age_integral_total"):
+        assert then[name, "pose"] > first[name, "pose"]
+    assert then["aoi_link_up", "pose"] == 0
+
+
+async def test_a_sender_with_nobody_to_talk_to_reports_only_what_it_knows():
+    sender = new_sender(new_receiver())
+    sender.set_source("pose", lambda: 1)
+    seen = samples(scrape(sender))
+    assert seen["aoi_link_up", "pose"] == 0
+    assert ("aoi_age_seconds", "pose") in seen
+    assert ("aoi_rtt_seconds",) not in seen
+
+
+async def test_names_stay_text_and_promtool_finds_nothing(program):
+    async with both_ends() as (sender, receiver):
+        await deliver(sender, dict.fromkeys(AWKWARD, 1))
+        for driver in (sender, receiver):
+            async with serve_http(driver, "127.0.0.1:0") as url:
+                reply = await get(f"{url}/metrics", Accept_Encoding="gzip")
+            text = gzip.decompress(reply.body).decode()
+            for family in ("aoi_age_seconds", "aoi_peak_age_seconds_sum"):
+                assert [key[1] for key in samples(text) if key[0] == family] == AWKWARD
+            assert check_metrics(program, text) == (0, "")
+
+
+def check_metrics(program, text):
+    command = [program("promtool"), "check", "metrics"]
+    done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
+    return done.returncode, done.stdout + done.stderr
+
+
+async def test_a_stream_may_appear_during_a_scrape():
+    async with both_ends() as (sender, receiver):
+        await deliver(sender, {"a": 1, "b": 2})
+        pieces = Metrics(view_of(receiver)).render()
+        start = next(pieces) + next(pieces)
+        await deliver(sender, {"c": 3})
+        seen = samples(start + "".join(pieces))
+    assert [key[1] for key in seen if key[0] == "aoi_age_seconds"] == ["a", "b"]
