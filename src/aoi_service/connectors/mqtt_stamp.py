@@ -1,0 +1,36 @@
+"""The stamp on each published message, by which receivers tell whose value is newer.
+
+It is a stored format: the MQTT 5 user property `aoi`, with the text `SENDER SEQ TIME`.
+"""
+
+import math
+from typing import NamedTuple
+
+PROPERTY = "aoi"
+
+
+class Stamp(NamedTuple):
+    sender: str
+    """One run of one sender, in hex."""
+    seq: int
+    time: float
+    """When the value reached its receiver, in seconds since 1970 by that receiver's clock."""
+
+    def __str__(self) -> str:
+        return f"{self.sender} {self.seq} {self.time:.6f}"
+
+    def is_after(self, other: "Stamp") -> bool:
+        """One sender's values need no clock. Of two stamps, at most one is after the other."""
+        if self.sender == other.sender:
+            return self.seq > other.seq
+        return (self.time, self.sender) > (other.time, other.sender)
+
+
+def parse_stamp(text: str) -> Stamp | None:
+    """None if it is not one. Later versions may add words."""
+    try:
+        sender, seq, time = text.split()[:3]
+        stamp = Stamp(sender, int(seq), float(time))
+    except ValueError:
+        return None
+    return stamp if math.isfinite(stamp.time) else None
