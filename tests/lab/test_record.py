@@ -67,6 +67,13 @@ def test_a_full_disk_is_logged_once(caplog):
     assert ["No space left" in message for message in caplog.messages] == [True]
 
 
+def test_a_record_survives_a_spreadsheet(tmp_path):
+    header = "AOI Record;Sent Unix S;Stream;Seq;RTT S;Lost;Window\n"
+    (tmp_path / "r").write_text(header + "1,0;1,7E+09;pose;0,0;0,5;2,0;1,0\n", encoding="utf-16")
+    log = read_file(str(tmp_path / "r"))
+    assert (log.format, list(log.delays), log.lost, log.notes) == ("record", [0.5], 2, [])
+
+
 def test_a_later_version_is_refused(tmp_path):
     (tmp_path / "r").write_text(HEADER + '2,1700000000.0,"pose",0,0.5,0,1\n')
     with pytest.raises(InputError, match="version 2: upgrade"):

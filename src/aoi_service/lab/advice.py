@@ -19,6 +19,7 @@ _CORRELATED = 0.3  # rank correlation of each delay with the next
 _PAIRS = 200_000  # enough to measure that correlation to two digits
 _LOSSY = 0.01  # share of probes
 _RARE, _DOMINANT = 0.005, 0.9  # when so few delays hold so much of E[D²], they may be outages
+_FAR_FROM_ZERO = 2e-3  # seconds; more than a clock that counts milliseconds can round away
 _DEFAULT_SPACING = 1 / (Pacing().max_rate or math.inf)  # seconds
 
 
@@ -93,6 +94,8 @@ def _long_path(delays: Delays, best: Outcome) -> Iterator[str]:
 
 def _doubts(log: DelayLog, samples: Samples) -> Iterator[str]:
     count = len(log.delays)
+    if log.rounded:
+        yield f"{log.rounded} delays say only '<1ms' or the like, and were read as half that."
     if count < _FEW:
         yield f"Only {count} delays: rare long ones set the threshold, so measure 1,000 or more."
     if (correlation := _correlation(np.asarray(log.delays))) > max(_CORRELATED, 3 / count**0.5):
@@ -108,6 +111,12 @@ def _doubts(log: DelayLog, samples: Samples) -> Iterator[str]:
             f"The answer rests on the longest {_RARE:.1%} of delays (up to "
             f"{format_time(samples.sorted[-1])}). If those are outages, which strike whenever "
             "one sends, waiting does not avoid them and the gain is not real."
+        )
+    zeros = int(np.searchsorted(samples.sorted, 0.0, "right"))
+    if 0 < zeros < count and samples.sorted[zeros] > _FAR_FROM_ZERO:
+        yield (
+            f"{zeros} delays are exactly 0, far below the rest. If they stand for lost probes, "
+            "take them out: they make waiting look better than it is."
         )
     if (share := log.lost / (log.lost + count)) >= _LOSSY:
         yield f"{share:.0%} were lost. The model has no loss, so the real age will be higher."

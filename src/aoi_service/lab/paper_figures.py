@@ -19,6 +19,8 @@ _SEED = 1
 _PAPER_RUNS = 50
 _RUNS = 200  # for our own experiments
 _FRAMES = 10_000
+_DURATION = 200_000  # seconds: thousands of frames, even of the slowest law
+_CHANGE_AT = 20_000  # updates
 _COST = 200.0  # s², as in the authors' scripts
 _COLOURS = {ZERO_WAIT: plots.GREY, OFFLINE: plots.GREEN, PAPER: plots.ORANGE, ONLINE: plots.BLUE}
 
@@ -56,9 +58,9 @@ def _endings(title: str, cases: dict[str, Curves]) -> Table:
 
 
 def age(path: Path) -> Table:
-    laws, duration = (Lognormal(1, 1), Lognormal(1, 1.5), Lognormal(2, 1.5)), 2e5
+    laws = Lognormal(1, 1), Lognormal(1, 1.5), Lognormal(2, 1.5)
     cases = {
-        _name(law): experiments.age_over_time(law, duration, _PAPER_RUNS, seed)
+        _name(law): experiments.age_over_time(law, _DURATION, _PAPER_RUNS, seed)
         for seed, law in enumerate(laws, _SEED)
     }
     with plots.figure(path, 10, 3.6) as figure:
@@ -67,7 +69,7 @@ def age(path: Path) -> Table:
             axes.set(title=name, xlabel="time t (s)", ylabel="mean age up to t (s)")
             axes.set_ylim(0, 1.4 * curves.bands[ZERO_WAIT].middle[-1])
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    return _endings(f"Mean age over {duration:,.0f} s, {_PAPER_RUNS} runs, 95% confidence", cases)
+    return _endings(f"Mean age over {_DURATION:,.0f} s, {_PAPER_RUNS} runs, 95% confidence", cases)
 
 
 def cost(path: Path) -> Table:
@@ -107,7 +109,7 @@ def gap(path: Path) -> Table:
 
 
 def change(path: Path) -> Table:
-    before, after = 20_000, 2000
+    before, after = _CHANGE_AT, 2000
     cases = {
         name: experiments.recovery(Lognormal(1, 1), factor, before, after, _RUNS, _SEED)
         for name, factor in (("delays grow tenfold", 10), ("delays shrink tenfold", 0.1))

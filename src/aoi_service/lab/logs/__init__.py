@@ -5,6 +5,7 @@ Every reader takes its text in blocks, so time is linear and only the delays sta
 
 import io
 import itertools
+import re
 import sys
 from typing import BinaryIO
 
@@ -17,6 +18,8 @@ from aoi_service.lab.logs.values import parse_unit
 __all__ = ["DelayLog", "read_bytes", "read_file"]
 
 _SNIFFED = 65_536  # characters at the start that decide the format
+_JSON = re.compile(r'[\s\[]*\{\s*"')
+_TIMED = {"ping": "run it again without -q, -f or a small -s", "fping": "run it again with -C"}
 
 
 def read_file(path: str, unit: str | None = None, column: str | None = None) -> DelayLog:
@@ -45,11 +48,17 @@ def _read(file: BinaryIO, unit: str | None, column: str | None) -> DelayLog:
     first = next((block for block in blocks if block.strip()), None)
     if first is None:
         raise InputError("it is empty")
+    first += next(blocks, "")  # a last line with no line end comes as a block of its own
     head, blocks = first[:_SNIFFED], itertools.chain([first], blocks)
     if irtt.recognises(head):
         log = irtt.read(blocks)
     elif fping.recognises(head):
         log, column = fping.read(blocks, column), None
+    elif _JSON.match(head):
+        raise InputError(
+            "this JSON is not irtt's or fping's: pick out the delays, as in "
+            "`jq .rtt FILE | aoi solve - --unit ms`"
+        )
     elif ping.recognises(head):
         log = ping.read(blocks)
     else:
@@ -64,6 +73,6 @@ def _read(file: BinaryIO, unit: str | None, column: str | None) -> DelayLog:
 
 def _why_none(log: DelayLog) -> str:
     if log.untimed:
-        return f"this {log.format} output has no time for each reply: run it again without -q or -s"
+        return f"this {log.format} output has no time for each reply: {_TIMED[log.format]}"
     lost = f" ({log.lost} lost)" if log.lost else ""
     return f"this {log.format} output has no replies{lost}: measure a host that answers"

@@ -11,7 +11,7 @@ from aoi_service.lab.logs.saved import lines
 _MOST_HOSTS = 4096  # whose names are kept, to offer in a message
 _TIME = r"\d+(?:[.,]\d+)?"
 # An optional timestamp, the host, its address if both are shown, and what is said of it.
-_LINE = re.compile(r"(?:\[[^\]]{1,40}\] )?(\S+)(?: \(\S+\))? +(?:: |is )(.*)")
+_LINE = re.compile(r"(?:.{1,40}? )??([^\s(]\S*+)(?: \(\S+\))? ++(?:: |is )(.*)")
 _JSON = re.compile(r'\{"(\w+)": ?\{(?:"time": ?[\d.]+, ?)?"host": ?"([^"]+)",(.*)')
 _REPLY = re.compile(
     rf"\[(\d{{1,10}})\], \d+ bytes, ({_TIME}) ms"
@@ -23,14 +23,20 @@ _ALIVE = re.compile(rf"alive(?: \(({_TIME}) ms\))?")
 _LIST = re.compile(rf'(?:\s*"values": ?\[)?((?:(?:{_TIME}|-|null)(?:,? +|,|\]\}}\}}|$))++)$')
 _VALUE = re.compile(rf"{_TIME}|-|null")
 _SIGNS = re.compile(
-    r' : (?:\[\d+\], |xmt/rcv)|^\S+ is (?:alive|unreachable)|^\{"(?:resp|timeout|vSum|summary)"'
-    r"|^\S+ +: (?:\d+\.\d+|-)(?: (?:\d+(?:\.\d*)?|-))++ *$",
+    r' : (?:\[\d+\], |xmt/rcv)|^\S+ is (?:alive|unreachable)|^\{"(?:resp|timeout|vSum|summary)"',
     re.MULTILINE,
 )
+_HOST_AND_LIST = re.compile(r"[\w.:%-]++ ++: (?:(?:\d+(?:\.\d*)?|-)(?: +|$))++")
 
 
 def recognises(head: str) -> bool:
-    return bool(_SIGNS.search(head))
+    if _SIGNS.search(head):
+        return True
+    # A line above a table can look like fping -C's, but only there do bare numbers follow.
+    rows = [row for line in head.split("\n") if (row := line.strip())]
+    lists = sum(bool(_HOST_AND_LIST.fullmatch(row)) for row in rows)
+    others = sum(row[0].isdigit() and " : " not in row for row in rows)
+    return lists > others and 10 * lists >= sum("ICMP" not in row for row in rows)
 
 
 def read(blocks: Iterable[str], wanted: str | None) -> DelayLog:
@@ -39,7 +45,7 @@ def read(blocks: Iterable[str], wanted: str | None) -> DelayLog:
     probes = Probes(log)
     chosen, hosts = wanted, dict[str, None]()
     for number, line in enumerate(lines(blocks), 1):
-        match = _JSON.match(line) or _LINE.match(line)
+        match = _JSON.match(line) or _LINE.match(line.strip())
         host, said = match.groups()[-2:] if match else ("", "")
         chosen = chosen or host
         if host == chosen and _read_result(said, number, probes, log):

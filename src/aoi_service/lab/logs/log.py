@@ -24,6 +24,8 @@ class DelayLog:
     duplicates: int = 0
     untimed: int = 0
     """Replies that only a summary tells of."""
+    rounded: int = 0
+    """Delays given only as under some time, like <1ms."""
     skipped: dict[str, Skipped] = field(default_factory=dict)
     """By reason."""
     notes: list[str] = field(default_factory=list)

@@ -101,8 +101,9 @@ def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if start[1:64:2].count(0) > 16 > start[:64:2].count(0):
-        return "utf-16-le"
+    even, odd = start[:256:2].count(0), start[1:256:2].count(0)
+    if max(even, odd) > 4 * min(even, odd) + len(start[:256]) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
     # Digits and separators are the same in every legacy code page, so any one of them will do.
     text = start.decode("utf-8", errors="replace")
     sound = len(text) - len(text.encode("ascii", errors="ignore")) - text.count("\ufffd")

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 
 from aoi_service.errors import InputError
 from aoi_service.lab import record
-from aoi_service.lab.logs.layout import ONE_COLUMN, SPACES, Layout, detect
+from aoi_service.lab.logs.layout import ONE_COLUMN, SPACES, Layout, detect, tighten
 from aoi_service.lab.logs.log import DelayLog
+from aoi_service.lab.logs.reshape import rewriter
 from aoi_service.lab.logs.saved import lines
-from aoi_service.lab.logs.values import Column, is_number, named_unit, plain, unit_name
+from aoi_service.lab.logs.values import FAILED, Column, is_number, named_unit, unit_name
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -20,14 +21,17 @@ _TOTALS = {
     for form in (str.lower, str.upper, str.title)
     for colon in ("", ":")
 }
-_JSON_LIST = re.compile(r"\s*\[[-+\d.eE,\snul]*+\]?\s*")
+# What tools write in place of a lost probe's delay, where another cell tells of the loss.
+_PLACEHOLDERS = frozenset(
+    ("", "0", "0.0", "0.00", "0.000", "0,0", "-1", "-1.0", "NaN", "nan", "NA")
+)
 
 
 def read(head: str, blocks: Iterable[str], scale: float | None, wanted: str | None) -> DelayLog:
     """The delays in the column `wanted`. `scale`, a bare number's unit, beats the header."""
-    if wanted is None and (gap := _gap_in_list(head)):
-        head, blocks = gap.sub("\n", head), (gap.sub("\n", block) for block in blocks)
-    layout = detect(head)
+    if rewrite := rewriter(head, may_be_list=wanted is None):
+        head, blocks = rewrite(head), map(rewrite, blocks)
+    layout = detect(head, has_columns=wanted == "2")
     is_record = layout.find(record.COLUMNS[0]) is not None
     index = layout.delay_column(wanted or ("rtt_s" if is_record else None))
     log = DelayLog("record" if is_record else "table" if layout.width > 1 else "list")
@@ -35,22 +39,13 @@ def read(head: str, blocks: Iterable[str], scale: float | None, wanted: str | No
     column = Column(log, scale, comma_is_likely=layout.separator == ";")
     rows = _data_rows(_rows(blocks, layout.separator), layout, index, log)
     for line, row in _record_rows(rows, layout, log) if is_record else rows:
-        column.add(row[index], line)
+        if row[index] in _PLACEHOLDERS and any(map(FAILED.search, row)):
+            log.lost += 1
+        else:
+            column.add(row[index], line)
     column.finish()
     _check_enough(log, layout, index)
     return log
-
-
-def _gap_in_list(head: str) -> re.Pattern[str] | None:
-    """What parts the numbers, if they are a JSON array or all on one line."""
-    if _JSON_LIST.fullmatch(head):
-        return re.compile(r"[\[\],]\n?")
-    if "\n" not in head.strip():
-        for gap in (re.compile(r"[,;]?[ \t]+|;"), re.compile(",")):
-            cells = gap.split(head.strip())
-            if len(cells) > 2 and all(map(is_number, cells[:-1])):
-                return gap
-    return None
 
 
 def _choose_unit(log: DelayLog, layout: Layout, index: int, given: float | None) -> float | None:
@@ -68,7 +63,7 @@ def _rows(blocks: Iterable[str], separator: str) -> Rows:
     if separator == ONE_COLUMN:
         return enumerate(([line.strip('" \t')] for line in lines(blocks)), 1)
     if separator == SPACES:
-        return enumerate(map(str.split, lines(blocks)), 1)
+        return enumerate(map(str.split, lines(map(tighten, blocks))), 1)
     return _quoted_rows(blocks, separator)
 
 
@@ -86,6 +81,7 @@ def _quoted_rows(blocks: Iterable[str], separator: str) -> Rows:
 
 def _data_rows(rows: Rows, layout: Layout, index: int, log: DelayLog) -> Rows:
     width, header_line = layout.width, layout.header_line
+    keyed = index > 0 and layout.is_keyed()
     for line, row in rows:
         if not (row and row[0]) and not "".join(row).strip():
             continue
@@ -93,10 +89,17 @@ def _data_rows(rows: Rows, layout: Layout, index: int, log: DelayLog) -> Rows:
             log.skip("a header, title or comment", line)
         elif len(row) != width and not _is_aligned(row, layout, index):
             log.skip("cut off, or with the wrong number of cells", line)
-        elif row[0] in _TOTALS:
-            log.skip("a total", line)
+        elif row[0] in _TOTALS or (keyed and not row[0][:1].isdigit() and _is_total(row, index)):
+            log.skip("a total, or another row of words", line)
         else:
             yield line, row
+
+
+def _is_total(row: list[str], index: int) -> bool:
+    """Whether a row that lacks the others' number or date sums them up, in whatever language."""
+    if row[0].strip() not in _PLACEHOLDERS:
+        return not is_number(row[0])
+    return not "".join(row[:index] + row[index + 1 :]).strip()
 
 
 def _is_aligned(row: list[str], layout: Layout, index: int) -> bool:
@@ -113,20 +116,25 @@ def _record_rows(rows: Rows, layout: Layout, log: DelayLog) -> Rows:
     version, lost, window = (layout.find(name) for name in ("aoi_record", "lost", "window"))
     overlapping = 0
     for line, row in rows:
-        if len(row) < layout.width or not is_number(own := row[version or 0]):
+        if len(row) < layout.width or ((own := row[version or 0]) != "1" and not is_number(own)):
             log.skip("cut off, or a header", line)
             continue
-        if plain(own) != str(record.VERSION):
+        if _whole(own) != str(record.VERSION):
             raise InputError(f"line {line} is of record version {own}: upgrade aoi to read it")
-        if lost is not None and row[lost].isdecimal():
-            log.lost += int(row[lost][:12])
-        overlapping += window is not None and row[window].strip() not in ("1", "")
+        if lost is not None and (count := _whole(row[lost])).isdecimal():
+            log.lost += int(count[:12])
+        overlapping += window is not None and _whole(row[window]) not in ("1", "")
         yield line, row
     if overlapping:
         log.notes.append(
             f"{overlapping} of these updates were sent with several in flight, so their delays may "
             "include the sender's own queue. Record with --window 1 to measure the paper's model."
         )
+
+
+def _whole(cell: str) -> str:
+    """A whole number without the zero decimals that a spreadsheet may give it."""
+    return cell if cell.isdecimal() else re.sub(r"[.,]0+$", "", cell.strip())
 
 
 def _check_enough(log: DelayLog, layout: Layout, index: int) -> None:
