@@ -1,0 +1,1 @@
+"""Every contender across real `tc netem`, under one meter."""
