@@ -1,0 +1,78 @@
+"""The system source: this host's readings, taken afresh for each sample."""
+
+import os
+import sys
+import time
+from collections import deque
+
+from aoi_service.net.clock import now
+from aoi_service.net.sampler import Source
+
+_CPU_SPAN = 1.0
+"""Seconds over which CPU use is averaged. The kernel counts it in ticks of 10 ms."""
+
+_CPU_MARKS = 10
+"""Readings kept within one span."""
+
+
+class _Proc:
+    """Linux, from files that stay open: several times cheaper than psutil at 100 Hz."""
+
+    def __init__(self) -> None:
+        self._stat = open("/proc/stat", "rb", buffering=0)  # noqa: SIM115
+        self._meminfo = open("/proc/meminfo", "rb", buffering=0)  # noqa: SIM115
+
+    def cpu_times(self) -> tuple[float, float]:
+        """Idle and total time since boot."""
+        ticks = list(map(int, os.pread(self._stat.fileno(), 256, 0).split(None, 9)[1:9]))
+        return ticks[3] + ticks[4], sum(ticks)
+
+    def memory(self) -> tuple[int, int]:
+        """Available and total bytes."""
+        words = os.pread(self._meminfo.fileno(), 128, 0).split()
+        return int(words[words.index(b"MemAvailable:") + 1]) << 10, int(words[1]) << 10
+
+    def load(self) -> tuple[float, float, float]:
+        return os.getloadavg()
+
+
+class _Portable:
+    def __init__(self) -> None:
+        import psutil
+
+        self._psutil = psutil
+        self.load = psutil.getloadavg
+
+    def cpu_times(self) -> tuple[float, float]:
+        times = self._psutil.cpu_times()
+        return times.idle, sum(times)
+
+    def memory(self) -> tuple[int, int]:
+        memory = self._psutil.virtual_memory()
+        return memory.available, memory.total
+
+
+def system_source(*, portable: bool = sys.platform != "linux") -> Source:
+    host = _Portable() if portable else _Proc()
+    # The first mark is the boot, so that the first sample has a true figure as well.
+    marks = deque([(-_CPU_SPAN, 0.0, 0.0)])
+
+    # A coroutine, since these reads never block and cost less than the hop to a thread.
+    async def read() -> dict[str, float]:
+        current = now()
+        idle, total = host.cpu_times()
+        while len(marks) > 1 and current - marks[1][0] >= _CPU_SPAN:
+            marks.popleft()
+        _, idle_then, total_then = marks[0]
+        if current - marks[-1][0] >= _CPU_SPAN / _CPU_MARKS:
+            marks.append((current, idle, total))
+        busy = 1 - (idle - idle_then) / (total - total_then) if total > total_then else 0.0
+        available, memory = host.memory()
+        return {
+            "time": time.time(),
+            "cpu_percent": round(100 * min(max(busy, 0.0), 1.0), 1),
+            "memory_percent": round(100 * (1 - available / memory), 1),
+            "load": round(host.load()[0], 2),
+        }
+
+    return read
