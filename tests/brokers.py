@@ -2,15 +2,11 @@
 
 import contextlib
 import getpass
-import socket
 import subprocess
 import tempfile
 import time
 
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+from tests.daemons import free_port
 
 
 class Mosquitto(contextlib.AbstractContextManager):

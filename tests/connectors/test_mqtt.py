@@ -14,7 +14,8 @@ from aoi_service.connectors import mqtt_session, mqtt_sink
 from aoi_service.connectors.mqtt import drain, feed
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.values import decode_value
-from tests.brokers import Mosquitto, free_port
+from tests.brokers import Mosquitto
+from tests.daemons import free_port
 from tests.ends import both_ends, deliver, eventually, new_receiver, new_sender
 
 

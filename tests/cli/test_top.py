@@ -1,0 +1,132 @@
+import asyncio
+import contextlib
+import io
+import os
+import pty
+import select
+import termios
+
+import pytest
+from rich.cells import cell_len
+from rich.console import Console
+
+from aoi_service.cli import main, top
+from aoi_service.cli.sparkline import sparkline
+from aoi_service.cli.top_table import Board
+from aoi_service.observe.http import serve_http
+from tests.daemons import Daemons, free_port, wait_until
+from tests.ends import both_ends, deliver
+
+
+def test_a_sparkline_runs_from_zero_to_the_largest_shown():
+    assert sparkline([99, 0, 1, None, 7], 4) == "▁▂ █"
+    assert sparkline([0, 0], 3) == " ▁▁"
+    assert sparkline([1], 0) == ""
+
+
+def listing(age, updates, name="pose"):
+    stream = {"stream": name, "age": age, "average_age": 0.1, "updates": updates, "value": "x" * 99}
+    stream |= {"clock_uncertainty": None, "link_up": False}
+    return {"role": "receiver", "connections": 1, "count": 1, "streams": [stream]}
+
+
+def lines(board, width):
+    console = Console(file=io.StringIO(), width=width)
+    console.print(board.render(width))
+    return console.file.getvalue().splitlines()
+
+
+def test_a_row_has_the_rate_and_the_rising_age_and_survives_a_restart():
+    board = Board("http://daemon")
+    for second, age in enumerate([0, 1, 7]):
+        board.add(second, listing(age, 20 * second))
+    assert lines(board, 100)[-1].split()[:7] == ["pose", "7s", "100ms", "20.0", "-", "down", "▁▂█"]
+    board.add(3, listing(0, -1))
+    assert lines(board, 100)[-1].split()[3] == "-"
+
+
+@pytest.mark.parametrize("width", [30, 50, 64, 80, 200])
+def test_a_long_name_leaves_room_for_the_age_at_any_width(width):
+    board = Board("http://daemon")
+    board.add(0, listing(0.123, 1, "温度" * 40))
+    shown = lines(board, width)
+    assert len(shown) == 4
+    assert max(map(cell_len, shown)) <= width
+    assert {"123ms", "down"} <= set(shown[-1].split())
+
+
+@pytest.fixture
+def run_top(capsys, monkeypatch):
+    monkeypatch.setattr(top, "_PERIOD", 0.01)
+
+    async def run(*args):
+        status = await asyncio.to_thread(main.run, ["top", *map(str, args)])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.mark.parametrize(("end", "summary"), [(0, "threshold"), (1, "1 connection")])
+async def test_piped_it_prints_one_plain_table_of_either_end(run_top, end, summary):
+    async with both_ends() as ends, serve_http(ends[end], "127.0.0.1:0") as url:
+        await deliver(ends[0], {"[bold]a\x1b[2J": b"21.5\x07", "b": {"°C": 1}})
+        status, output = await run_top(url)
+    assert status == 0
+    assert summary in output
+    first, second = (line.split() for line in output.splitlines()[3:])
+    assert (first[0], first[-1]) == (r"[bold]a\x1b[2J", r"21.5\x07")
+    assert second[-2:] == ['{"°C":', "1}"]
+
+
+async def test_values_are_shown_only_with_the_token(run_top, tmp_path):
+    right, wrong = tmp_path / "right", tmp_path / "wrong"
+    right.write_text("r" * 16)
+    wrong.write_text("w" * 16)
+    async with both_ends() as ends, serve_http(ends[1], "127.0.0.1:0", right) as url:
+        await deliver(ends[0], {"pose": "secret"})
+        assert "secret" in (await run_top(url, "--http-token-file", right))[1]
+        status, output = await run_top(url)
+        assert (status, "pose" in output, "secret" in output) == (0, True, False)
+        status, output = await run_top(url, "--http-token-file", wrong)
+        assert (status, "refuses the token" in output) == (2, True)
+        status, output = await run_top(f"{url}/elsewhere")
+        assert (status, "status 404" in output) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("url", "status", "cause"),
+    [
+        ("udp://127.0.0.1:7400", 2, "--http"),
+        ("http://[", 2, "--http"),
+        ("127.0.0.1:{port}", 1, "refused"),
+    ],
+)
+async def test_a_wrong_address_is_one_line(run_top, url, status, cause):
+    outcome, output = await run_top(url.format(port=free_port()))
+    assert (outcome, output.count("\n")) == (status, 1)
+    assert cause in output
+
+
+def test_in_a_terminal_it_outlives_the_daemon_and_q_restores_the_modes(tmp_path):
+    ours, theirs = pty.openpty()
+    modes, screen = termios.tcgetattr(theirs), bytearray()
+
+    def shows(text):
+        while select.select([ours], [], [], 0)[0]:
+            screen.extend(os.read(ours, 65536))
+        return text.encode() in screen
+
+    with contextlib.ExitStack() as cleanup, Daemons(tmp_path) as daemons:
+        cleanup.callback(os.close, ours)
+        cleanup.callback(os.close, theirs)
+        receiver = daemons.receive("--sink", "none", http=True)
+        daemons.send(receiver.url, "--stream", "pose", "--max-rate", "10")
+        env = {"TERM": "xterm", "COLUMNS": "160", "LINES": "9", "PYTHONUTF8": "1"}
+        view = daemons.start("top", receiver.http, env=env, preexec_fn=lambda: os.login_tty(theirs))
+        wait_until(lambda: shows("pose") and shows("█"))
+        receiver.kill()
+        wait_until(lambda: shows("still trying"))
+        os.write(ours, b"q")
+        wait_until(lambda: shows("\x1b[?1049l"))
+        assert view.wait() == 0
+        assert termios.tcgetattr(theirs) == modes
