@@ -69,6 +69,8 @@ def lognormal(count, sigma=1.0):
         ([*lognormal(2000), "<1ms"], [], ["lowers", "read as half"]),
         (lognormal(50), [], ["lowers", "Only 50 delays"]),
         (sorted(lognormal(2000)), [], ["lowers", "too correlated"]),
+        ([*lognormal(2000), *[1] * 40], [], ["lowers", "too correlated"]),
+        ([0.005] * 500, [], ["gains nothing"]),
         ([*lognormal(2000), 30], [], ["lowers", "outages"]),
         ([*lognormal(2000), *["timeout"] * 500], [], ["lowers", "20% were lost"]),
         ([*lognormal(2000, 0.4), *[0] * 50], [], ["gains", "50 delays are exactly 0"]),

@@ -15,7 +15,7 @@ from aoi_service.pacing.settings import TYPICAL_EXCHANGE, Pacing
 from aoi_service.units import format_time
 
 _FEW = 100  # delays; fewer say little of the tail, which sets the threshold
-_CORRELATED = 0.3  # rank correlation of each delay with the next
+_CORRELATED = 0.3  # correlation of each delay with the next
 _PAIRS = 200_000  # enough to measure that correlation to two digits
 _LOSSY = 0.01  # share of probes
 _RARE, _DOMINANT = 0.005, 0.9  # when so few delays hold so much of E[D²], they may be outages
@@ -100,7 +100,7 @@ def _doubts(log: DelayLog, samples: Samples) -> Iterator[str]:
         yield f"Only {count} delays: rare long ones set the threshold, so measure 1,000 or more."
     if (correlation := _correlation(np.asarray(log.delays))) > max(_CORRELATED, 3 / count**0.5):
         yield (
-            f"The delays are too correlated for this model (rank correlation {correlation:.2f} "
+            f"The delays are too correlated for this model (correlation {correlation:.2f} "
             "with the next), which takes them as independent. Treat the gain as rough, and prefer "
             "the default policy, which follows a link as it changes."
         )
@@ -123,15 +123,16 @@ def _doubts(log: DelayLog, samples: Samples) -> Iterator[str]:
 
 
 def _correlation(delays: np.ndarray) -> float:
-    """Spearman's correlation of each delay with the next; 0 where it is undefined."""
+    """Of each delay with the next: by rank, which shows drift, or by value, which shows bursts."""
     step = len(delays) // _PAIRS + 1
-    ranks = []
-    for values in (delays[:-1:step], delays[1::step]):
-        order = np.sort(values)
-        ranks.append(np.searchsorted(order, values) + np.searchsorted(order, values, "right"))
-    if len(delays) < 3 or not (ranks[0].std() and ranks[1].std()):
+    values = delays[:-1:step], delays[1::step]
+    ranks = [
+        np.searchsorted(order, own) + np.searchsorted(order, own, "right")
+        for own, order in zip(values, map(np.sort, values), strict=True)
+    ]
+    if len(delays) < 3 or not (values[0].std() * values[1].std() and min(map(np.ptp, ranks))):
         return 0.0
-    return float(np.corrcoef(ranks[0], ranks[1])[0, 1])
+    return max(float(np.corrcoef(first, second)[0, 1]) for first, second in (ranks, values))
 
 
 def plot(advice: Advice, cost: float, title: str, path: Path) -> None:

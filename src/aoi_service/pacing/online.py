@@ -18,7 +18,7 @@ from aoi_service.pacing.laws import check_amount
 MEMORY = 5000
 # Updates that a delay waits before it can vouch for another as long: one outage delays several.
 OUTAGE = 32
-# The shift test. On independent delays of any law it fires about once in a million updates; a
+# The shift test. On independent delays of any law it fires under once in a million updates; a
 # tenfold change of a lognormal with σ = 1 trips it in about 40.
 LAG = 128  # values between the two that are compared
 SLACK = 0.25  # the lead of rises over falls, per comparison, that is put down to chance

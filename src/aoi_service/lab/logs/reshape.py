@@ -8,7 +8,7 @@ from functools import partial
 from aoi_service.lab.logs.values import is_number
 
 _JSON_LIST = re.compile(r"\s*+\[[-+\d.eE,\snul]*+\]?\s*")
-_RULER = re.compile(r"^ *+-++(?: ++-++)++ *$", re.MULTILINE)
+_RULER = re.compile(r"^ *+--++(?: ++-++)++ *$", re.MULTILINE)
 _MOST_COLUMNS = 64  # under a ruler; this bounds the padding that each row can need
 
 
