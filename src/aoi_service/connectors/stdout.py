@@ -101,9 +101,11 @@ class _Sink:
             if not self._changed:
                 self._wake.clear()
                 await self._wake.wait()
-            write = partial(self._output.write, self._take(), 0 if self._behind else _SLACK)
-            taken = await self._worker.call(write)
-            self._behind = taken > (_QUICK if self._behind else _SLOW)
+            data = self._take()
+            if self._behind or not self._output.write_at_once(data):
+                write = partial(self._output.write, data, 0 if self._behind else _SLACK)
+                taken = await self._worker.call(write)
+                self._behind = taken > (_QUICK if self._behind else _SLOW)
             if self._behind:
                 self._lines = None
             elif not self._changed:
@@ -134,7 +136,7 @@ class _Sink:
 
 
 class _Output:
-    """The blocking half, which runs on a thread."""
+    """The descriptor. `write` blocks, so it belongs on a thread."""
 
     def __init__(self, descriptor: int, driver: ReceiverDriver) -> None:
         self.hurry = False
@@ -144,7 +146,14 @@ class _Output:
         # The thread must not add a key while a scrape goes through them.
         self._dropped[Reason.SINK_ERROR] += 0
         self._log = ThrottledLog("aoi_service.sink")
-        self._is_pipe = stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+        self._is_pipe = sys.platform == "linux" and stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+
+    def write_at_once(self, data: bytes) -> bool:
+        """Writes only if that cannot block. The hop to a thread adds age on a busy host."""
+        if not self._is_pipe or len(data) > select.PIPE_BUF or self._unread():
+            return False
+        os.write(self._descriptor, data)
+        return True
 
     def write(self, data: bytes, slack: int) -> float:
         """Waits for the reader if over `slack` bytes are then unread. Returns the seconds taken."""
