@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import socket
 from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -44,6 +45,18 @@ def _is_synced(clock: str) -> bool:
     return clock == "synced"
 
 
+async def _start(
+    driver: SenderDriver | ReceiverDriver, http: str | None, token_file: StrPath | None
+) -> contextlib.AsyncExitStack:
+    async with contextlib.AsyncExitStack() as stack:
+        if http is not None:
+            from aoi_service.observe.http import serve_http
+
+            await stack.enter_async_context(serve_http(driver, http, token_file))
+        await stack.enter_async_context(driver)
+        return stack.pop_all()
+
+
 class Sender:
     """Keeps streams fresh at the receiver at `url`, inside `async with`.
 
@@ -56,7 +69,7 @@ class Sender:
         self,
         url: str,
         *,
-        stream: str = "default",
+        stream: str | None = None,
         source: Callable[[], object] | None = None,
         key_file: StrPath | None = None,
         policy: Policy = "online",
@@ -69,6 +82,8 @@ class Sender:
         mean_lower: float | str | None = None,
         second_moment_upper: float | None = None,
         clock: Clock = "estimated",
+        http: str | None = None,
+        http_token_file: StrPath | None = None,
     ) -> None:
         pacing = Pacing.of(
             policy=policy,
@@ -86,11 +101,12 @@ class Sender:
         if source is not None:
             if not callable(source):
                 raise InputError("source must be a function that returns the value")
-            self._driver.set_source(stream, source)
+            self._driver.set_source(socket.gethostname() if stream is None else stream, source)
         self._published = False
+        self._http = http, http_token_file
 
     async def __aenter__(self) -> Self:
-        await self._driver.__aenter__()
+        self._running = await _start(self._driver, *self._http)
         return self
 
     async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
@@ -102,7 +118,7 @@ class Sender:
             cause = str(error) or f"no ACK from {self._driver.url} in {_LINGER:g} s"
             logging.getLogger("aoi_service.sender").warning("closing undelivered: %s", cause)
         finally:
-            await self._driver.__aexit__()
+            await self._running.aclose()
 
     def publish(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
         """Makes `value`, taken `age` seconds ago, the newest of `stream`.
@@ -134,6 +150,8 @@ class Receiver:
         key_file: StrPath | Iterable[StrPath] | None = None,
         insecure: bool = False,
         clock: Clock = "estimated",
+        http: str | None = None,
+        http_token_file: StrPath | None = None,
     ) -> None:
         paths = [key_file] if isinstance(key_file, str | os.PathLike) else key_file or ()
         self._driver = ReceiverDriver(
@@ -142,13 +160,14 @@ class Receiver:
             insecure=insecure,
             synced=_is_synced(clock),
         )
+        self._http = http, http_token_file
 
     async def __aenter__(self) -> Self:
-        await self._driver.__aenter__()
+        self._running = await _start(self._driver, *self._http)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._driver.__aexit__()
+        await self._running.aclose()
 
     @property
     def urls(self) -> list[str]:

@@ -1,0 +1,156 @@
+"""The Python API over real sockets on loopback."""
+
+import asyncio
+import itertools
+import re
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+from aoi_service import AoiError, InputError, NetworkError, Receiver, RefusedError, Sender
+from aoi_service.net.keyfile import create_key
+from tests.daemons import free_port
+from tests.ends import eventually, get
+
+LOCAL = "udp://127.0.0.1:0"
+PAGE = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+both = pytest.mark.parametrize("scheme", ["udp", "tcp"])
+
+
+@pytest.mark.parametrize("example", re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), ids=len)
+def test_the_documented_examples_run_cleanly(example):
+    command = [sys.executable, "-X", "dev", "-c", example.replace("7400", str(free_port()))]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+
+@both
+@pytest.mark.parametrize("host", ["127.0.0.1", "[::1]", "localhost"])
+async def test_a_keyed_source_arrives(tmp_path, scheme, host):
+    create_key(key := tmp_path / "key")
+    try:
+        receiver = await Receiver(f"{scheme}://{host}:0", key_file=key).__aenter__()
+    except NetworkError:
+        if host != "[::1]":
+            raise
+        pytest.skip("this machine has no IPv6 loopback")
+    async with Sender(receiver.urls[0], source=itertools.count().__next__, key_file=key):
+        update = await eventually(lambda: receiver.latest(socket.gethostname()))
+    await receiver.__aexit__()
+    assert update.value == update.seq - 1
+
+
+@both
+async def test_the_last_pushed_value_arrives_even_if_the_receiver_starts_later(scheme):
+    url = f"{scheme}://127.0.0.1:{free_port()}"
+    async with Sender(url) as sender:
+        for value in range(1000):
+            sender.publish("s", value)
+        await asyncio.sleep(0.3)
+        async with Receiver(url) as receiver:
+            await sender.flush()
+            assert receiver.latest("s").value == 999
+            assert receiver.latest("s").age > 0.2
+        async with Receiver(url) as restarted:
+            assert (await eventually(lambda: restarted.latest("s"))).value == 999
+
+
+async def test_any_thread_may_publish():
+    async with Receiver(LOCAL) as receiver, Sender(receiver.urls[0]) as sender:
+        await asyncio.gather(
+            *(
+                asyncio.to_thread(lambda s=s: [sender.publish(s, n) for n in range(500)])
+                for s in "abc"
+            )
+        )
+        await sender.flush()
+        assert [receiver.latest(stream).value for stream in "abc"] == [499] * 3
+
+
+async def test_a_slow_reader_gets_the_newest_and_delays_nobody():
+    async with Receiver(LOCAL) as receiver, Sender(receiver.urls[0], max_rate=None) as sender:
+        slow = aiter(receiver)
+        sender.publish("s", 0)
+        assert (await anext(slow)).value == 0
+        for value in range(1, 20):
+            sender.publish("s", value)
+            await sender.flush()
+        assert (await anext(slow)).value == 19
+    assert [update async for update in slow] == []
+
+
+async def test_a_source_that_fails_or_hangs_blocks_nothing(caplog):
+    release, calls = threading.Event(), itertools.count()
+
+    def source():
+        if next(calls) == 0:
+            raise OSError("sensor unplugged")
+        return release.wait()
+
+    async with Receiver(LOCAL) as receiver, Sender(*receiver.urls, stream="s", source=source) as tx:
+        await eventually(lambda: "sensor unplugged" in caplog.text)
+        await asyncio.sleep(0.1)
+        tx.publish("other", 1)
+        await tx.flush()
+        assert receiver.latest("s") is None
+        release.set()
+        assert (await eventually(lambda: receiver.latest("s"))).value is True
+
+
+async def test_a_mebibyte_crosses_tcp():
+    async with Receiver("tcp://127.0.0.1:0") as receiver:
+        async with Sender(receiver.urls[0]) as sender:
+            sender.publish("s", bytes(1 << 20))
+        assert receiver.latest("s").value == bytes(1 << 20)
+
+
+async def test_flush_names_a_refusal(tmp_path):
+    create_key(key := tmp_path / "key", ["mine/*"])
+    async with Receiver(LOCAL, key_file=[key]) as rx, Sender(*rx.urls, key_file=key) as sender:
+        sender.publish("theirs", 1)
+        with pytest.raises(RefusedError, match="may not write"):
+            await sender.flush()
+
+
+async def test_both_ends_serve_metrics():
+    here, there = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    async with Receiver(LOCAL, http=there) as rx, Sender(*rx.urls, http=here) as sender:
+        sender.publish("s", 1)
+        await sender.flush()
+        for address in (here, there):
+            assert b'aoi_age_seconds{stream="s"}' in (await get(f"http://{address}/metrics")).body
+
+
+@pytest.mark.parametrize("url", ["udp://0.0.0.0:0", "tcp://0.0.0.0:0"])
+async def test_listening_beyond_loopback_needs_a_key(url):
+    with pytest.raises(InputError, match="--key-file"):
+        await Receiver(url).__aenter__()
+
+
+@both
+async def test_a_port_in_use_is_named(scheme):
+    async with Receiver(f"{scheme}://127.0.0.1:0") as first:
+        with pytest.raises(NetworkError, match="in use"):
+            await Receiver(*first.urls).__aenter__()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"cost": -1}, {"window": 0}, {"clock": "ntp"}, {"source": 3}, {"key_file": "absent"}],
+    ids=str,
+)
+def test_a_bad_argument_is_named(arguments):
+    with pytest.raises(InputError, match=next(iter(arguments))[:3]):
+        Sender("udp://127.0.0.1:7400", **arguments)
+
+
+async def test_a_closed_sender_says_so():
+    async with Receiver(LOCAL) as receiver, Sender(*receiver.urls) as sender:
+        pass
+    with pytest.raises(AoiError, match="closed"):
+        sender.publish("s", 1)
