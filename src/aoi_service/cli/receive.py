@@ -55,13 +55,12 @@ def command(
 
 
 async def _receive(settings: ReceiveSettings, driver: ReceiverDriver, sinks: list[Sink]) -> None:
-    async with contextlib.AsyncExitStack() as stack:
+    async with driver, contextlib.AsyncExitStack() as stack:
         if settings.http:
             from aoi_service.observe.http import serve_http
 
             await stack.enter_async_context(
                 serve_http(driver, settings.http, settings.http_token_file)
             )
-        await stack.enter_async_context(driver)
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
         await drain_all(sinks, driver)

@@ -66,14 +66,14 @@ def command(
 
 async def _send(settings: SendSettings, driver: SenderDriver, feed: Feed) -> None:
     async with contextlib.AsyncExitStack() as stack:
+        if settings.record:
+            _record(driver, stack.enter_context(Recorder(settings.record)))
         if settings.http:
             from aoi_service.observe.http import serve_http
 
             await stack.enter_async_context(
                 serve_http(driver, settings.http, settings.http_token_file)
             )
-        if settings.record:
-            _record(driver, stack.enter_context(Recorder(settings.record)))
         await stack.enter_async_context(driver)
         await feed()
 

@@ -37,7 +37,7 @@ async def feed(stream: str, driver: SenderDriver, descriptor: int = 0) -> None:
         worker.close()
     await driver.flush()
     if reader.refusal:
-        raise InputError(f"the last line of stdin was not sent: {reader.refusal}")
+        raise InputError(reader.refusal)
     if not reader.published:
         log.warning("stdin ended with no line to send")
 
@@ -70,7 +70,7 @@ class _Reader:
     def __init__(self, stream: str, driver: SenderDriver, descriptor: int) -> None:
         self.published = False
         self.refusal: str | None = None
-        """Why the newest line was not sent."""
+        """Why the input's end was not sent."""
         self._stream = stream
         self._driver = driver
         self._descriptor = descriptor
@@ -97,7 +97,7 @@ class _Reader:
             except BlockingIOError:  # Another program made a shared pipe or terminal non-blocking.
                 select.select([self._descriptor], [], [])
             except OSError as error:
-                self.refusal = f"cannot read it: {error.strerror}"
+                self.refusal = f"cannot read stdin: {error.strerror}"
                 return b""
 
     def _publish_newest(self, lines: list[str], born: float) -> None:
@@ -109,7 +109,7 @@ class _Reader:
                     self.published = True
                     break
         if refusals:
-            self.refusal = refusals[0]
+            self.refusal = refusals[0] and f"the last line of stdin was not sent: {refusals[0]}"
         # Oversize lines are worth a warning even when a newer one hides them.
         if lines:
             self._offer(max(lines, key=len), None)

@@ -1,4 +1,4 @@
-"""The system source: this host's readings, taken afresh for each sample."""
+"""The system source: this host's time, memory in use, and averages of CPU use and load."""
 
 import os
 import sys
@@ -11,8 +11,8 @@ from aoi_service.net.sampler import Source
 _CPU_SPAN = 1.0
 """Seconds over which CPU use is averaged. The kernel counts it in ticks of 10 ms."""
 
-_CPU_MARKS = 10
-"""Readings kept within one span."""
+_AVERAGES_STEP = 0.1
+"""Seconds by which the two averages move. Finer steps would say little and cost the most."""
 
 
 class _Proc:
@@ -52,27 +52,36 @@ class _Portable:
         return memory.available, memory.total
 
 
-def system_source(*, portable: bool = sys.platform != "linux") -> Source:
-    host = _Portable() if portable else _Proc()
-    # The first mark is the boot, so that the first sample has a true figure as well.
-    marks = deque([(-_CPU_SPAN, 0.0, 0.0)])
+class _System:
+    def __init__(self, host: _Proc | _Portable) -> None:
+        self._host = host
+        # When, idle time and total time. The first is the boot, so the first figure is true too.
+        self._marks = deque([(-_CPU_SPAN, 0.0, 0.0)])
+        self._cpu = self._load = 0.0
 
     # A coroutine, since these reads never block and cost less than the hop to a thread.
-    async def read() -> dict[str, float]:
-        current = now()
-        idle, total = host.cpu_times()
-        while len(marks) > 1 and current - marks[1][0] >= _CPU_SPAN:
-            marks.popleft()
-        _, idle_then, total_then = marks[0]
-        if current - marks[-1][0] >= _CPU_SPAN / _CPU_MARKS:
-            marks.append((current, idle, total))
-        busy = 1 - (idle - idle_then) / (total - total_then) if total > total_then else 0.0
-        available, memory = host.memory()
+    async def read(self) -> dict[str, float]:
+        if (current := now()) - self._marks[-1][0] >= _AVERAGES_STEP:
+            self._move_averages(current)
+        available, total = self._host.memory()
         return {
             "time": time.time(),
-            "cpu_percent": round(100 * min(max(busy, 0.0), 1.0), 1),
-            "memory_percent": round(100 * (1 - available / memory), 1),
-            "load": round(host.load()[0], 2),
+            "cpu_percent": self._cpu,
+            "memory_percent": round(1000 - 1000 * available / total) / 10,
+            "load": self._load,
         }
 
-    return read
+    def _move_averages(self, current: float) -> None:
+        marks = self._marks
+        while len(marks) > 1 and current - marks[1][0] >= _CPU_SPAN:
+            marks.popleft()
+        idle, total = self._host.cpu_times()
+        _, idle_then, total_then = marks[0]
+        marks.append((current, idle, total))
+        busy = 1 - (idle - idle_then) / (total - total_then) if total > total_then else 0.0
+        self._cpu = round(100 * min(max(busy, 0.0), 1.0), 1)
+        self._load = round(self._host.load()[0], 2)
+
+
+def system_source(*, portable: bool = sys.platform != "linux") -> Source:
+    return _System(_Portable() if portable else _Proc()).read
