@@ -1,0 +1,16 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t aoi:0.1.0 .
+FROM python:3.11-slim AS build
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY src src
+RUN python -m venv /opt/aoi && /opt/aoi/bin/pip install --no-cache-dir ".[mqtt]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/aoi /opt/aoi
+# A new volume takes this folder's owner, which lets `aoi keygen` write there.
+RUN install -d -o 65532 -g 65532 -m 0700 /keys
+ENV PATH=/opt/aoi/bin:$PATH
+USER 65532:65532
+EXPOSE 7400/udp 7400/tcp 9400/tcp
+ENTRYPOINT ["aoi"]
+CMD ["receive", "udp://0.0.0.0:7400", "tcp://0.0.0.0:7400", "--key-file", "/keys/aoi.key", "--http", "0.0.0.0:9400"]

@@ -1,0 +1,237 @@
+"""Writes the dashboards: python deploy/grafana/generate.py [FOLDER]
+
+It needs grafana-foundation-sdk, which is in the dev extra.
+"""
+
+import sys
+from pathlib import Path
+from string import ascii_uppercase
+
+from grafana_foundation_sdk.builders import dashboard, prometheus, stat, table, timeseries
+from grafana_foundation_sdk.builders.common import ReduceDataOptions, VizLegendOptions
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.common import LegendDisplayMode, LegendPlacement
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+# Provisioning fills in no ${DS_...} input, but it does fill in a variable.
+SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
+
+AGE = "stream:aoi_age_seconds:min"
+LINK = "stream:aoi_link_up:max"
+FRESHEST = "and on (job, instance, stream) instance_stream:aoi_age_seconds:freshest"
+THIS = '{stream="$stream"}'
+SENDER_ONLY = "Only the sender knows this, so it is empty unless Prometheus scrapes the sender."
+
+UP_OR_DOWN = model.ValueMap(
+    options={
+        "0": model.ValueMappingResult(text="down", color="red"),
+        "1": model.ValueMappingResult(text="up", color="green"),
+    }
+)
+
+
+def rate(series):
+    return f"rate({series}[$__rate_interval])"
+
+
+def freshest(expr):
+    """`expr` for the freshest copy of this stream, as one line across a move."""
+    return f"max({expr} {FRESHEST}{THIS})"
+
+
+def at_sender(expr):
+    """`expr` for the senders of this stream."""
+    senders = f'aoi_age_seconds{THIS} and on (job, instance) aoi_info{{role="sender"}}'
+    return f"{expr} and on (job, instance) ({senders})"
+
+
+def query(index, expr):
+    return prometheus.Dataquery().ref_id(ascii_uppercase[index]).datasource(SOURCE).expr(expr)
+
+
+def base(panel, title, description, span, height):
+    return panel.title(title).description(description).datasource(SOURCE).span(span).height(height)
+
+
+def graph(title, unit, description, lines, span=8):
+    legend = VizLegendOptions().show_legend(True).display_mode(LegendDisplayMode.LIST)
+    panel = base(timeseries.Panel(), title, description, span, 8).unit(unit).min(0)
+    for index, (label, expr) in enumerate(lines.items()):
+        panel.with_target(query(index, expr).legend_format(label).range())
+    return panel.legend(legend.placement(LegendPlacement.BOTTOM))
+
+
+def number(title, unit, description, expr):
+    plain = dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("text")
+    panel = base(stat.Panel(), title, description, 6, 4).unit(unit).color_scheme(plain)
+    panel.reduce_options(ReduceDataOptions().calcs(["lastNotNull"]))
+    return panel.with_target(query(0, expr).instant())
+
+
+def settings(**values):
+    return [model.DynamicConfigValue(id_val=key, value=value) for key, value in values.items()]
+
+
+def stalest_table():
+    columns = [
+        ("Age", AGE, settings(unit="s")),
+        ("Mean age", f"aoi_average_age_seconds {FRESHEST}", settings(unit="s")),
+        ("Updates/s", f"{rate('aoi_updates_total')} {FRESHEST}", settings(decimals=2)),
+        ("Link", LINK, settings(mappings=[UP_OR_DOWN])),
+    ]
+    panel = base(table.Panel(), "Stalest streams", "Each name leads to its own dashboard.", 12, 16)
+    panel.show_header(True)
+    stalest = f'topk($rows, {AGE}{{stream=~"$match"}})'
+    names = {"stream": "Stream"}
+    for index, (title, expr, looks) in enumerate(columns):
+        column = query(index, f"max by (stream) ({expr}) and on (stream) {stalest}")
+        panel.with_target(column.instant().format(PromQueryFormat.TABLE))
+        panel.override_by_name(title, looks)
+        names[f"Value #{ascii_uppercase[index]}"] = title
+    url = "/d/aoi-stream?var-stream=${__value.raw:percentencode}&${datasource:queryparam}"
+    link = {"title": "Open this stream", "url": url + "&${__url_time_range}"}
+    panel.override_by_name("Stream", settings(links=[link]))
+    for step, options in {
+        "merge": {},
+        "organize": {"excludeByName": {"Time": True}, "renameByName": names},
+        "sortBy": {"sort": [{"field": "Age", "desc": True}]},
+    }.items():
+        panel.with_transformation(model.DataTransformerConfig(id_val=step, options=options))
+    return panel
+
+
+def board(name, variables, panels):
+    built = (
+        dashboard.Dashboard(f"aoi {name}")
+        .uid(f"aoi-{name}")
+        .tags(["aoi"])
+        .time("now-15m", "now")
+        .refresh("10s")
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .link(dashboard.DashboardLink("aoi").type(model.DashboardLinkType.DASHBOARDS).tags(["aoi"]))
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+        )
+    )
+    for variable in variables:
+        built.with_variable(variable.id(variable.build().name))
+    for index, panel in enumerate(panels, 1):
+        built.with_panel(panel.id(index))
+    return built.build()
+
+
+def text_box(name, label, default):
+    current = model.VariableOption(text=default, value=default)
+    return dashboard.TextBoxVariable(name).label(label).default_value(default).current(current)
+
+
+def fleet():
+    matching = '{stream=~"$match"}'
+    receivers = 'and on (job, instance) aoi_info{role="receiver"}'
+    means = f"{rate('aoi_age_integral_total' + matching)} {FRESHEST}"
+    panels = [
+        number("Streams", "short", "Each counts once.", f"count({AGE}{matching})"),
+        number("Stalest", "s", "The greatest age now.", f"max({AGE}{matching})"),
+        number("Silent", "short", "Streams with no link.", f"sum({LINK}{matching} == bool 0)"),
+        number("Receivers", "short", "Those that answer.", 'count(aoi_info{role="receiver"})'),
+        stalest_table(),
+        graph(
+            "Mean age across streams",
+            "s",
+            "From each stream's exact mean age, whatever the scrape interval.",
+            {"worst": f"max({means})", "median": f"quantile(0.5, {means})"},
+            span=12,
+        ).height(16),
+        graph(
+            "Updates by receiver",
+            "ops",
+            "Accepted updates, of all streams.",
+            {"{{instance}}": f"sum by (instance) ({rate('aoi_updates_total')} {receivers})"},
+        ),
+        graph(
+            "Dropped",
+            "ops",
+            "At both ends, by reason. Empty when nothing is dropped.",
+            {"{{reason}}": f"sum by (reason) ({rate('aoi_dropped_total')}) > 0"},
+        ),
+        graph(
+            "Receiver CPU",
+            "percentunit",
+            "A receiver uses one core. Add another well before this reaches 100%.",
+            {"{{instance}}": f"{rate('process_cpu_seconds_total')} {receivers}"},
+        ),
+    ]
+    variables = [text_box("match", "Streams (regex)", ".*"), text_box("rows", "Rows", "50")]
+    return board("fleet", variables, panels)
+
+
+def stream():
+    def of(name):
+        return rate(name + THIS)
+
+    def latest(name):
+        return freshest(name + THIS)
+
+    peaks = "aoi_peak_age_seconds"
+    lost = rate('aoi_dropped_total{reason="lost"}')
+    loss = f"sum by (job, instance) ({lost}) / sum by (job, instance) ({rate('aoi_updates_total')})"
+    panels = [
+        number("Age now", "s", "At the last scrape.", AGE + THIS),
+        number("Mean age", "s", "Over about a minute.", latest("aoi_average_age_seconds")),
+        number("Cost", "s", "Over about a minute.", latest("aoi_average_cost_seconds")),
+        number("Link", "none", "Whether the sender is heard.", LINK + THIS).mappings([UP_OR_DOWN]),
+        graph(
+            "Age",
+            "s",
+            "The mean is exact. The peak is the age just before an update arrives.",
+            {
+                "mean": freshest(of("aoi_age_integral_total")),
+                "now": AGE + THIS,
+                "mean peak": freshest(f"{of(peaks + '_sum')} / {of(peaks + '_count')}"),
+                "99% of peaks": freshest(f"histogram_quantile(0.99, {of(peaks + '_bucket')})"),
+            },
+            span=16,
+        ),
+        graph(
+            "Cost",
+            "s",
+            "Mean age, plus C times the updates a second: what aoi minimises.",
+            {"cost": latest("aoi_average_cost_seconds")},
+        ),
+        graph(
+            "Rate",
+            "ops",
+            "Updates a second.",
+            {
+                "accepted": freshest(of("aoi_updates_total")),
+                "sent by {{instance}}": at_sender(of("aoi_updates_total")),
+            },
+        ),
+        graph("Threshold", "s", SENDER_ONLY, {"{{instance}}": at_sender("aoi_threshold_seconds")}),
+        graph("Window", "short", SENDER_ONLY, {"{{instance}}": at_sender("aoi_window")}),
+        graph("Round trip", "s", SENDER_ONLY, {"{{instance}}": at_sender("aoi_rtt_seconds")}),
+        graph("Loss", "percentunit", SENDER_ONLY, {"{{instance}}": at_sender(loss)}),
+        graph(
+            "Clock uncertainty",
+            "s",
+            "The most by which the offset between the two clocks can falsify the ages above.",
+            {"bound": latest("aoi_clock_uncertainty_seconds")},
+        ),
+    ]
+    variable = (
+        dashboard.QueryVariable("stream")
+        .label("Stream")
+        .datasource(SOURCE)
+        .query(f"label_values({AGE}, stream)")
+        .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(model.VariableSort.ALPHABETICAL_ASC)
+    )
+    return board("stream", [variable], panels)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("dashboards")
+    for each in (fleet(), stream()):
+        text = JSONEncoder(sort_keys=True, indent=2).encode(each)
+        (folder / f"{each.uid}.json").write_text(text + "\n")

@@ -1,0 +1,73 @@
+groups:
+  - name: aoi.alerts
+    rules:
+      # Age is already a duration, so this needs no `for`. Set the limit above your slowest
+      # stream's spacing, or copy the rule with a matcher such as {stream=~"meter/.*"}.
+      - alert: AoiStreamStale
+        expr: stream:aoi_age_seconds:min > 15
+        labels:
+          severity: warning
+        annotations:
+          summary: "Stream {{ $labels.stream }} is {{ $value | humanizeDuration }} old"
+          description: If AoiLinkSilent does not follow, the link works and the producer has stopped.
+
+      - alert: AoiLinkSilent
+        expr: stream:aoi_link_up:max == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "No receiver hears the sender of {{ $labels.stream }}"
+          description: The sender has stopped, or its link is down.
+
+      # A receiver that restarts has no streams, which would end the two alerts above in silence.
+      - alert: AoiStreamVanished
+        expr: last_over_time(stream:aoi_age_seconds:min[1h]) unless stream:aoi_age_seconds:min
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "No daemon has stream {{ $labels.stream }} any more"
+          description: Its receiver has lost it and its sender has not come back. This ends after an hour.
+
+      - alert: AoiDaemonDown
+        expr: up{job=~".*aoi.*"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The aoi daemon at {{ $labels.instance }} does not answer scrapes"
+          description: It has stopped, or Prometheus cannot reach its --http address.
+
+      # A daemon that service discovery no longer lists has no `up` at all.
+      - alert: AoiNoDaemon
+        expr: absent(aoi_info)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: Prometheus sees no aoi daemon
+          description: Every daemon has gone, or the scrape job finds none.
+
+      # The reasons left out are those of ordinary loss, duplication and restarts. A single stray
+      # packet leaves the range before `for` is over.
+      - alert: AoiPacketsRejected
+        expr: |
+          sum by (job, instance, reason) (
+            rate(aoi_dropped_total{reason!~"lost|backlog|stale|replay|unknown_connection|forgotten|source_error|sink_error"}[2m])
+          ) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps rejecting traffic: {{ $labels.reason }}"
+          description: The daemon's log names the cause and the address.
+
+      - alert: AoiConnectorFailing
+        expr: rate(aoi_dropped_total{reason=~"source_error|sink_error"}[2m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps failing: {{ $labels.reason }}"
+          description: A source or a sink, such as an MQTT broker, is failing. See the daemon's log.

@@ -1,0 +1,59 @@
+"""Stock MQTT clients at both ends of real daemons, across an emulated link."""
+
+import time
+from pathlib import Path
+
+from tests.brokers import Mosquitto
+from tests.daemons import Daemons, wait_until
+
+MIXED = Path(__file__).parents[2] / "bench/links_data/mixed.toml"
+TOPICS = [f"site/{number}/°C" for number in range(50)]
+
+
+def test_fifty_topics_end_on_their_last_payloads_through_restarts_and_a_move(program, tmp_path):
+    with (
+        Mosquitto(program, tmp_path) as near,
+        Mosquitto(program, tmp_path) as far,
+        Daemons(tmp_path) as daemons,
+    ):
+        last = {}
+
+        def publish(label, topics=TOPICS):
+            for topic in topics:
+                last[topic] = b"\xff\x00\r\n" + f"{label} {topic}".encode()
+                near.publish(topic, last[topic], "-r")
+
+        def settles():
+            # Each look starts several processes.
+            wait_until(lambda: far.retained() == last or time.sleep(0.5), far.retained)
+
+        first = daemons.receive("--sink", far.url)
+        second = daemons.receive("--sink", far.url)
+        link = daemons.link(first.url, MIXED)
+        daemons.send(link.url, "--source", f"{near.url}/site/+/#")
+        publish("early")
+        publish("start")
+        settles()
+
+        near.restart()
+        publish("after the near restart", TOPICS[:25])
+        settles()
+
+        far.stop()
+        publish("while the far broker was down", TOPICS[10:35])
+        far.start()
+        settles()
+
+        # As behind a balancer: the same address now leads to the other receiver.
+        link.kill()
+        daemons.link(second.url, MIXED, url=link.url)
+        publish("after the move", TOPICS[5:])
+        settles()
+
+        # The first receiver still holds older values of 45 topics, and must not offer them.
+        far.restart()
+        settles()
+        wait_until(lambda: far.received(TOPICS[0]) == 2)
+        assert first.stop() == 0
+        assert far.retained() == last
+        assert {far.received(topic) for topic in TOPICS[5:]} == {1}

@@ -1,0 +1,132 @@
+"""A real Prometheus, with the shipped rules and dashboard queries, against real daemons."""
+
+import contextlib
+import json
+import math
+import re
+import shutil
+import subprocess
+import time
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+import yaml
+
+from tests.daemons import Daemons, free_port, wait_until
+from tests.ends import fetch
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+STREAM = "robot 7/°C"
+VARIABLES = {"$stream": STREAM, "$match": ".*", "$rows": "50", "$__rate_interval": "4s"}
+
+
+class Prometheus:
+    def __init__(self, url):
+        self.url = url
+
+    def api(self, path, **parameters):
+        with contextlib.suppress(OSError):
+            reply = fetch(f"{self.url}/api/v1/{path}?{urlencode(parameters)}")
+            assert reply.status in (200, 503), (parameters, reply.body)
+            return reply.status == 200 and json.loads(reply.body)["data"]
+        return None
+
+    def values(self, expr):
+        data = self.api("query", query=expr)
+        return [float(series["value"][1]) for series in data["result"]] if data else []
+
+    def wait_for(self, expr):
+        """Its values, once one is a number."""
+
+        def numbers():
+            values = self.values(expr)
+            time.sleep(0 if values else 0.2)
+            return any(map(math.isfinite, values)) and values
+
+        return wait_until(numbers, expr, timeout=45)
+
+
+@contextlib.contextmanager
+def prometheus_for(daemons, program, folder):
+    """The shipped config, with only its targets and its intervals changed."""
+    folder = shutil.copytree(DEPLOY / "prometheus", folder / "prometheus")
+    config = yaml.safe_load((folder / "prometheus.yml").read_text())
+    config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    targets = [daemon.http.removeprefix("http://") for daemon in daemons]
+    config["scrape_configs"][0]["static_configs"] = [{"targets": targets}]
+    (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
+    address = f"127.0.0.1:{free_port()}"
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--log.level=warn"]
+    command = [program("prometheus"), *flags, f"--web.listen-address={address}"]
+    with subprocess.Popen(command, cwd=folder) as process:
+        try:
+            yield Prometheus(f"http://{address}")
+        finally:
+            process.kill()
+
+
+def dashboard_queries():
+    for path in DEPLOY.glob("grafana/dashboards/*.json"):
+        board = json.loads(path.read_text())
+        declared = {f"${variable['name']}" for variable in board["templating"]["list"]}
+        for panel in board["panels"]:
+            for target in panel["targets"]:
+                assert set(re.findall(r"\$[a-z]+", target["expr"])) <= declared
+                yield re.sub(r"\$\w+", lambda name: VARIABLES[name[0]], target["expr"])
+
+
+def documented_queries():
+    blocks = re.findall(r"```promql\n(.*?)```", (ROOT / "docs/metrics.md").read_text(), re.DOTALL)
+    return [line for block in blocks for line in block.splitlines() if line and line[0] != "#"]
+
+
+def rule_names(kind):
+    files = [DEPLOY / "prometheus" / name for name in ("aoi.rules.yml", "aoi.alerts.yml")]
+    groups = [group for path in files for group in yaml.safe_load(path.read_text())["groups"]]
+    return {rule[kind] for group in groups for rule in group["rules"] if kind in rule}
+
+
+@pytest.mark.timeout(240)
+def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_path):
+    with Daemons(tmp_path) as daemons:
+        left = daemons.receive("--sink", f"mqtt://127.0.0.1:{free_port()}", http=True)
+        receiver = daemons.receive("--sink", "none", http=True)
+        link = daemons.link(receiver.url, DEPLOY / "compose/link.toml")
+        moved = daemons.send(
+            left.url, "--stream", STREAM, "--source", "stdin", stdin=subprocess.PIPE
+        )
+        moved.write("1\n")
+        moved.process.stdin.close()
+        assert moved.wait() == 0
+        sender = daemons.send(link.url, "--stream", STREAM, "--max-rate", "20", http=True)
+        daemons.run("keygen", "wrong.key")
+        daemons.send(left.url, "--key-file", "wrong.key")
+
+        with prometheus_for([left, receiver, sender], program, tmp_path) as prometheus:
+            queries = [*dashboard_queries(), *documented_queries(), *rule_names("record")]
+            assert len(queries) > 35
+            for expr in queries:
+                prometheus.wait_for(expr)
+            names = prometheus.api(
+                "label/stream/values", **{"match[]": "stream:aoi_age_seconds:min"}
+            )
+            assert names == [STREAM]
+            for daemon in (sender, receiver):
+                check = [program("promtool"), "check", "metrics"]
+                subprocess.run(check, input=daemon.get("/metrics").encode(), check=True)
+
+            # The copy at the receiver that was left passes the limit, and raises no alert.
+            prometheus.wait_for("aoi_age_seconds offset 2s > 15")
+            stale = 'ALERTS{alertname="AoiStreamStale", alertstate="firing"}'
+            assert not prometheus.values(f"last_over_time({stale}[5m])")
+            sender.kill()
+            prometheus.wait_for(stale)
+
+            receiver.kill()
+            left.kill()
+            for alert in rule_names("alert"):
+                prometheus.wait_for(f'last_over_time(ALERTS{{alertname="{alert}"}}[5m])')
+            rules = [rule for group in prometheus.api("rules")["groups"] for rule in group["rules"]]
+            assert {rule["health"] for rule in rules} == {"ok"}
