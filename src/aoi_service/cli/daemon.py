@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import queue
@@ -27,6 +28,8 @@ _MOST_FILES = 1 << 20
 def run(main: Coroutine[Any, Any, None], *, grace: float | None = _GRACE) -> None:
     """Runs `main` until it ends, or until SIGTERM or Ctrl-C cancels it, which is no error."""
     _fill_standard_streams()
+    # What was imported stays. Collecting it again would pause packets, and slow the exit.
+    gc.freeze()
     with _logging_in_background(), asyncio.Runner(loop_factory=_loop_factory()) as runner:
         runner.run(_until_signal(main, grace))
 

@@ -47,8 +47,6 @@ async def feed(path: str, stream: str, driver: SenderDriver) -> None:
     """Publishes each version of the file, until cancelled."""
     stop = threading.Event()
     worker = Worker("aoi-file")
-    # The thread must not add a key while a scrape goes through them.
-    driver.core.dropped[Reason.SOURCE_ERROR] += 0
     try:
         await worker.call(lambda: _Watcher(path, stream, driver).run(stop))
     finally:

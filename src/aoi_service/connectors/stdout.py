@@ -143,8 +143,6 @@ class _Output:
         """Set to stop waiting for the reader."""
         self._descriptor = descriptor
         self._dropped = driver.core.dropped
-        # The thread must not add a key while a scrape goes through them.
-        self._dropped[Reason.SINK_ERROR] += 0
         self._log = ThrottledLog("aoi_service.sink")
         self._is_pipe = sys.platform == "linux" and stat.S_ISFIFO(os.fstat(descriptor).st_mode)
 
