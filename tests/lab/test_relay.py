@@ -224,3 +224,13 @@ async def test_a_route_that_cannot_work_is_refused(scheme, said):
     with pytest.raises(InputError, match=said):
         async with relay(Url("udp", HOST, port), Url(scheme, HOST, port), parse_link("")):
             pass
+
+
+async def test_replies_to_a_client_that_has_gone_do_not_cut_off_what_it_sent(rig):
+    got = await rig.tcp_server()
+    await rig.relay("tcp", '[forward]\nservice = "10ms"')
+    _, writer = await rig.tcp()
+    writer.write(data := frame(b"x") * 20)
+    writer.close()
+    await until(lambda: got.endswith(b"end"))
+    assert got == data + b"end"

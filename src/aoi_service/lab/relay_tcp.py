@@ -54,31 +54,41 @@ class _Half:
         self._size = 0
         self._moved = asyncio.Event()
 
-    async def run(self, reader: asyncio.StreamReader) -> None:
-        """Returns once the near end has closed and its last frame is across, or the far end has."""
+    async def run(self, reader: asyncio.StreamReader) -> bool:
+        """True once the near end has closed and its last frame is across.
+
+        False if the far end closed first. What that end had sent may still be on its way here.
+        """
         deframer = Deframer(MAX_FRAME)
-        with contextlib.suppress(OSError):
-            while data := await reader.read(1 << 16):
+        try:
+            while data := await _read(reader):
                 for packet in deframer.feed(data):
                     await self._hold_at_most(_MOST_FRAMES - 1)
                     self._frames.append(_Frame(frame(packet)))
                     self._size += len(self._frames[-1].data)
                     self._send(self._frames[-1], 0)
                 await self._writer.drain()
-        await self._hold_at_most(0)
+            await self._hold_at_most(0)
+        except OSError:
+            return False
+        return True
 
     async def _hold_at_most(self, frames: int) -> None:
         while len(self._frames) > frames or self._size > _MOST_BYTES:
+            if self._writer.is_closing():
+                raise ConnectionResetError
             self._moved.clear()
             await self._moved.wait()
 
     def _send(self, sent: _Frame, tries: int, timed_out: bool = False) -> None:
-        if sent.tries != tries or self._writer.is_closing():
+        if sent.tries != tries:
             return
         sent.tries += 1
         sent.timeouts += timed_out
         if sent.timeouts >= _MOST_TIMEOUTS:
-            self._writer.transport.abort()
+            _close(self._writer)
+        if self._writer.is_closing():
+            self._moved.set()
             return
         sent.lost = False
         if not self._link.carry(self._direction, len(sent.data), partial(self._arrive, sent)):
@@ -148,9 +158,11 @@ class TcpRelay:
             asyncio.create_task(_Half(self._link, REVERSE, writer).run(far_reader)),
         ]
         try:
-            done, _ = await asyncio.wait(halves, return_when=asyncio.FIRST_COMPLETED)
-            for half in done:
-                half.result()
+            running = set(halves)
+            while running:
+                done, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                if any(half.result() for half in done):
+                    break
         except PacketError as error:
             self._log.warning("frame", f"closed a connection: {error.detail}")
         finally:
@@ -163,6 +175,13 @@ class TcpRelay:
             server.close()
         for client in self._clients:
             client.cancel()
+
+
+async def _read(reader: asyncio.StreamReader) -> bytes:
+    """A reset is an end like any other."""
+    with contextlib.suppress(OSError):
+        return await reader.read(1 << 16)
+    return b""
 
 
 def _close(writer: asyncio.StreamWriter) -> None:
