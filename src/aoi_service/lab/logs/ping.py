@@ -30,7 +30,9 @@ _UNIX_HEADING = re.compile(r"\bH?PING6?[ (].*\d|\) .*\d\(\d+\) |\[Connecting\]")
 # 20 packets transmitted, 15 received, 25% packet loss
 _UNIX_COUNTS = re.compile(r"(?<![\d.:])(\d{1,12})[^\d,，=]*[,，]\D+(\d{1,12})[^\d,，=]*[,，].*%")
 # Pinging host [address] with 32 bytes of data:
-_WINDOWS_HEADING = re.compile(r"(?:\d\.\d+\.\d|::|(?::\w{1,4}){7}).*\s\(?\d[^=]*[:：]$")
+_WINDOWS_HEADING = re.compile(
+    r"^(?>.*?(?:\d\.\d+\.\d|::|(?::\w{1,4}){7}))(?>.*?\s\(?\d)[^=]*[:：]$"
+)
 # time=87ms TTL=51, or time<1ms
 _WINDOWS_REPLY = re.compile(rf"([=<])\s?({_NUMBER})\s?({_UNIT})[.,]?\s*TTL")
 # Over IPv6 there is no TTL, and the time is the only field.
