@@ -41,7 +41,7 @@ class PeriodicPacer:
         self._limits.sent(now, size, answered=False)
 
     def acked(self, now: float, ack: Ack) -> None:
-        self._timeout.learn(now - ack.sent, ack.lost + ack.unheard)
+        self._timeout.learn(now, now - ack.sent, ack.lost + ack.unheard)
 
     def spent(self, now: float, size: int) -> None:
         self._limits.spent(size)

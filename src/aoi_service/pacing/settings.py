@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from aoi_service.errors import InputError
+from aoi_service.pacing.auto import AutoPacer
 from aoi_service.pacing.budget import Budget, Limits, parse_budget
 from aoi_service.pacing.laws import parse_number
 from aoi_service.pacing.online import OnlineRule
@@ -188,6 +189,8 @@ def make_pacer(pacing: Pacing, seed: int | None = None) -> Pacer:
     rule: Rule
     if pacing.policy == "online":
         rule = OnlineRule(pacing.update_cost)
+        if pacing.window == "auto":
+            return AutoPacer(rule, pacing.update_cost, Limits(least, pacing.budget))
     elif pacing.policy == "paper":
         rule = _GuessingRule(pacing, seed)
     else:

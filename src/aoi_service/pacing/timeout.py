@@ -7,6 +7,9 @@ MEMORY = 128  # round trips
 PROBE_SPACING = 1.0
 # Seconds. Covers a late timer or a busy peer, which a steady round trip gives no warning of.
 LEAST_MARGIN = 0.002
+IMPLAUSIBLE = 1e-4  # the chance of a run of losses, below which it is taken for an outage
+TM = 0.5
+TF = 512
 
 
 class Timeout:
@@ -18,18 +21,24 @@ class Timeout:
     """
 
     def __init__(self) -> None:
+        self._heard = -math.inf
         self.restart(PROBE_SPACING)
 
     def restart(self, rtt: float) -> None:
-        """Forgets the path, but for one round trip."""
-        self.mean = rtt
-        self.deviation = rtt / 2
+        """Forgets the path, but for one round trip, which may have sat out an outage."""
+        self.mean = min(rtt, PROBE_SPACING)
+        self.deviation = self.mean / 2
         self.failure = 0.1
-        self.first = max(3 * rtt, LEAST_MARGIN)
+        self.first = max(3 * self.mean, LEAST_MARGIN)
         self._count = 1
 
-    def learn(self, rtt: float, failed: int) -> None:
-        """An exchange took `rtt`, and `failed` others before it got no answer."""
+    def learn(self, now: float, rtt: float, failed: int) -> None:
+        """An exchange that ended `now` took `rtt`, and `failed` others before it got no answer."""
+        silence, self._heard = now - self._heard, now
+        if rtt > 2 * self.first > 2 * silence:
+            return  # It was stuck behind one that has been counted.
+        if self._count <= 4 and self.first > PROBE_SPACING and rtt < self.mean / 20:
+            self.restart(rtt)
         self._count = min(self._count + 1, MEMORY)
         step = 1 / self._count
         # An outage is not a sample of the link at work, in its length or in its losses.
@@ -37,14 +46,15 @@ class Timeout:
         self.mean += step * error
         self.deviation = math.sqrt((1 - step) * (self.deviation**2 + step * error * error))
         self.failure += step * ((failed > 0) - self.failure)
-        failure = max(self.failure, 1 / MEMORY)
-        margin = self.deviation * math.sqrt((1 - failure) / failure)
-        self.first = self.mean + max(margin, self.mean / 16, LEAST_MARGIN)
+        failure = max(self.failure, 1 / TF)
+        margin = TM * self.deviation * math.sqrt((1 - failure) / failure)
+        patient = self.mean + max(margin, self.mean / 16, LEAST_MARGIN)
+        self.first = min(patient, max(PROBE_SPACING, 20 * self.mean))
 
     def after(self, probes: int) -> float:
         """The wait after `probes` unanswered probes. It doubles once loss cannot explain them."""
         if not probes:
             return self.first
-        plausible = int(math.log(0.01) / math.log(min(max(self.failure, 0.01), 0.7))) - 1
+        plausible = int(math.log(IMPLAUSIBLE) / math.log(min(max(self.failure, 0.001), 0.7))) - 1
         doublings = min(max(probes - plausible, 0), 32)
         return min(self.first * (1 << doublings), max(self.first, PROBE_SPACING))

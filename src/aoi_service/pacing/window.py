@@ -7,6 +7,13 @@ from aoi_service.pacing.budget import Limits
 from aoi_service.pacing.pacer import Ack
 from aoi_service.pacing.timeout import Timeout
 
+# Waiting does not avoid an outage, so the rule must not learn from one. On a link whose mean round
+# trip is under SHORT, one over OUTAGE is an outage.
+SHORT, OUTAGE = 0.1, 1.0  # seconds
+# Nor does it avoid a bad spell. The SPELL round trips after one of SLOW times the mean teach
+# nothing either, which leaves a fair sample if they are independent.
+SPELL, SLOW = 4, 3.0
+
 
 class Rule(Protocol):
     """A waiting rule: a threshold γ, which may learn from each delay."""
@@ -29,7 +36,7 @@ class WindowPacer:
         self._flight: deque[int] = deque(maxlen=1 << 16)
         self._last_sent: float | None = None
         self._last_heard = 0.0
-        self._probes = 0
+        self._probes = self._spell = 0
 
     @property
     def threshold(self) -> float:
@@ -61,14 +68,25 @@ class WindowPacer:
         self._last_sent = now
 
     def acked(self, now: float, ack: Ack) -> None:
+        self._follow_rule(self._settle(now, ack))
+
+    def _settle(self, now: float, ack: Ack) -> float:
+        """Frees the window up to an ACK, and returns its round trip."""
         while self._flight and self._flight[0] <= ack.number:
             self._flight.popleft()
         self._last_heard = now
         self._probes = 0
         rtt = max(now - ack.sent, 0.0)
-        self._timeout.learn(rtt, ack.lost + ack.unheard)
+        self._timeout.learn(now, rtt, ack.lost + ack.unheard)
+        return rtt
+
+    def _follow_rule(self, rtt: float) -> None:
+        # The wait after this delay uses γ from before it, as in the paper.
         self._gamma = self._rule.threshold
-        self._rule.wait(rtt / self.window)
+        mean = self._timeout.mean
+        if self._spell <= 0 and not (mean < SHORT and rtt > OUTAGE):
+            self._rule.wait(rtt / self.window)
+        self._spell = SPELL if rtt > SLOW * mean else self._spell - 1
 
     def spent(self, now: float, size: int) -> None:
         self._limits.spent(size)

@@ -1,0 +1,146 @@
+"""Reads a link from its ACKs, as one queue in front of a delay. docs/pacing.md explains it.
+
+An update's time in service is the lesser of two spans: since the one before it arrived, and its
+own forward delay less the path's. Only differences of the receiver's clock are used.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from operator import sub
+from typing import NamedTuple
+
+from aoi_service.pacing.pacer import Ack
+
+MEMORY = 128  # ACKs
+PAIRS = 5  # pairs remembered
+REFITS = 6  # in one memory's worth of ACKs, which keeps the work per ACK constant
+HELD = 1.1  # a pair that arrives this many times further apart than it left has met a queue
+HJ = 0.25
+PQ = 0.25
+BCAP = 2.0
+OV = 1.0
+OUTAGE = 3.0  # round trips; a longer service counts as this long
+BUNCHED = 0.01  # of the usual jitter; and the share of arrivals so close that shows no queue
+QUICKER = 16  # ACKs in a row from the quickest quarter, which show that the link has changed
+BM = 1000
+WBACK = 1.5
+BACKCAP = 3.0
+
+
+class Reading(NamedTuple):
+    """A link as the last ACKs show it, in seconds."""
+
+    service: float
+    """The mean time that the queue spends on an update."""
+    deviation: float
+    """Its standard deviation."""
+    path: float
+    """The rest of the round trip."""
+    excess: float
+    """How far the forward delay of an update that does not wait is above the least, on average."""
+    loss: float
+    """The share of updates that do not arrive."""
+    failure: float
+    """The share that get no ACK."""
+
+
+def _median(values: Sequence[float]) -> float:
+    return sorted(values)[(len(values) - 1) // 2]
+
+
+class Gauge:
+    """Until a pair shows otherwise, it takes the whole round trip to be service."""
+
+    def __init__(self, rtt: float) -> None:
+        self.reading = Reading(rtt, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self.acks = self.pairs = 0
+        """Since the link last changed."""
+        self.stretch = 0.0
+        """How many times further apart pairs arrive than they left."""
+        self.least_rtt = self.least_forward = math.inf
+        self.ack_jitter = 0.0
+        """The largest recent jump in an ACK's travel time."""
+        self._samples: deque[tuple[float, float, float, int, int]] = deque(maxlen=MEMORY)
+        self._pairs: deque[tuple[float, float]] = deque(maxlen=PAIRS)
+        self._last: Ack | None = None
+        self._back = 0.0
+        self._quick = -math.inf
+        self._quick_run = self._unfitted = 0
+
+    @property
+    def stale(self) -> bool:
+        """Whether enough is new for `fit` to be worth its time."""
+        return self._unfitted * REFITS >= len(self._samples)
+
+    def learn(self, now: float, ack: Ack, close: float) -> None:
+        """Takes an ACK. Updates that left at most `close` apart count as a pair."""
+        forward, rtt = ack.arrived - ack.sent, max(now - ack.sent, 0.0)
+        self.least_rtt = min(self.least_rtt, rtt)
+        self.least_forward = min(self.least_forward, forward)
+        last, gap = self._last, math.inf
+        if last is None or ack.number > last.number:
+            if last is not None:
+                gap = (ack.arrived - last.arrived) / (1 + ack.unheard)
+                if ack.sent - last.sent <= close and not ack.lost + ack.unheard:
+                    self._pairs.append((ack.sent - last.sent, gap))
+                    self.pairs += 1
+                jump = min(WBACK * (rtt - forward - self._back), BACKCAP * self.least_rtt)
+                self.ack_jitter = max(self.ack_jitter * (1 - 1 / BM), jump)
+            self._last, self._back = ack, rtt - forward
+        elif last.arrived < ack.arrived:  # It was overtaken, which no queue allows.
+            gap = last.arrived - ack.arrived
+            self._pairs.append((last.sent - ack.sent, gap))
+            self.pairs += 1
+        # A long run of losses is an outage, and says nothing of the link at work.
+        self._samples.append((forward, gap, rtt, min(ack.lost, 3), min(ack.unheard, 3)))
+        self.acks += 1
+        self._unfitted += 1
+        self._quick_run = self._quick_run + 1 if forward < self._quick else 0
+        if self._quick_run == QUICKER:
+            self._forget_all_but(QUICKER)
+
+    def _forget_all_but(self, kept: int) -> None:
+        while len(self._samples) > kept:
+            self._samples.popleft()
+        self.least_rtt = min(sample[2] for sample in self._samples)
+        self.acks, self._unfitted = kept, kept
+        self.pairs = self._quick_run = 0
+
+    def fit(self) -> Reading:
+        """Updates `reading`. It needs at least one ACK."""
+        self._unfitted = 0
+        forwards, gaps, rtts, lost, unheard = zip(*self._samples, strict=True)
+        count, ranked, least_rtt = len(forwards), sorted(forwards), min(rtts)
+        usual = ranked[(count - 1) // 2] - ranked[0]
+        steps = list(map(abs, map(sub, forwards[1:], forwards))) or [0.0]
+        hidden = min(self._hidden(gaps, min(usual, BCAP * _median(steps))), least_rtt)
+
+        base, longest = ranked[0] - hidden, OUTAGE * (least_rtt + usual)
+        spans = [f - base if f - base < gap else gap for f, gap in zip(forwards, gaps, strict=True)]
+        services = [span if span < longest else longest for span in spans if span > 0]
+        mean = sum(services) / count
+        deviation = math.sqrt(max(math.hypot(*services) ** 2 / count - mean * mean, 0.0))
+
+        # The margin keeps a drifting clock from passing for a change.
+        self._quick = ranked[count // 4] - mean / 50 - 1e-3 if count > QUICKER else -math.inf
+        missing, silent = sum(lost), sum(unheard)
+        sent = count + missing + silent
+        self.reading = Reading(
+            mean, deviation, least_rtt - hidden, mean - hidden, missing / sent, 1 - count / sent
+        )
+        return self.reading
+
+    def _hidden(self, gaps: Sequence[float], jitter: float) -> float:
+        """The service within the least forward delay. Below 0, it discounts that much jitter."""
+        if not self._pairs:
+            return math.inf
+        left, arrived = zip(*self._pairs, strict=True)
+        apart, short = _median(left), sorted(arrived)[int((len(arrived) - 1) * PQ + 0.5)]
+        self.stretch = short / apart if apart > 0 else math.inf
+        if short > HELD * apart + HJ * jitter:
+            return min(max(_median(arrived) - jitter, 0.0), short)
+        closest = sorted(gaps)
+        if closest[0] < 0:
+            return closest[0] - OV * jitter
+        return -jitter if closest[int(len(gaps) * BUNCHED)] < BUNCHED * jitter else 0.0
