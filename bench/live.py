@@ -8,6 +8,9 @@ auto  Default flags on wan, mixed and mild-queue: the cost is within 5% of the s
 Age is worked out here, apart from the product: each value is its own birth time, and counts as
 delivered when its line comes out of the receiver. Both ends' `aoi_age_integral_total` must agree
 with that within 3%. It needs Linux and a quiet machine, and exits 1 on a miss.
+
+Two things keep the integrals a little low: the clock estimate errs on a lopsided link, and a line
+takes time to be read. `--clock synced` removes the first, and so shows the second.
 """
 
 import argparse
@@ -95,7 +98,7 @@ def tcp_backlog(port):
     return queued
 
 
-def measure(case, duration, seed):
+def measure(case, duration, seed, clock):
     deliveries = []
 
     def listen(pipe):
@@ -110,7 +113,7 @@ def measure(case, duration, seed):
         listener.start()
         link = daemons.link(receiver.url, case.path, "--seed", seed)
         flags = ("--source", "python:birth:read", "--cost", case.cost, "--window", case.window)
-        sender = daemons.send(link.url, *flags, http=True)
+        sender = daemons.send(link.url, *flags, "--clock", clock, http=True)
         receiver.wait_for(lambda: len(deliveries) > 1, "the first deliveries")
 
         integral = "aoi_age_integral_total"
@@ -171,6 +174,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=2, help="cases run at once")
     parser.add_argument("--only", choices=["rule", "auto"])
     parser.add_argument("--seed", type=int, default=0, help="of the relay")
+    parser.add_argument("--clock", choices=["estimated", "synced"], default="estimated")
     args = parser.parse_args()
     cases = [case for case in CASES if args.only in (None, case.check)]
     # Simulated first, since computing during a run would delay the reading of its lines.
@@ -181,7 +185,7 @@ def main():
     )
     print("|" + " --- |" * 13, flush=True)
     with ThreadPoolExecutor(args.jobs) as pool:
-        results = pool.map(lambda case: measure(case, args.duration, args.seed), cases)
+        results = pool.map(lambda case: measure(case, args.duration, args.seed, args.clock), cases)
         passed = [report(*each) for each in zip(cases, results, expected, strict=True)]
     return 0 if all(passed) else 1
 
