@@ -21,8 +21,8 @@ async def sending(source):
             yield ends
 
 
-async def test_system_readings_agree_with_psutil():
-    ours, theirs = await system_source()(), await system_source(portable=True)()
+def test_system_readings_agree_with_psutil():
+    ours, theirs = system_source()(), system_source(portable=True)()
     assert ours.keys() == theirs.keys()
     assert ours["time"] == pytest.approx(time.time(), abs=30)
     assert ours["memory_percent"] == pytest.approx(theirs["memory_percent"], abs=5)
@@ -30,11 +30,11 @@ async def test_system_readings_agree_with_psutil():
     assert ours["cpu_percent"] == pytest.approx(theirs["cpu_percent"], abs=10)
 
 
-async def test_system_sees_a_busy_processor():
+def test_system_sees_a_busy_processor():
     read = system_source()
     started = time.monotonic()
     while time.monotonic() - started < 1.2:
-        reading = await read()
+        reading = read()
     assert reading["cpu_percent"] >= round(50 / os.cpu_count(), 1)
 
 

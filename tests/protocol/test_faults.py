@@ -223,7 +223,7 @@ def test_zero_round_trips_and_repeated_acks_cause_no_storm():
     assert all(map(math.isfinite, (host.core.rtt, pacer.threshold, pacer.window, pacer.timeout)))
 
 
-@pytest.mark.parametrize("round_trip", [2, 10])
+@pytest.mark.parametrize("round_trip", [2, 10, 50])
 def test_a_very_long_round_trip_connects(round_trip):
     world = World(delay=round_trip / 2)
     Host(world).sample("s")

@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import re
 import sys
 from importlib.metadata import version
 from typing import Annotated, NoReturn
@@ -62,7 +63,8 @@ def run(args: list[str]) -> int:
     """Runs a command line and returns its exit status."""
     try:
         status = build_app(args)(args or ["--help"], prog_name="aoi", standalone_mode=False)
-        sys.stdout.flush()
+        if sys.stdout is not None:
+            sys.stdout.flush()
     except typer.TyperException as error:
         command = f"aoi {args[0]}" if args[0] in COMMANDS else "aoi"
         return _fail(f"{error.format_message().rstrip('.')}. See '{command} --help'.", 2)
@@ -84,6 +86,7 @@ def run(args: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
+    message = re.sub(r"(?<=://)\S*@", "***@", message)  # A misplaced URL may hold a password.
     print(f"aoi: {printable(message, 1000)}", file=sys.stderr)
     return status
 

@@ -6,7 +6,7 @@ import time
 from collections import deque
 
 from aoi_service.net.clock import now
-from aoi_service.net.sampler import Source
+from aoi_service.net.sampler import Instant, Source
 
 _CPU_SPAN = 1.0
 """Seconds over which CPU use is averaged. The kernel counts it in ticks of 10 ms."""
@@ -59,8 +59,7 @@ class _System:
         self._marks = deque([(-_CPU_SPAN, 0.0, 0.0)])
         self._cpu = self._load = 0.0
 
-    # A coroutine, since these reads never block and cost less than the hop to a thread.
-    async def read(self) -> dict[str, float]:
+    def read(self) -> dict[str, float]:
         if (current := now()) - self._marks[-1][0] >= _AVERAGES_STEP:
             self._move_averages(current)
         available, total = self._host.memory()
@@ -84,4 +83,4 @@ class _System:
 
 
 def system_source(*, portable: bool = sys.platform != "linux") -> Source:
-    return _System(_Portable() if portable else _Proc()).read
+    return Instant(_System(_Portable() if portable else _Proc()).read)

@@ -1,8 +1,10 @@
 """Reads a source when asked, in a way that can never hold up the event loop."""
 
 import asyncio
+import contextlib
 import inspect
 from collections.abc import Callable
+from typing import NamedTuple
 
 from aoi_service.errors import AoiError
 from aoi_service.net import clock
@@ -10,6 +12,16 @@ from aoi_service.net.worker import Worker
 
 Source = Callable[[], object]
 """Returns the value now. A coroutine function runs on the loop, and any other on one thread."""
+
+
+class Instant(NamedTuple):
+    """A source that never blocks. It is read in place, which saves a turn of the event loop."""
+
+    read: Source
+
+    def __call__(self) -> object:
+        return self.read()
+
 
 _FIRST_RETRY = 0.05
 _LONGEST_RETRY = 1.0
@@ -39,6 +51,11 @@ class Sampler:
         self._task = asyncio.create_task(self._run())
 
     def ask(self) -> None:
+        if isinstance(self._source, Instant):
+            with contextlib.suppress(Exception):  # The task tries again, and reports.
+                born, value = self._read()
+                self._deliver(value, born)
+                return
         self._asked.set()
 
     async def close(self) -> None:

@@ -15,8 +15,8 @@ from aoi_service.protocol.wire import HEADER, HEADER_SIZE, VERSION
 _FIRST_RETRY = 0.25
 """Seconds before the second hello. The wait then doubles up to the connector's `longest_retry`."""
 
-_HELLOS_KEPT = 16
-"""Unanswered hellos whose welcome is still good, which allows a round trip of about 14 s."""
+_HELLOS_KEPT = 512
+"""Unanswered hellos whose welcome is still good, which allows a round trip of about 8 minutes."""
 
 _SYNC_TOLERANCE = 0.001
 """Seconds by which synced wall clocks may contradict the round trips and still be trusted."""
@@ -82,13 +82,17 @@ class Connector:
         self._wall = wall
         self._random = random
         self._retry = _FIRST_RETRY
+        self._least_retry = 0.0
         self._last = -math.inf
         self.pending: dict[int, tuple[float, noise.Initiator]] = {}
 
-    def start(self) -> None:
-        """Asks for a new connection, no sooner than a retry would, whoever asks and how often."""
+    def start(self, rtt: float = 0.0) -> None:
+        """Asks for a new connection, no sooner than a retry would, whoever asks and how often.
+
+        Hellos are then at least `rtt` apart, so that they do not swamp a link known to be slow.
+        """
         if self.due == math.inf:
-            self.due = self._last + _FIRST_RETRY
+            self.due, self._least_retry = self._last + _FIRST_RETRY, rtt
 
     def stop(self) -> None:
         self.due, self._retry = math.inf, _FIRST_RETRY
@@ -102,7 +106,7 @@ class Connector:
         self.pending[connection_id] = now, initiator
         if len(self.pending) > _HELLOS_KEPT:
             del self.pending[next(iter(self.pending))]
-        self._last, self.due = now, now + self._retry
+        self._last, self.due = now, now + max(self._retry, self._least_retry)
         self._retry = min(2 * self._retry, self._longest_retry)
         return prologue + initiator.message
 

@@ -19,8 +19,8 @@ from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.store import Peer, Store, Stream
 from aoi_service.protocol.wire import HEADER, HEADER_SIZE, HISTORY, VERSION
 
-_HALF_OPEN_LIFE = 30.0
-"""Seconds to confirm a handshake in: several of the longest round trips."""
+_HALF_OPEN_LIFE = 3600.0
+"""Seconds to confirm a handshake in. On a very slow link that waits behind the other hellos."""
 
 _IDLE_LIFE = 60.0
 """Seconds of silence, beyond two heartbeats, that end a connection. Its sender can start anew."""

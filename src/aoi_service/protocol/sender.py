@@ -245,7 +245,7 @@ class SenderCore:
     def _reject(self, connection_id: int, number: int, code: int) -> Rejected:
         reason = wire.REJECTIONS.get(code, Reason.UNSUPPORTED)
         if self.connection and connection_id == self.connection.id and number in self._flights:
-            self._connector.start()
+            self._connector.start(self._usual_rtt)
         elif connection_id not in self._connector.pending:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         self.dropped[reason] += 1
