@@ -117,6 +117,20 @@ async def test_stopping_hands_over_the_last_value(broker):
     assert broker.retained() == {"last": b"1"}
 
 
+@pytest.mark.parametrize("turns", range(8))
+async def test_stopping_just_as_the_broker_goes_still_stops(broker, turns):
+    broker.publish("in", b"1", "-r")
+    async with both_ends() as (sender, receiver):
+        task = asyncio.create_task(feed(f"{broker.url}/#", sender))
+        await arrives(receiver, {"in": b"1"})
+        broker.stop()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task], timeout=5)
+        assert task.cancelled()
+
+
 async def leave_value(receiver, value):
     async with new_sender(receiver) as sender:
         await deliver(sender, {"pose": value})

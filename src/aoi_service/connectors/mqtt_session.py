@@ -6,13 +6,12 @@ import logging
 import math
 import secrets
 import socket
-from collections.abc import Awaitable, Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Coroutine
+from typing import Any, NamedTuple, NoReturn, cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt.client import MQTTMessage
-from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from aoi_service.connectors.mqtt_url import Broker
@@ -33,6 +32,17 @@ _BAD_LOGIN = (0x86, 0x87)
 
 # paho logs each packet, and its failures are reported here in other words.
 _SILENT = logging.Logger("paho", logging.CRITICAL + 1)
+
+
+class _UserProperty(NamedTuple):
+    """Stands in for paho's Properties, which cost a third of a publication. ASCII, and short."""
+
+    name: str
+    text: str
+
+    def pack(self) -> bytes:
+        packed = b"\x26" + b"".join(len(part).to_bytes(2) + part.encode() for part in self)
+        return len(packed).to_bytes(1, signed=True) + packed
 
 
 class Session(aiomqtt.Client):
@@ -71,10 +81,7 @@ class Session(aiomqtt.Client):
 
     async def retain(self, topic: str, payload: bytes, user_property: tuple[str, str]) -> None:
         """Returns once the broker has answered."""
-        properties = None
-        if self.v5:
-            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-            properties.UserProperty = user_property
+        properties = cast(Properties, _UserProperty(*user_property)) if self.v5 else None
         await self.publish(topic, payload, qos=1, retain=True, properties=properties)
 
     async def lost(self) -> NoReturn:
@@ -120,7 +127,7 @@ class Session(aiomqtt.Client):
 
 
 async def stay_connected(
-    broker: Broker, use: Callable[[Session], Awaitable[None]], failed: Callable[[], None]
+    broker: Broker, use: Callable[[Session], Coroutine[Any, Any, None]], failed: Callable[[], None]
 ) -> NoReturn:
     """Runs `use` on each connection until that is lost, and calls `failed` between them.
 
@@ -136,9 +143,7 @@ async def stay_connected(
                 await session.open(worker)
                 log.info("up", f"connected to {broker.url} (MQTT {'5' if v5 else '3.1.1'})")
                 reported = ""
-                async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(session.lost())
-                    await use(session)
+                await _until_one_fails(session.lost(), use(session))
             except* (aiomqtt.MqttError, OSError) as errors:
                 error = _first(errors)
                 v5 = not (v5 and _refused_for(error, _UNSUPPORTED_VERSION))
@@ -152,6 +157,18 @@ async def stay_connected(
             finally:
                 await session.close()
             await asyncio.sleep(RETRY)
+
+
+async def _until_one_fails(*coroutines: Coroutine[Any, Any, None]) -> None:
+    """A TaskGroup would lose a cancellation that coincides with the failure, and so never stop."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for task in tasks:
+            task.cancel()
+        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+    raise next(outcome for outcome in outcomes if isinstance(outcome, Exception))
 
 
 def _first(error: BaseException) -> BaseException:

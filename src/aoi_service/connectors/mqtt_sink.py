@@ -35,7 +35,7 @@ went to, which is reconnecting too, goes first."""
 _PRESENT = 1.5
 """Heartbeats within which a sender must have been heard to be taken as still here."""
 
-_LINGER = 0.5
+_LINGER = 0.3
 """Seconds that stopping waits for the broker to take the last values."""
 
 _BATCH = 50
