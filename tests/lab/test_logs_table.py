@@ -165,7 +165,7 @@ def test_a_status_column_marks_losses():
         ('rtt_ms,note\n5,"open\n' + "6,x\n" * 50, {}, "line 2 does not end"),
         ('{"seq": 1, "rtt_ms": 5}\n{"seq": 2, "rtt_ms": 6}\n', {}, "JSON.*jq"),
         (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(256)), {}, "save a spreadsheet as CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged or cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged or cut off"),
     ],
 )
 def test_it_asks_and_does_not_guess(text, options, cause):

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from aoi_service.errors import AoiError
 from aoi_service.net import clock
@@ -14,7 +14,8 @@ Source = Callable[[], object]
 """Returns the value now. A coroutine function runs on the loop, and any other on one thread."""
 
 
-class Instant(NamedTuple):
+@dataclass(frozen=True)
+class Instant:
     """A source that never blocks. It is read in place, which saves a turn of the event loop."""
 
     read: Source
