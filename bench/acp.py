@@ -31,6 +31,9 @@ class AcpPacer:
     def next_send(self):
         return max(self._sent + self.threshold, self._heard)
 
+    def needs_ack(self, now):
+        return True
+
     def connected(self, now, rtt):
         self._rtt = self._ack_gap = max(rtt, 1e-6)
         self._rate = min(1 / self._rtt, self._max_rate)

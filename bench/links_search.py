@@ -36,6 +36,9 @@ class FixedPacer:
             return due
         return max(due, max(self._sent, self._heard) + self.timeout)
 
+    def needs_ack(self, now):
+        return True
+
     def connected(self, now, rtt):
         self._flight.clear()
         self._heard = now
@@ -80,6 +83,7 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
             pacer.acked(now, ack)
             continue
         now, number = due, number + 1
+        asked = pacer.needs_ack(now)
         pacer.sent(now, number, 200)
         arrived = forward.cross(now)
         if arrived is None or arrived > duration:
@@ -90,7 +94,7 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
         else:
             area += (arrived - last) * ((arrived + last) / 2 - born)
         last, born = arrived, now
-        if (back := reverse.cross(arrived)) is None:
+        if not asked or (back := reverse.cross(arrived)) is None:
             unheard += 1
         else:
             heapq.heappush(acks, (back, Ack(number, now, arrived, lost, unheard)))

@@ -96,7 +96,6 @@ def test_the_image_has_its_files_and_runs_a_valid_command_as_no_root(host):
 
 
 def test_the_compose_file_fits_its_schema():
-    pytest.importorskip("check_jsonschema")
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     output_of(*check, DEPLOY / "compose.yaml")
 

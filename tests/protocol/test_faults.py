@@ -226,7 +226,7 @@ def test_zero_round_trips_and_repeated_acks_cause_no_storm():
 @pytest.mark.parametrize("round_trip", [2, 10, 50])
 def test_a_very_long_round_trip_connects(round_trip):
     world = World(delay=round_trip / 2)
-    Host(world).sample("s")
+    Host(world, max_rate=5).sample("s")
     world.run(20 * round_trip)
     assert world.age("s") < 2 * round_trip
 

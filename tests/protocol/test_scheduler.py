@@ -57,3 +57,21 @@ def test_a_stream_with_nothing_new_is_not_sent_again():
     world.run(60)
     assert host.core.slots["s"].meter.updates == 1
     assert len(world.sent) < 60
+
+
+def test_the_last_value_is_acknowledged_though_acks_are_being_thinned():
+    world = World(delay=0.05)
+    host, free = Host(world), [0.0]
+
+    def narrow(packet):
+        free[0] = max(free[0], world.time) + 0.08
+        acks.append(packet)
+        return [(free[0] - world.time + 0.05, packet)]
+
+    acks, world.reverse = [], narrow
+    for number in range(2000):
+        host.publish("s", number)
+        world.run(0.01)
+    world.run(3)
+    assert len(acks) < len(world.deliveries) / 5
+    assert (world.latest("s"), host.core.slots["s"].settled, host.redials) == (1999, True, 0)

@@ -85,7 +85,7 @@ def test_an_independent_library_reads_the_golden_packets():
 
 def test_fields_from_a_later_release_are_ignored():
     pack = msgpack.packb
-    assert wire.decode_data(pack([0, "s", 1, 0, 0, b"\1", {"new": 1}]))[0] == "s"
+    assert wire.decode_data(pack([0, "s", 1, 0, 0, b"\1", False, {"new": 1}]))[0] == "s"
     assert wire.decode_ack(pack([10**6, 0, None, None, "new"])).arrived == 1.0
     assert wire.decode_welcome(pack({"new": 1})) is None
     hello = {"sender": bytes(8), "uptime": 0, "heartbeat": 10**6, "new": []}

@@ -6,28 +6,23 @@ docs/pacing.md explains it on one page.
 import math
 
 from aoi_service.pacing.budget import Limits
-from aoi_service.pacing.gauge import Gauge, Reading
+from aoi_service.pacing.gauge import Gauge
 from aoi_service.pacing.pacer import Ack
+from aoi_service.pacing.plan import Plan, is_path, make_plan
+from aoi_service.pacing.thinning import Thinning
 from aoi_service.pacing.window import Rule, WindowPacer
 
-HEADROOM = 1.02  # spacing over service, so that a queue drains even if service is constant
-PAIR_EVERY = 48  # updates
 CHANGED = 3  # late updates in a row, each alone on the link, which show that it has changed
-DEV = 1.0
-WDEV = 2.0
-SLACK = 1.5
-WLOSS = 0.005
-GAIN = 0.15
-SW = 1.5
-FL = 2.0
-PC = 0.7
-PN = 100
-CI = 0.25
-CD = 0.5
-CM = 2.0
-XS = 0.0
-GROW = 1.0
-F0 = 0.8
+
+PAIR_EVERY = 48  # updates, once the link is known; a new link gets pairs more often
+CURIOUS = 100  # ACKs for which a link that may be a queue still gets pairs
+CLOSE = 0.7  # a pair's spacing, as a share of √(2C); and at most this share of the round trip
+WIDEST = 0.85  # of the least round trip, for a pair that is spread out to get through
+NARROWER = 0.85  # the step by which such a pair closes up again
+SAME = 1.1  # spacings within this ratio are alike, so that ordinary updates serve as pairs
+LATE_TIMER = 0.001  # seconds by which a real host may widen a pair
+
+_NO_PLAN = Plan(1, 0.0, math.inf, math.inf)
 
 
 class AutoPacer(WindowPacer):
@@ -36,33 +31,49 @@ class AutoPacer(WindowPacer):
     def __init__(self, rule: Rule, cost: float, limits: Limits) -> None:
         super().__init__(rule, 1, limits)
         self._cost = cost
+        self._priced_pair = CLOSE * math.sqrt(2 * cost)
         self._pair = self._alone = -1
         """The numbers of the last pair's second update, and the last to find the link empty."""
-        self._rest_until = -math.inf
+        self._rest_until = self._asked = -math.inf
         self._start_afresh(0.0)
 
     def _start_afresh(self, rtt: float) -> None:
         self._gauge = Gauge(rtt)
-        self.window = self._planned = 1
+        self._thinning = Thinning()
+        self._plan = _NO_PLAN
+        self.window = 1
         self._gamma = self._rule.threshold
         self._unpaired = PAIR_EVERY
         self._pair_due = False
-        self._late_forward = self._late_rtt = self._ack_room = math.inf
+        self._wider = 0.0
         self._late_run = 0
 
     def _pair_spacing(self) -> float:
-        return max(self._limits.spacing, PC * math.sqrt(2 * self._cost))
+        return max(self._limits.spacing, self._priced_pair)
 
     def next_send(self) -> float:
         if self._pair_due and self._last_sent is not None:
-            return self._last_sent + self._pair_spacing()
+            # A link with no buffer drops a close pair, so they widen until one gets through,
+            # and then narrow for as long as they do.
+            narrowest = self._gauge.narrowest
+            wider = self._wider if narrowest == math.inf else NARROWER * narrowest
+            return self._last_sent + max(self._pair_spacing(), wider)
         return max(super().next_send(), self._rest_until)
+
+    def needs_ack(self, now: float) -> bool:
+        return (
+            now - self._asked >= self._thinning.gap
+            or self._pair_due
+            or len(self._flight) + 1 >= self.window
+        )
 
     def connected(self, now: float, rtt: float) -> None:
         super().connected(now, rtt)
         self._start_afresh(rtt)
 
     def sent(self, now: float, number: int, size: int) -> None:
+        if asked := self.needs_ack(now):
+            self._asked = now
         if not self._flight:
             self._alone = number
         before, probes = self._last_sent, self._probes
@@ -70,39 +81,37 @@ class AutoPacer(WindowPacer):
         self._unpaired += 1
         if self._pair_due and before is not None:
             self._pair, self._pair_due, self._unpaired, self._probes = number, False, 0, probes
-            if self._planned > 1:
+            self._wider = min(2 * (now - before), WIDEST * self._gauge.least_rtt)
+            if self._plan.window > 1:
                 self._rest_until = before + 2 * self.threshold
-        elif not self._probes and self.window == self._planned:
+        elif asked and not self._probes and self.window >= self._plan.window:
             self._pair_due = self._wants_pair()
 
     def _wants_pair(self) -> bool:
         gauge = self._gauge
         if self._unpaired < min(gauge.pairs + gauge.acks / 8, PAIR_EVERY):
             return False
-        if self._planned > 1:
-            return self._gamma > 1.1 * self._pair_spacing()
+        if self._plan.window > 1:
+            return self._gamma > SAME * self._pair_spacing()
         link = gauge.reading
-        rtt = link.path + link.service
-        unsure = gauge.acks < PN and (gauge.pairs < 3 or gauge.stretch < 2)
-        at_best = link._replace(path=rtt - link.excess, service=link.excess)
-        return self._pair_spacing() < 0.7 * rtt and (unsure or _is_path(at_best))
+        unsure = gauge.acks < CURIOUS and (gauge.pairs < 3 or gauge.stretch < 2)
+        at_best = link._replace(path=link.rtt - link.excess, service=link.excess)
+        return self._pair_spacing() < CLOSE * link.rtt and (unsure or is_path(at_best))
 
     def acked(self, now: float, ack: Ack) -> None:
         newest = bool(self._flight) and self._flight[0] <= ack.number
-        spaced = now - self._last_heard > self.threshold
-        rtt = self._settle(now, ack)
+        paired = ack.number == self._pair
+        stride = max(math.ceil(self._thinning.gap / self.threshold), 1) if self.window > 1 else 1
+        rtt = self._settle(now, ack, stride)
         self._pair_due = self._pair_due and bool(self._flight)
-        if self._planned == 1 and ack.number != self._pair:
+        if self._plan.window == 1 and not paired:
             self._follow_rule(rtt)
 
-        # ACKs that are late one after another, not in a bunch, wait in a queue of their own.
-        if rtt <= self._late_rtt:
-            self._ack_room += CI
-        elif spaced:
-            self._ack_room = max(min(self._ack_room, len(self._flight) + 1) - CD, 1)
-
-        queued = newest and ack.arrived - ack.sent > self._late_forward
-        if not queued and rtt <= self._late_rtt:
+        forward = ack.arrived - ack.sent
+        queued = newest and forward > self._gauge.least_forward + self._plan.room
+        lateness = rtt - self._plan.late_rtt
+        self._thinning.learn(now, 0.0 if queued else lateness, self.threshold)
+        if not queued and lateness <= 0:
             self._late_run = 0
         elif ack.number == self._alone:
             self._late_run += 1
@@ -111,44 +120,23 @@ class AutoPacer(WindowPacer):
                 self._timeout.restart(rtt)
                 queued = False
 
+        self._gauge.learn(now, ack, SAME * self._pair_spacing() + LATE_TIMER, paired, stride)
+        if not queued and (self._gauge.stale or paired or self.window < self._plan.window):
+            self._replan()
+        if queued or self._plan.window == 1:
+            self.window = 1
+        else:  # It shrinks only as the link empties, since a pause would add to the age.
+            self.window = max(self._plan.window, min(self.window, len(self._flight) + 2))
+
+    def _replan(self) -> None:
         gauge = self._gauge
-        paired = ack.number == self._pair
-        gauge.learn(now, ack, math.inf if paired else 1.05 * self._pair_spacing())
-        if not queued and (gauge.stale or paired or self.window == 1 < self._planned):
-            self._plan(gauge.fit())
-        self.window = 1 if queued else int(min(self._planned, self._ack_room))
-
-    def _plan(self, link: Reading) -> None:
-        gauge = self._gauge
-        rtt = link.path + link.service
-        best = _best_spacing(link, self._cost)
-        spacing = max(best, self._limits.spacing, 1e-5)
-        room = link.excess + WDEV * link.deviation + SLACK * spacing
-        self._late_forward = gauge.least_forward + room + XS * spacing
-        self._late_rtt = CM * gauge.least_rtt + room + gauge.ack_jitter
-
-        longest = (rtt + 2 * link.deviation + gauge.ack_jitter) * (1 + 4 * link.failure)
-        if not _is_path(link) or spacing >= longest:
-            if self._planned > 1:
-                self._gamma = self._rule.threshold
-            self._planned = 1
-            return
-        self._gamma = max(best, rtt / (1 + GROW * gauge.acks**2))
-        failure = (link.failure * gauge.acks + F0) / (gauge.acks + 8)
-        losses = math.log(WLOSS) / math.log(max(failure, WLOSS)) - 1
-        reach = rtt - link.excess + room + gauge.ack_jitter
-        self._planned = max(round(reach / max(spacing, self._gamma) + losses), 2)
-
-
-def _best_spacing(link: Reading, cost: float) -> float:
-    """Near the T that minimises kT/2 + σ²/2(T − S) + C/T, in which loss makes k exceed 1."""
-    k = (1 + link.loss) / (1 - link.loss)
-    spread = DEV * link.deviation / math.sqrt(k)
-    return max(HEADROOM * link.service + spread, math.sqrt(2 * cost / k + 2 * spread * spread))
-
-
-def _is_path(link: Reading) -> bool:
-    """Whether waiting for each ACK would idle the link for longer than pacing would queue."""
-    rtt = link.path + link.service
-    spread = link.deviation * math.sqrt((1 - link.loss) / (1 + link.loss))
-    return link.path + FL * link.failure * rtt > SW * spread + GAIN * rtt
+        link = gauge.fit()
+        # The first few ACKs may mislead, so the spacing comes down over them.
+        cautious = link.rtt / (1 + gauge.acks**2)
+        least = max(self._limits.spacing, cautious)
+        plan = make_plan(link, self._cost, least, gauge.ack_jitter, self._thinning.gap)
+        if plan.window > 1:
+            self._gamma = max(plan.spacing, cautious)
+        elif self._plan.window > 1:
+            self._gamma = self._rule.threshold
+        self._plan = plan

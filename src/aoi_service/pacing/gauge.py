@@ -13,19 +13,17 @@ from typing import NamedTuple
 from aoi_service.pacing.pacer import Ack
 
 MEMORY = 128  # ACKs
-PAIRS = 5  # pairs remembered
+PAIRS = 11  # pairs remembered
 REFITS = 6  # in one memory's worth of ACKs, which keeps the work per ACK constant
-HELD = 1.1  # a pair that arrives this many times further apart than it left has met a queue
-HJ = 0.25
-PQ = 0.25
-BCAP = 2.0
-OV = 1.0
+# A pair has met a queue if it arrives this many times further apart than it left, plus this share
+# of the jitter.
+HELD, HELD_JITTER = 1.1, 0.25
 OUTAGE = 3.0  # round trips; a longer service counts as this long
-BUNCHED = 0.01  # of the usual jitter; and the share of arrivals so close that shows no queue
+LONGEST_RUN = 3  # losses in a row that count; more are an outage
 QUICKER = 16  # ACKs in a row from the quickest quarter, which show that the link has changed
-BM = 1000
-WBACK = 1.5
-BACKCAP = 3.0
+# The allowance for a late ACK is this many times the worst seen, up to this many least round
+# trips, and it fades over this many ACKs.
+ACK_MARGIN, ACK_LIMIT, ACK_MEMORY = 2.5, 8.0, 1000
 
 
 class Reading(NamedTuple):
@@ -44,6 +42,10 @@ class Reading(NamedTuple):
     failure: float
     """The share that get no ACK."""
 
+    @property
+    def rtt(self) -> float:
+        return self.path + self.service
+
 
 def _median(values: Sequence[float]) -> float:
     return sorted(values)[(len(values) - 1) // 2]
@@ -58,13 +60,14 @@ class Gauge:
         """Since the link last changed."""
         self.stretch = 0.0
         """How many times further apart pairs arrive than they left."""
+        self.narrowest = math.inf
+        """The least spacing at which both of a pair have arrived."""
         self.least_rtt = self.least_forward = math.inf
         self.ack_jitter = 0.0
-        """The largest recent jump in an ACK's travel time."""
-        self._samples: deque[tuple[float, float, float, int, int]] = deque(maxlen=MEMORY)
+        """How much later than usual an ACK may come."""
+        self._samples: deque[tuple[float, float, float, float, float]] = deque(maxlen=MEMORY)
         self._pairs: deque[tuple[float, float]] = deque(maxlen=PAIRS)
         self._last: Ack | None = None
-        self._back = 0.0
         self._quick = -math.inf
         self._quick_run = self._unfitted = 0
 
@@ -73,8 +76,12 @@ class Gauge:
         """Whether enough is new for `fit` to be worth its time."""
         return self._unfitted * REFITS >= len(self._samples)
 
-    def learn(self, now: float, ack: Ack, close: float) -> None:
-        """Takes an ACK. Updates that left at most `close` apart count as a pair."""
+    def learn(self, now: float, ack: Ack, close: float, paired: bool, stride: int) -> None:
+        """Takes an ACK, one of every `stride` updates.
+
+        It ends a pair if it is `paired`, or left at most `close` after the one before. A wider
+        pair counts as that close, so its whole gap is taken for service.
+        """
         forward, rtt = ack.arrived - ack.sent, max(now - ack.sent, 0.0)
         self.least_rtt = min(self.least_rtt, rtt)
         self.least_forward = min(self.least_forward, forward)
@@ -82,23 +89,35 @@ class Gauge:
         if last is None or ack.number > last.number:
             if last is not None:
                 gap = (ack.arrived - last.arrived) / (1 + ack.unheard)
-                if ack.sent - last.sent <= close and not ack.lost + ack.unheard:
-                    self._pairs.append((ack.sent - last.sent, gap))
-                    self.pairs += 1
-                jump = min(WBACK * (rtt - forward - self._back), BACKCAP * self.least_rtt)
-                self.ack_jitter = max(self.ack_jitter * (1 - 1 / BM), jump)
-            self._last, self._back = ack, rtt - forward
+                if (paired or ack.sent - last.sent <= close) and not ack.lost + ack.unheard:
+                    self._add_pair(ack.sent - last.sent, gap, close)
+                back = rtt - self.least_rtt - (forward - self.least_forward)
+                self._allow_for(min(ACK_MARGIN * back, ACK_LIMIT * self.least_rtt))
+            self._last = ack
         elif last.arrived < ack.arrived:  # It was overtaken, which no queue allows.
             gap = last.arrived - ack.arrived
             self._pairs.append((last.sent - ack.sent, gap))
             self.pairs += 1
-        # A long run of losses is an outage, and says nothing of the link at work.
-        self._samples.append((forward, gap, rtt, min(ack.lost, 3), min(ack.unheard, 3)))
+        lost = min(ack.lost / stride, LONGEST_RUN)
+        unheard = min((ack.unheard + 1) / stride - 1, LONGEST_RUN)
+        self._samples.append((forward, gap, rtt, lost, unheard))
         self.acks += 1
         self._unfitted += 1
         self._quick_run = self._quick_run + 1 if forward < self._quick else 0
         if self._quick_run == QUICKER:
             self._forget_all_but(QUICKER)
+
+    def _add_pair(self, apart: float, gap: float, close: float) -> None:
+        if self.narrowest > close:
+            self._pairs.clear()  # They were wide, and each only bounded the service.
+        self.narrowest = min(self.narrowest, apart)
+        self._pairs.append((min(apart, close), gap))
+        self.pairs += 1
+
+    def _allow_for(self, lateness: float) -> None:
+        if lateness > self.ack_jitter + 1e-3:
+            self._unfitted = MEMORY  # The window must grow now.
+        self.ack_jitter = max(self.ack_jitter * (1 - 1 / ACK_MEMORY), lateness)
 
     def _forget_all_but(self, kept: int) -> None:
         while len(self._samples) > kept:
@@ -106,6 +125,7 @@ class Gauge:
         self.least_rtt = min(sample[2] for sample in self._samples)
         self.acks, self._unfitted = kept, kept
         self.pairs = self._quick_run = 0
+        self.ack_jitter = 0.0
 
     def fit(self) -> Reading:
         """Updates `reading`. It needs at least one ACK."""
@@ -114,7 +134,7 @@ class Gauge:
         count, ranked, least_rtt = len(forwards), sorted(forwards), min(rtts)
         usual = ranked[(count - 1) // 2] - ranked[0]
         steps = list(map(abs, map(sub, forwards[1:], forwards))) or [0.0]
-        hidden = min(self._hidden(gaps, min(usual, BCAP * _median(steps))), least_rtt)
+        hidden = min(self._hidden(gaps, min(usual, 2 * _median(steps))), least_rtt)
 
         base, longest = ranked[0] - hidden, OUTAGE * (least_rtt + usual)
         spans = [f - base if f - base < gap else gap for f, gap in zip(forwards, gaps, strict=True)]
@@ -124,7 +144,7 @@ class Gauge:
 
         # The margin keeps a drifting clock from passing for a change.
         self._quick = ranked[count // 4] - mean / 50 - 1e-3 if count > QUICKER else -math.inf
-        missing, silent = sum(lost), sum(unheard)
+        missing, silent = sum(lost), max(sum(unheard), 0.0)
         sent = count + missing + silent
         self.reading = Reading(
             mean, deviation, least_rtt - hidden, mean - hidden, missing / sent, 1 - count / sent
@@ -136,11 +156,9 @@ class Gauge:
         if not self._pairs:
             return math.inf
         left, arrived = zip(*self._pairs, strict=True)
-        apart, short = _median(left), sorted(arrived)[int((len(arrived) - 1) * PQ + 0.5)]
-        self.stretch = short / apart if apart > 0 else math.inf
-        if short > HELD * apart + HJ * jitter:
-            return min(max(_median(arrived) - jitter, 0.0), short)
-        closest = sorted(gaps)
-        if closest[0] < 0:
-            return closest[0] - OV * jitter
-        return -jitter if closest[int(len(gaps) * BUNCHED)] < BUNCHED * jitter else 0.0
+        apart, gap = _median(left), _median(arrived)
+        self.stretch = gap / apart if apart > 0 else math.inf
+        if gap > HELD * apart + HELD_JITTER * jitter:
+            return max(gap - jitter, 0.0)
+        closest = min(gaps)
+        return closest - jitter if closest < 0 else 0.0

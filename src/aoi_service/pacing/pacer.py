@@ -2,6 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
+LONGEST_STRIDE = 48
+"""The most updates for each ACK asked for. An ACK accounts for the 64 before it."""
+
 
 class Ack(NamedTuple):
     """What one ACK tells the sender about the update that it names."""
@@ -41,6 +44,9 @@ class Pacer(Protocol):
 
     def next_send(self) -> float:
         """The earliest time for the next update, if no ACK comes first. Never infinite."""
+
+    def needs_ack(self, now: float) -> bool:
+        """Whether an update that leaves now must be answered. If not, a later ACK covers it."""
 
     def connected(self, now: float, rtt: float) -> None:
         """A handshake finished in `rtt`. No update sent before it will be acknowledged."""

@@ -30,6 +30,9 @@ class PeriodicPacer:
     def next_send(self) -> float:
         return self._deadline + self.threshold if self._deadline > -math.inf else self._connected
 
+    def needs_ack(self, now: float) -> bool:
+        return True
+
     def connected(self, now: float, rtt: float) -> None:
         self._connected = now
         self._timeout.restart(rtt)

@@ -8,16 +8,18 @@ PROBE_SPACING = 1.0
 # Seconds. Covers a late timer or a busy peer, which a steady round trip gives no warning of.
 LEAST_MARGIN = 0.002
 IMPLAUSIBLE = 1e-4  # the chance of a run of losses, below which it is taken for an outage
-TM = 0.5
-TF = 512
+# Of the margin at which loss and slowness are equally likely: a missed loss costs the more.
+HASTE = 0.65
+# Round trips in a row that outlast the timeout, or take under half the mean, on a changed link.
+SLOWER, QUICKER = 12, 32
 
 
 class Timeout:
-    """Gives up on an update once loss explains the silence better than slowness does.
+    """Gives up on an update once loss explains the silence about as well as slowness does.
 
-    If a share p of exchanges fails, that is when fewer than p of the round trips last so long.
-    Cantelli's inequality puts it at most √((1 − p) / p) deviations above the mean, whatever the
-    law. So a lossy link gets a tight timeout and a slow queue a patient one.
+    If a share p of exchanges fails, that is when only p of the round trips last so long. On an
+    exponential tail, it is ln(1/p) deviations out. So a lossy link gets a tight timeout and a
+    slow queue a patient one.
     """
 
     def __init__(self) -> None:
@@ -31,13 +33,20 @@ class Timeout:
         self.failure = 0.1
         self.first = max(3 * self.mean, LEAST_MARGIN)
         self._count = 1
+        self._slow_run = self._quick_run = 0
+        self._floor = 0.0
 
     def learn(self, now: float, rtt: float, failed: int) -> None:
         """An exchange that ended `now` took `rtt`, and `failed` others before it got no answer."""
         silence, self._heard = now - self._heard, now
+        # Probes must not keep a path that has grown longer full, or it could never be measured.
+        self._slow_run = self._slow_run + 1 if rtt > self.first else 0
+        self._floor = min(1.25 * rtt, PROBE_SPACING) if self._slow_run >= SLOWER else 0.0
         if rtt > 2 * self.first > 2 * silence:
             return  # It was stuck behind one that has been counted.
-        if self._count <= 4 and self.first > PROBE_SPACING and rtt < self.mean / 20:
+        self._quick_run = self._quick_run + 1 if rtt < self.mean / 2 else 0
+        began_in_outage = self._count <= 4 and self.first > PROBE_SPACING and rtt < self.mean / 20
+        if began_in_outage or self._quick_run >= QUICKER:
             self.restart(rtt)
         self._count = min(self._count + 1, MEMORY)
         step = 1 / self._count
@@ -46,15 +55,14 @@ class Timeout:
         self.mean += step * error
         self.deviation = math.sqrt((1 - step) * (self.deviation**2 + step * error * error))
         self.failure += step * ((failed > 0) - self.failure)
-        failure = max(self.failure, 1 / TF)
-        margin = TM * self.deviation * math.sqrt((1 - failure) / failure)
+        margin = -HASTE * self.deviation * math.log(max(self.failure, IMPLAUSIBLE))
         patient = self.mean + max(margin, self.mean / 16, LEAST_MARGIN)
         self.first = min(patient, max(PROBE_SPACING, 20 * self.mean))
 
     def after(self, probes: int) -> float:
         """The wait after `probes` unanswered probes. It doubles once loss cannot explain them."""
         if not probes:
-            return self.first
+            return max(self.first, self._floor)
         plausible = int(math.log(IMPLAUSIBLE) / math.log(min(max(self.failure, 0.001), 0.7))) - 1
         doublings = min(max(probes - plausible, 0), 32)
-        return min(self.first * (1 << doublings), max(self.first, PROBE_SPACING))
+        return max(min(self.first * (1 << doublings), PROBE_SPACING), self.first, self._floor)

@@ -13,6 +13,9 @@ SHORT, OUTAGE = 0.1, 1.0  # seconds
 # Nor does it avoid a bad spell. The SPELL round trips after one of SLOW times the mean teach
 # nothing either, which leaves a fair sample if they are independent.
 SPELL, SLOW = 4, 3.0
+# A probe sent behind a slow update is queued, or dropped if the link has no buffer. Where this
+# share of the last few was dropped, which is twice what loss alone explains, none is waited for.
+DROPS, DROPS_STEP = 0.6, 0.25
 
 
 class Rule(Protocol):
@@ -37,6 +40,9 @@ class WindowPacer:
         self._last_sent: float | None = None
         self._last_heard = 0.0
         self._probes = self._spell = 0
+        self._needless: int | None = None
+        """The number of a probe that followed an update which was only slow."""
+        self._drops = 0.0
 
     @property
     def threshold(self) -> float:
@@ -54,6 +60,9 @@ class WindowPacer:
             return due
         return max(due, max(self._last_sent, self._last_heard) + self._timeout.after(self._probes))
 
+    def needs_ack(self, now: float) -> bool:
+        return True
+
     def connected(self, now: float, rtt: float) -> None:
         self._flight.clear()
         self._last_heard = now
@@ -70,14 +79,21 @@ class WindowPacer:
     def acked(self, now: float, ack: Ack) -> None:
         self._follow_rule(self._settle(now, ack))
 
-    def _settle(self, now: float, ack: Ack) -> float:
-        """Frees the window up to an ACK, and returns its round trip."""
+    def _settle(self, now: float, ack: Ack, stride: int = 1) -> float:
+        """Frees the window up to an ACK, one of every `stride`, and returns its round trip."""
         while self._flight and self._flight[0] <= ack.number:
             self._flight.popleft()
+        if self._needless is not None and ack.number >= self._needless:
+            self._drops += DROPS_STEP * ((ack.lost > 0) - self._drops)
+            self._needless = None
+        if self._probes and self._flight and self.window == 1:
+            self._needless = self._flight[0]
+            if self._drops > DROPS:
+                self._flight.clear()
         self._last_heard = now
         self._probes = 0
         rtt = max(now - ack.sent, 0.0)
-        self._timeout.learn(now, rtt, ack.lost + ack.unheard)
+        self._timeout.learn(now, rtt, (ack.lost + ack.unheard) // stride)
         return rtt
 
     def _follow_rule(self, rtt: float) -> None:

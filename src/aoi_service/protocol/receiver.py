@@ -123,7 +123,7 @@ class ReceiverCore:
 
     def _data(
         self, now: float, connection_id: int, number: int, packet: bytes
-    ) -> tuple[bytes, Stream | Dropped | None]:
+    ) -> tuple[bytes | None, Stream | Dropped | None]:
         established = self._connections.get(connection_id)
         connection = established or self._half_open.get(connection_id)
         if connection is None:
@@ -147,8 +147,10 @@ class ReceiverCore:
         try:
             message = wire.decode_data(body)
             if not isinstance(message, int):
-                name, seq, born, uncertainty, packed = message
+                name, seq, born, uncertainty, packed, quiet = message
                 event = self._store.put(now, peer, name, seq, opened + born, uncertainty, packed)
+                if quiet:
+                    return None, event
             elif message == wire.GOODBYE:
                 self._end(connection_id)
             elif message != wire.HEARTBEAT:

@@ -175,6 +175,7 @@ class SenderCore:
         if now - self._path_tried >= max(_PATIENCE, 3 * self._usual_rtt):
             self._path_tried = now
             return Redial(now - self._silent_since)
+        quiet = False
         if self.connection is None or now >= self._connector.due:
             packet = self._connector.hello(now, self._hello._replace(uptime=now - self._started))
             self.pacer.spent(now, 2 * (len(packet) + self._headers))
@@ -188,9 +189,12 @@ class SenderCore:
                 self._outbox.sampling(slot, now + max(self.pacer.timeout, _SAMPLE_GRACE))
                 self._turn_held_until = now + _SAMPLE_GRACE
                 return SampleDue(slot.name)
-            packet = self._update(now, self.connection, slot)
+            # A value that nothing will soon replace needs its own ACK, or it would be sent again.
+            replaceable = slot.unsent and now - slot.last_sent < self.pacer.timeout
+            quiet = replaceable and not self.pacer.needs_ack(now)
+            packet = self._update(now, self.connection, slot, quiet)
         self._last_sent = now
-        if self._silent_since == math.inf:
+        if self._silent_since == math.inf and not quiet:
             self._silent_since = self._path_tried = now
         if self.connection and self.connection.next_number >= wire.MAX_NUMBER:
             self._disconnect()
@@ -199,7 +203,7 @@ class SenderCore:
     def _exchange_size(self, packet: bytes) -> int:
         return len(packet) + _ACK_SIZE + 2 * self._headers
 
-    def _update(self, now: float, connection: Connection, slot: Slot) -> bytes:
+    def _update(self, now: float, connection: Connection, slot: Slot, quiet: bool) -> bytes:
         assert slot.packed is not None
         slot.seq += slot.unsent
         slot.unsent = False
@@ -207,7 +211,8 @@ class SenderCore:
         slot.meter.spent += self._hello.cost
         number = connection.next_number
         offset, uncertainty = connection.offset(slot.born)
-        body = wire.encode_update(slot.name, slot.seq, slot.born + offset, uncertainty, slot.packed)
+        born = slot.born + offset
+        body = wire.encode_update(slot.name, slot.seq, born, uncertainty, slot.packed, quiet)
         packet = connection.seal(body)
         self._flights.add(Flight(number, now, slot, slot.seq, slot.born))
         self.pacer.sent(now, self._numbered_before + number, self._exchange_size(packet))

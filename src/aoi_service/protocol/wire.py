@@ -33,8 +33,8 @@ MAX_NUMBER: Final = 2**32 - 1
 HISTORY: Final = 64
 """Packets that the replay window, and so an ACK's `missing` bits, reach back over."""
 
-UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 36
-"""The most that an update adds to its name and value: 36 is the msgpack envelope at its widest."""
+UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 37
+"""The most that an update adds to its name and value: 37 is the msgpack envelope at its widest."""
 
 REJECTIONS: Final = {
     1: Reason.VERSION,
@@ -126,16 +126,20 @@ def decode_welcome(body: bytes) -> float | None:
     raise PacketError(Reason.MALFORMED, "a welcome that is not a map")
 
 
-def encode_update(stream: str, seq: int, born: float, uncertainty: float, value: bytes) -> bytes:
-    return _pack((UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value))
+def encode_update(
+    stream: str, seq: int, born: float, uncertainty: float, value: bytes, quiet: bool = False
+) -> bytes:
+    """A `quiet` update needs no ACK unless it is refused."""
+    fields = (UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value)
+    return _pack((*fields, True) if quiet else fields)
 
 
 def encode_signal(kind: int) -> bytes:
     return _pack((kind,))
 
 
-def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes]:
-    """An update as (stream, seq, born, uncertainty, value), or the kind of any other message."""
+def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, bool]:
+    """An update as (stream, seq, born, uncertainty, value, quiet), or another message's kind."""
     fields = _unpack(body)
     # This runs once per update, where a match statement would take three times as long.
     if type(fields) is list and fields and type(kind := fields[0]) is int:
@@ -149,7 +153,8 @@ def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes]:
                 and type(seq) is type(born) is type(uncertainty) is int
                 and seq > 0 <= uncertainty
             ):
-                return stream, seq, born / 1e6, uncertainty / 1e6, value
+                quiet = len(fields) > 6 and fields[6] is True
+                return stream, seq, born / 1e6, uncertainty / 1e6, value, quiet
     raise PacketError(Reason.MALFORMED, "a message without its fields")
 
 

@@ -1,0 +1,46 @@
+import math
+
+import pytest
+
+from aoi_service.lab.link_file import parse_link
+from aoi_service.pacing.settings import Pacing
+from bench import links
+from bench.acp import AcpPacer
+from bench.links_random import draw_link
+from bench.links_search import FixedPacer, Setting, quick_cost, search
+
+PATH = parse_link({"forward": {"service": "20ms", "delay": "80ms"}, "reverse": {"delay": "80ms"}})
+
+
+def test_the_search_fills_a_steady_bottleneck_exactly():
+    setting = search(PATH, 0.0, 20)
+    assert setting.window > 1
+    assert links.measure(PATH, Pacing(), 20, 1, lambda: FixedPacer(setting)).age < 0.112
+
+
+def test_the_search_and_the_simulator_measure_alike():
+    link, setting = links.load("mixed", None), Setting(6, 0.04, 0.3)
+    full = links.measure(link, Pacing(), 200, 1, lambda: FixedPacer(setting)).age
+    assert quick_cost(FixedPacer(setting), link, 0, 200, 0, 0.12) == pytest.approx(full, rel=0.03)
+
+
+def test_acp_beats_one_in_flight_on_a_long_path():
+    one = links.measure(PATH, Pacing.of(window=1), 100, 1).age
+    assert links.measure(PATH, Pacing(), 100, 1, AcpPacer).age < 0.8 * one
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_default_runs_on_any_random_link(seed):
+    tables, cost = draw_link(seed)
+    result = links.measure(parse_link(tables), Pacing.of(cost=cost), 15, 1)
+    assert math.isfinite(result.cost)
+    assert result.delivered > 0
+
+
+def test_the_table_and_chart_leave_out_absent_traces_aloud(tmp_path, capsys, monkeypatch):
+    monkeypatch.delenv("AOI_DATA", raising=False)
+    links.main(["--duration", "3", "--seeds", "1", "--plot", str(tmp_path / "links.png")])
+    out, err = capsys.readouterr()
+    assert "| handover | 0.005 |" in out
+    assert "lte-driving is left out" in err
+    assert (tmp_path / "links.png").stat().st_size > 10_000

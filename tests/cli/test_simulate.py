@@ -1,0 +1,45 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.daemons import Daemons
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/links.md").read_text()
+
+
+@pytest.fixture
+def aoi(tmp_path):
+    with Daemons(tmp_path) as daemons:
+        yield daemons.run
+
+
+def simulate(aoi, name, *flags):
+    link = ROOT / f"bench/links_data/{name}.toml"
+    return json.loads(aoi("simulate", "--link", str(link), "--json", *flags).output)
+
+
+def test_it_agrees_with_an_independent_simulator(aoi):
+    zero_wait = simulate(aoi, "slow-radio", "--policy", "zero-wait", "--cost", "0.005")
+    timer = simulate(aoi, "lossy", "--policy", "periodic", "--interval", "1s", "--runs", "8")
+    assert zero_wait["cost"] == pytest.approx(0.2183, rel=0.01)
+    assert timer["cost"] == pytest.approx(0.6305, rel=0.02)
+    assert set(timer) == set(re.findall(r"`(\w+)`", PAGE.partition("| Field |")[2]))
+
+
+def test_a_seed_repeats_its_run(aoi):
+    first, again, other = (simulate(aoi, "mixed", "--duration", "20s", "--seed", s) for s in "112")
+    assert first == again
+    assert first["age"] != other["age"]
+
+
+def test_the_documented_examples_run(aoi, tmp_path):
+    for saved in re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL):
+        (tmp_path / saved.split()[1]).write_text(saved)
+    lines = re.findall(r"^aoi (simulate .*)", PAGE, re.MULTILINE)
+    assert len(lines) == 3
+    for line in lines:
+        assert "cost" in aoi(*line.split()).output
+    assert (tmp_path / "tunnel.png").read_bytes().startswith(b"\x89PNG")
