@@ -2,14 +2,17 @@
 
 import asyncio
 import random
+import socket
 import statistics
 import time
 
+import msgpack
 import psutil
 import uvloop
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.net.clock import FineTimer, now
-from bench.capacity.load import cpu_seconds
+from bench.capacity.load import cpu_seconds, port_of
 from tests.daemons import Daemon, Daemons, free_port
 
 _SPAN = 15.0
@@ -42,6 +45,29 @@ async def _timer_errors() -> tuple[float, float]:
     return statistics.median(errors[0]), statistics.median(errors[1])
 
 
+async def _floor(port: int) -> float:
+    """The share of a core that merely waking, packing, sealing and sending takes at 100 Hz."""
+    cipher = ChaCha20Poly1305(bytes(32))
+
+    def tick() -> None:
+        sock.sendto(cipher.encrypt(bytes(12), msgpack.packb(now()), b""), ("127.0.0.1", port))
+        timer.set(now() + 0.01)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        timer, before = FineTimer(tick), time.process_time()
+        tick()
+        await asyncio.sleep(_SPAN)
+        timer.close()
+    return (time.process_time() - before) / _SPAN
+
+
+def _load(sender: Daemon) -> tuple[float, float]:
+    """Updates a second, and the share of a core."""
+    first = sender.metric("aoi_updates_total")
+    (busy,) = _shares_of_a_core(sender)
+    return (sender.metric("aoi_updates_total") - first) / _SPAN, busy
+
+
 def measure(daemons: Daemons) -> dict[str, float]:
     ours, loops = uvloop.run(_timer_errors())
     receiver = daemons.receive("--key-file", "key")
@@ -49,11 +75,14 @@ def measure(daemons: Daemons) -> dict[str, float]:
     sender = daemons.send(receiver.url, "--key-file", "key", http=True)
     receiver.wait_for_update()
     start_up = time.monotonic() - start
-    first = sender.metric("aoi_updates_total")
-    (busy,) = _shares_of_a_core(sender)
-    rate = (sender.metric("aoi_updates_total") - first) / _SPAN
+    rate, busy = _load(sender)
     resident = psutil.Process(sender.process.pid).memory_info().rss
     sender.kill()
+    floor = uvloop.run(_floor(port_of(receiver.url)))
+    eager = daemons.send(receiver.url, "--key-file", "key", "--max-rate", "none", http=True)
+    eager.wait_for_log("connected")
+    top_rate, top_busy = _load(eager)
+    eager.kill()
 
     lonely = [daemons.send(f"{scheme}://127.0.0.1:{free_port()}") for scheme in ("udp", "tcp")]
     for each in lonely:
@@ -62,6 +91,10 @@ def measure(daemons: Daemons) -> dict[str, float]:
     return {
         "updates_per_second": rate,
         "share_of_a_core": busy,
+        "share_of_a_core_floor": floor,
+        "share_over_floor": busy / floor,
+        "updates_per_second_unlimited": top_rate,
+        "cpu_per_update_unlimited_seconds": top_busy / top_rate,
         "resident_bytes": resident,
         "start_to_first_update_seconds": start_up,
         "share_of_a_core_unanswered_udp": udp,

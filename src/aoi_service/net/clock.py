@@ -20,6 +20,10 @@ _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 _ITIMERSPEC = struct.Struct("llll")
 _FARTHEST = 86400.0
 """Seconds. A later deadline wakes early instead, so that no time field overflows."""
+_MOST_LEAD = 300e-6
+"""Seconds. A host takes tens of microseconds to wake from idle, and a virtual one over 100."""
+_LEAD_UP, _LEAD_DOWN = 2e-6, 4e-6
+"""Seconds, after a late wake and an early one. So a third are early, and sleep again briefly."""
 
 
 def wall(when: float) -> float:
@@ -30,8 +34,8 @@ def wall(when: float) -> float:
 class FineTimer:
     """Calls `callback` at a deadline on the clock `now`. Close it.
 
-    It is a timerfd on Linux, and the loop's own timer elsewhere. The callback must cope with
-    being early.
+    It is a timerfd on Linux, and the loop's own timer elsewhere. The timerfd is set ahead by
+    the time that this host takes to wake. The callback must cope with being early.
     """
 
     def __init__(self, callback: Callable[[], None]) -> None:
@@ -40,6 +44,8 @@ class FineTimer:
         self._deadline = math.inf
         self._handle: asyncio.TimerHandle | None = None
         self._fd = -1
+        self._lead = 0.0
+        self._led = False
         if sys.platform == "linux":
             # os.timerfd_create needs Python 3.13. PyDLL keeps the GIL, which suits so brief a call.
             libc = ctypes.PyDLL(None)
@@ -56,15 +62,26 @@ class FineTimer:
         current = now()
         deadline = min(max(deadline, current), current + _FARTHEST)
         if self._fd >= 0:
-            # Setting a timerfd also clears its expiry, so it is never read.
-            seconds, nanoseconds = divmod(math.ceil(deadline * 1e9), 1_000_000_000)
-            self._settime(self._fd, _ABSOLUTE, _ITIMERSPEC.pack(0, 0, seconds, nanoseconds), None)
+            self._led = deadline - current > 2 * _MOST_LEAD
+            self._arm(deadline - self._lead if self._led else deadline)
             return
         if self._handle:
             self._handle.cancel()
         self._handle = self._loop.call_later(max(deadline - current, 0.001), self._fire)
 
+    def _arm(self, when: float) -> None:
+        # Setting a timerfd also clears its expiry, so it is never read.
+        seconds, nanoseconds = divmod(math.ceil(when * 1e9), 1_000_000_000)
+        self._settime(self._fd, _ABSOLUTE, _ITIMERSPEC.pack(0, 0, seconds, nanoseconds), None)
+
     def _fire(self) -> None:
+        if self._led:
+            self._led = False
+            if 0 < self._deadline - now() <= _MOST_LEAD:
+                self._lead = max(self._lead - _LEAD_DOWN, 0.0)
+                self._arm(self._deadline)
+                return
+            self._lead = min(self._lead + _LEAD_UP, _MOST_LEAD)
         self._deadline = math.nan
         try:
             self._callback()
