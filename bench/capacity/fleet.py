@@ -1,6 +1,7 @@
 """One receiver under a fleet, while a real Prometheus scrapes it."""
 
 import json
+import os
 import socket
 import struct
 import time
@@ -79,7 +80,7 @@ def _prometheus(daemons: Daemons, target: Daemon) -> str:
     (daemons.folder / "prometheus.yml").write_text(json.dumps(config))
     address = f"127.0.0.1:{free_port()}"
     flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
-    server = daemons.start(*flags, f"--web.listen-address={address}", prefix=("prometheus",))
+    server = daemons.start(*flags, f"--web.listen-address={address}", prefix=("nice", "prometheus"))
     wait_until(lambda: "ready to receive" in server.log, "Prometheus")
     return address
 
@@ -97,9 +98,16 @@ def measure(daemons: Daemons) -> dict[str, float]:
     cpu = np.median([[fleet.cpu_per_update(2) for fleet in fleets] for _ in range(5)], axis=0)
     small.receiver.kill()
 
-    address = _prometheus(daemons, large.receiver)
-    before = load.cpu_seconds(large.process.pid)
-    sent, delays = large.run(_SCRAPED_FOR).T
+    # The fleet and Prometheus stand for other hosts, so they keep off the receiver's core.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(large.process.pid, cores[:1])
+    os.sched_setaffinity(0, cores[1:] or cores)
+    try:
+        address = _prometheus(daemons, large.receiver)
+        before = load.cpu_seconds(large.process.pid)
+        sent, delays = large.run(_SCRAPED_FOR).T
+    finally:
+        os.sched_setaffinity(0, cores)
     busy = load.cpu_seconds(large.process.pid) - before
     scrapes = _history(address, "scrape_duration_seconds")
     if not _history(address, "up")[:, 1].all():
