@@ -14,9 +14,9 @@ from aoi_service.net.keyfile import create_key
 from aoi_service.units import format_time
 from tests.daemons import Daemons
 
-_USUAL = ("cpu", "fleet", "sender")
+_USUAL = ("cpu", "fleet", "bridge", "sender")
 _SLOW = ("abuse", "recovery")
-_PROGRAMS = {"cpu": "mosquitto", "fleet": "prometheus"}
+_PROGRAMS = {"cpu": "mosquitto", "fleet": "prometheus", "bridge": "mosquitto"}
 
 
 def show(name: str, value: float) -> str:

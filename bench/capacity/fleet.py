@@ -23,8 +23,11 @@ _SO_TIMESTAMPNS = 35
 
 
 class Fleet:
-    def __init__(self, daemons: Daemons, streams: int) -> None:
-        self.receiver = daemons.receive("--key-file", "key", "--sink", "none", http=True)
+    def __init__(
+        self, daemons: Daemons, streams: int, rate: int = _RATE, sink: str = "none"
+    ) -> None:
+        self._rate = rate
+        self.receiver = daemons.receive("--key-file", "key", "--sink", sink, http=True)
         self.receiver.get("/metrics")
         self.process = psutil.Process(self.receiver.process.pid)
         self.empty = self.process.memory_info().rss
@@ -47,8 +50,8 @@ class Fleet:
         start, sent = time.monotonic(), 0
         while (elapsed := time.monotonic() - start) < duration + 0.2:
             # At most 5 ms are caught up, or a pause of ours would arrive as a burst.
-            due = int(min(elapsed, duration) * _RATE)
-            for _ in range(min(due - sent, _RATE // 200)):
+            due = int(min(elapsed, duration) * self._rate)
+            for _ in range(min(due - sent, self._rate // 200)):
                 lap, index = divmod(next(self._turns), len(self._streams))
                 packet = load.update(*self._streams[index], lap + 1)
                 waiting[packet[2:14]] = time.time()
