@@ -1,6 +1,6 @@
 """Real `aoi send`, `aoi link` and `aoi receive` processes, against what they should achieve.
 
-    python -m bench.live [--duration 600] [--jobs 2] [--only rule|auto]
+    python -m bench.live [--duration 600] [--jobs 2] [--only rule|auto] [--link NAME]
 
 rule  `--window 1` on mild-queue: the cost is within 5% of reference.csv's `one_in_flight`.
 auto  Default flags on wan, mixed and mild-queue: the cost is within 5% of the simulator's mean.
@@ -173,10 +173,11 @@ def main():
     parser.add_argument("--duration", type=float, default=600, help="seconds for each case")
     parser.add_argument("--jobs", type=int, default=2, help="cases run at once")
     parser.add_argument("--only", choices=["rule", "auto"])
+    parser.add_argument("--link", choices=sorted({case.link for case in CASES}))
     parser.add_argument("--seed", type=int, default=0, help="of the relay")
     parser.add_argument("--clock", choices=["estimated", "synced"], default="estimated")
     args = parser.parse_args()
-    cases = [case for case in CASES if args.only in (None, case.check)]
+    cases = [c for c in CASES if args.only in (None, c.check) and args.link in (None, c.link)]
     # Simulated first, since computing during a run would delay the reading of its lines.
     expected = [expected_cost(case, args.duration) for case in cases]
     print(
