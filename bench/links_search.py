@@ -7,6 +7,7 @@ choice is used: the chosen setting is then measured like any other policy.
 import heapq
 import math
 from collections import deque
+from statistics import fmean
 from typing import NamedTuple
 
 from aoi_service.pacing.pacer import Ack
@@ -114,10 +115,7 @@ def search(link, cost, duration):
             spacing = max(setting.spacing, rtt / setting.window)
             span = min(max(updates * spacing, 30 * rtt), duration)
             seeds = range(1000, 1000 + min(math.ceil(updates * spacing / span), 8))
-            pacers = ((FixedPacer(setting), seed) for seed in seeds)
-            return sum(quick_cost(p, link, cost, span, seed, rtt) for p, seed in pacers) / len(
-                seeds
-            )
+            return fmean(quick_cost(FixedPacer(setting), link, cost, span, n, rtt) for n in seeds)
 
         return sorted(sorted(set(settings)), key=score)[:keep]
 

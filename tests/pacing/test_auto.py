@@ -10,6 +10,7 @@ import pytest
 
 from aoi_service.lab.link_file import load_link, parse_link
 from aoi_service.lab.simulator import Simulation
+from aoi_service.lab.simulator_runs import run_once
 from aoi_service.pacing.settings import Pacing
 from tests.protocol.world import Clock, Host, World, dead
 
@@ -20,15 +21,13 @@ def named(name):
     return load_link(LINKS / f"{name}.toml")
 
 
-def start(link, seed=0, **settings):
-    simulation = Simulation(*link.start(seed), seed)
+def start(link, **settings):
+    simulation = Simulation(*link.start(0))
     return simulation, simulation.add(Pacing.of(**settings))
 
 
 def run(link, duration, seed=0, **settings):
-    simulation, flow = start(link, seed, **settings)
-    simulation.run(duration)
-    return flow.result(duration)
+    return run_once(link, Pacing.of(**settings), duration, seed).result
 
 
 @pytest.mark.parametrize(

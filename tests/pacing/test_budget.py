@@ -4,7 +4,7 @@ import pytest
 
 from aoi_service.errors import InputError
 from aoi_service.lab.link_file import parse_link
-from aoi_service.lab.simulator import Simulation
+from aoi_service.lab.simulator_runs import run_once
 from aoi_service.pacing.budget import Budget, parse_budget
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.sender import UDP_HEADERS
@@ -34,10 +34,7 @@ def test_anything_else_is_refused_with_an_example(text):
 
 def test_it_is_spent_as_well_as_the_closed_form_allows():
     link = parse_link({"forward": {"service": "exponential:mean=1s"}})
-    simulation = Simulation(*link.start(0))
-    flow = simulation.add(Pacing.of(window=1, budget=0.5))
-    simulation.run(40_000)
-    result = flow.result(40_000)
+    result = run_once(link, Pacing.of(window=1, budget=0.5), 40_000, seed=0).result
     assert result.rate == pytest.approx(0.5, rel=0.01)
     assert result.age == pytest.approx(2.073009, rel=0.02)
 

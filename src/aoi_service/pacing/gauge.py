@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from operator import sub
+from statistics import median_low
 from typing import NamedTuple
 
 from aoi_service.pacing.pacer import Ack
@@ -45,10 +46,6 @@ class Reading(NamedTuple):
     @property
     def rtt(self) -> float:
         return self.path + self.service
-
-
-def _median(values: Sequence[float]) -> float:
-    return sorted(values)[(len(values) - 1) // 2]
 
 
 class Gauge:
@@ -134,7 +131,7 @@ class Gauge:
         count, ranked, least_rtt = len(forwards), sorted(forwards), min(rtts)
         usual = ranked[(count - 1) // 2] - ranked[0]
         steps = list(map(abs, map(sub, forwards[1:], forwards))) or [0.0]
-        hidden = min(self._hidden(gaps, min(usual, 2 * _median(steps))), least_rtt)
+        hidden = min(self._hidden(gaps, min(usual, 2 * median_low(steps))), least_rtt)
 
         base, longest = ranked[0] - hidden, OUTAGE * (least_rtt + usual)
         spans = [f - base if f - base < gap else gap for f, gap in zip(forwards, gaps, strict=True)]
@@ -156,7 +153,7 @@ class Gauge:
         if not self._pairs:
             return math.inf
         left, arrived = zip(*self._pairs, strict=True)
-        apart, gap = _median(left), _median(arrived)
+        apart, gap = median_low(left), median_low(arrived)
         self.stretch = gap / apart if apart > 0 else math.inf
         if gap > HELD * apart + HELD_JITTER * jitter:
             return max(gap - jitter, 0.0)

@@ -38,19 +38,19 @@ def is_path(link: Reading) -> bool:
     return idle > QUEUED_DEVIATIONS * _spread(link) + LEAST_GAIN * link.rtt
 
 
-def _stretch(link: Reading) -> float:
+def _loss_factor(link: Reading) -> float:
     """k: how many times loss lengthens the mean wait for the next arrival."""
     return (1 + link.loss) / (1 - link.loss)
 
 
 def _spread(link: Reading) -> float:
-    return link.deviation / math.sqrt(_stretch(link))
+    return link.deviation / math.sqrt(_loss_factor(link))
 
 
 def _best_spacing(link: Reading, cost: float) -> float:
     """Near the T that minimises kT/2 + σ²/2(T − S) + C/T."""
     spread = _spread(link)
-    priced = math.sqrt(2 * cost / _stretch(link) + 2 * spread * spread)
+    priced = math.sqrt(2 * cost / _loss_factor(link) + 2 * spread * spread)
     return max(HEADROOM * link.service + spread, priced)
 
 
