@@ -39,7 +39,7 @@ groups:
           summary: "The aoi daemon at {{ $labels.instance }} does not answer scrapes"
           description: It has stopped, or Prometheus cannot reach its --http address.
 
-      # A daemon that service discovery no longer lists has no `up` at all.
+      # A daemon that is missing from service discovery has no `up` at all.
       - alert: AoiNoDaemon
         expr: absent(aoi_info)
         for: 2m

@@ -4,8 +4,8 @@ The paper steps γ along R − γL, which equals (2C + ((D − γ)⁺)² − γ�
 that, by 1/k. The step has no unit, so it needs no bound on the delay, and γ² is simply the running
 mean of 2C + ((D − γ)⁺)². Two guards fit it to real links; docs/algorithm.md measures both.
 
-- A delay counts as no longer than the longest seen before it. One outage then moves γ hardly at
-  all, while long delays that recur are learnt in full.
+- A delay is capped at the longest seen before it. One outage then moves γ hardly at all,
+  while long delays that recur are learnt in full.
 - When the delays' level or jitter shifts, learning starts afresh.
 """
 
