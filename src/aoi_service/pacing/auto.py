@@ -94,9 +94,11 @@ class AutoPacer(WindowPacer):
         if self._plan.window > 1:
             return self._gamma > SAME * self._pair_spacing()
         link = gauge.reading
+        if self._pair_spacing() >= CLOSE * link.rtt:
+            return False
         unsure = gauge.acks < CURIOUS and (gauge.pairs < 3 or gauge.stretch < 2)
         at_best = link._replace(path=link.rtt - link.excess, service=link.excess)
-        return self._pair_spacing() < CLOSE * link.rtt and (unsure or is_path(at_best))
+        return unsure or is_path(at_best)
 
     def acked(self, now: float, ack: Ack) -> None:
         newest = bool(self._flight) and self._flight[0] <= ack.number

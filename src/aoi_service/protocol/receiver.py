@@ -95,7 +95,6 @@ class ReceiverCore:
         self._connections: dict[int, _Connection] = {}
         self._half_open: dict[int, _Connection] = {}
         self._handshakes_paid_until = -float("inf")
-        self._encode_ack = wire.AckEncoder().encode
 
     @property
     def connections(self) -> int:
@@ -160,7 +159,7 @@ class ReceiverCore:
 
         epoch = self._wall(opened) if connection.synced else None
         header = HEADER.pack(VERSION, wire.ACK, connection_id, number)
-        ack = self._encode_ack(now - opened, missing, refusal, epoch)
+        ack = wire.encode_ack(now - opened, missing, refusal, epoch)
         return header + connection.encrypt(nonce, ack, header), event
 
     def _hello(self, now: float, connection_id: int, packet: bytes) -> bytes:

@@ -6,6 +6,8 @@ seconds here and whole microseconds on the wire.
 
 import math
 import struct
+import threading
+from collections.abc import Callable
 from typing import Any, Final, NamedTuple
 
 import msgpack
@@ -81,9 +83,14 @@ def _unpack(body: bytes) -> Any:
         raise PacketError(Reason.MALFORMED, "a message that is not msgpack") from None
 
 
-def _pack(message: object) -> bytes:
-    packed: bytes = msgpack.packb(message)
-    return packed
+class _Packer(threading.local):
+    """Making a packer takes longer than packing a message, and threads cannot share one."""
+
+    def __init__(self) -> None:
+        self.pack: Callable[[object], bytes] = msgpack.Packer().pack
+
+
+packer = _Packer()
 
 
 def reject(packet: bytes, reason: Reason) -> bytes | None:
@@ -96,7 +103,7 @@ def reject(packet: bytes, reason: Reason) -> bytes | None:
 
 def encode_hello(hello: Hello) -> bytes:
     times = {"uptime": micros(hello.uptime), "heartbeat": micros(hello.heartbeat)}
-    return _pack(hello._asdict() | times)
+    return packer.pack(hello._asdict() | times)
 
 
 def decode_hello(body: bytes) -> Hello:
@@ -114,7 +121,7 @@ def decode_hello(body: bytes) -> Hello:
 
 
 def encode_welcome(epoch: float | None) -> bytes:
-    return _pack({} if epoch is None else {"epoch": micros(epoch)})
+    return packer.pack({} if epoch is None else {"epoch": micros(epoch)})
 
 
 def decode_welcome(body: bytes) -> float | None:
@@ -131,17 +138,17 @@ def encode_update(
 ) -> bytes:
     """A `quiet` update needs no ACK unless it is refused."""
     fields = (UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value)
-    return _pack((*fields, True) if quiet else fields)
+    return packer.pack((*fields, True) if quiet else fields)
 
 
 def encode_signal(kind: int) -> bytes:
-    return _pack((kind,))
+    return packer.pack((kind,))
 
 
 def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, bool]:
     """An update as (stream, seq, born, uncertainty, value, quiet), or another message's kind."""
     fields = _unpack(body)
-    # This runs once per update, where a match statement would take three times as long.
+    # Here and for ACKs, a match statement would take three times as long.
     if type(fields) is list and fields and type(kind := fields[0]) is int:
         if kind != UPDATE:
             return kind
@@ -158,25 +165,21 @@ def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, bool]
     raise PacketError(Reason.MALFORMED, "a message without its fields")
 
 
-class AckEncoder:
-    """Keeps one packer, which saves a third of the time. Each receiver needs its own."""
-
-    def __init__(self) -> None:
-        self._pack = msgpack.Packer().pack
-
-    def encode(
-        self, arrived: float, missing: int, refusal: str | None, epoch: float | None
-    ) -> bytes:
-        body: bytes = self._pack(
-            (round(arrived * 1e6), missing, refusal, None if epoch is None else micros(epoch))
-        )
-        return body
+def encode_ack(arrived: float, missing: int, refusal: str | None, epoch: float | None) -> bytes:
+    wall = None if epoch is None else micros(epoch)
+    return packer.pack((round(arrived * 1e6), missing, refusal, wall))
 
 
 def decode_ack(body: bytes) -> Acknowledgement:
-    match _unpack(body):
-        case [int(arrived), int(missing), str() | None as refusal, int() | None as epoch, *_]:
-            if max(abs(arrived), abs(epoch or 0)) < _MAX_MICROS:
-                wall = None if epoch is None else epoch / 1e6
-                return Acknowledgement(arrived / 1e6, missing, refusal, wall)
+    fields = _unpack(body)
+    if type(fields) is list and len(fields) >= 4:
+        arrived, missing, refusal, epoch = fields[:4]
+        if (
+            type(arrived) is type(missing) is int
+            and -_MAX_MICROS < arrived < _MAX_MICROS
+            and (refusal is None or type(refusal) is str)
+            and (epoch is None or (type(epoch) is int and abs(epoch) < _MAX_MICROS))
+        ):
+            wall = None if epoch is None else epoch / 1e6
+            return Acknowledgement(arrived / 1e6, missing, refusal, wall)
     raise PacketError(Reason.MALFORMED, "an ACK without its fields")
