@@ -121,6 +121,46 @@ def test_a_path_that_reorders_is_not_taken_for_a_queue():
     assert age() < 1.08 * age(policy="periodic", interval="10ms")
 
 
+class Bursty:
+    """Loses runs of packets, as netem's gemodel does: it moves on a packet at a time."""
+
+    def __init__(self, seed, service=0.0):
+        self._rng = random.Random(seed)
+        self._bad = False
+        self._free = 0.0
+        self.service = service
+
+    def cross(self, now):
+        self._bad = self._rng.random() < (0.75 if self._bad else 0.02)
+        if self._bad:
+            return None
+        self._free = max(self._free, now) + self.service
+        return self._free + 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_burst_of_losses_is_not_taken_for_an_outage(seed):
+    def age(**settings):
+        simulation = Simulation(Bursty(seed), Bursty(seed + 100))
+        flow = simulation.add(Pacing.of(**settings))
+        simulation.run(60)
+        return flow.result(60).age
+
+    assert age() < 1.1 * age(policy="periodic", interval="10ms")
+
+
+def test_riding_out_bursts_does_not_flood_a_link_that_narrows():
+    forward = Bursty(1)
+    simulation = Simulation(forward, Bursty(2))
+    flow = simulation.add(Pacing())
+    simulation.run(30)
+    forward.service = 0.1
+    simulation.run(45)
+    since = flow.totals(45)
+    simulation.run(90)
+    assert flow.result(90, since).age < 0.35
+
+
 @pytest.mark.parametrize("drift", [-200e-6, 200e-6])
 def test_a_drifting_clock_is_not_taken_for_a_queue(drift):
     world = World(delay=0.1)

@@ -139,6 +139,7 @@ class AutoPacer(WindowPacer):
         plan = make_plan(link, self._cost, least, gauge.ack_jitter, self._thinning.gap)
         if plan.window > 1:
             self._gamma = max(plan.spacing, cautious)
+            plan = plan._replace(window=plan.window + self._timeout.bursts.ride(self.threshold))
         elif self._plan.window > 1:
             self._gamma = self._rule.threshold
         self._plan = plan

@@ -2,11 +2,16 @@
 
 import math
 
+from aoi_service.pacing.bursts import Bursts
+
 MEMORY = 128  # round trips
 # Seconds between probes on a silent short link, so that a fresh value follows an outage quickly.
 PROBE_SPACING = 1.0
 # Seconds. Covers a late timer or a busy peer, which a steady round trip gives no warning of.
 LEAST_MARGIN = 0.002
+# Each probe after the plausible ones waits this many times longer than the last. So the end of an
+# outage is found within an eighth of its length.
+BACKOFF = 1.125
 IMPLAUSIBLE = 1e-4  # the chance of a run of losses, below which it is taken for an outage
 # Of the margin at which loss and slowness are equally likely: a missed loss costs the more.
 HASTE = 0.65
@@ -35,14 +40,22 @@ class Timeout:
         self._count = 1
         self._slow_run = self._quick_run = 0
         self._floor = 0.0
+        self.bursts = Bursts()
 
     def learn(self, now: float, rtt: float, failed: int) -> None:
         """An exchange that ended `now` took `rtt`, and `failed` others before it got no answer."""
         silence, self._heard = now - self._heard, now
-        # Probes must not keep a path that has grown longer full, or it could never be measured.
+        late = rtt > 2 * self.first
+        self.bursts.learn(failed, late, self.failure)
         self._slow_run = self._slow_run + 1 if rtt > self.first else 0
-        self._floor = min(1.25 * rtt, PROBE_SPACING) if self._slow_run >= SLOWER else 0.0
-        if rtt > 2 * self.first > 2 * silence:
+        # Probes must not keep a path that has grown longer full, or it could never be measured.
+        # Nor must they join a queue faster than ACKs show it to drain.
+        if self._slow_run >= SLOWER:
+            expected = rtt
+        else:
+            expected = min(silence, rtt) if late and self._slow_run > 1 else 0.0
+        self._floor = min(1.25 * expected, PROBE_SPACING)
+        if late and silence < self.first:
             return  # It was stuck behind one that has been counted.
         self._quick_run = self._quick_run + 1 if rtt < self.mean / 2 else 0
         began_in_outage = self._count <= 4 and self.first > PROBE_SPACING and rtt < self.mean / 20
@@ -60,9 +73,9 @@ class Timeout:
         self.first = min(patient, max(PROBE_SPACING, 20 * self.mean))
 
     def after(self, probes: int) -> float:
-        """The wait after `probes` unanswered probes. It doubles once loss cannot explain them."""
+        """The wait after `probes` unanswered probes. It grows once loss cannot explain them."""
         if not probes:
             return max(self.first, self._floor)
         plausible = int(math.log(IMPLAUSIBLE) / math.log(min(max(self.failure, 0.001), 0.7))) - 1
-        doublings = min(max(probes - plausible, 0), 32)
-        return max(min(self.first * (1 << doublings), PROBE_SPACING), self.first, self._floor)
+        steps = min(max(probes - plausible - self.bursts.ride(self.first), 0), 64)
+        return max(min(self.first * BACKOFF**steps, PROBE_SPACING), self.first, self._floor)

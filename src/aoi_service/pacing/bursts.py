@@ -1,0 +1,31 @@
+"""Learns whether a link loses in bursts, as radios do. Backing off only prolongs such a burst."""
+
+RUNS = 16  # runs of failures remembered
+LONGEST_RUN = 64  # failures; a longer run counts as this long
+# Times the mean excess of a run. Runs are about geometric, so this outlasts all but 1 in 20,000.
+MARGIN = 10.0
+# Seconds. Should the link queue the updates after all, this bounds the pile.
+LONGEST_RIDE = 1.0
+
+
+class Bursts:
+    def __init__(self) -> None:
+        self._run = self._runs = 1.0
+        self._excess = 0.0
+        """How much longer the mean run is than if failures were independent."""
+
+    def learn(self, failed: int, late: bool, failure: float) -> None:
+        """An ACK ended a run of `failed`, on a link where a share `failure` of ACKs end a run.
+
+        A `late` one shows that this link may hold updates through a silence, and not lose them.
+        """
+        if late:
+            self._run = (self._run + 1) / 2
+        elif failed:
+            self._runs = min(self._runs + 1, RUNS)
+            self._run += (min(failed, LONGEST_RUN) - self._run) / self._runs
+        self._excess = max(self._run - 1 / (1 - failure), 0.0) if failure < 1 else 0.0
+
+    def ride(self, spacing: float) -> int:
+        """How many more updates to send into a silence, `spacing` apart, before backing off."""
+        return int(min(MARGIN * self._excess, LONGEST_RIDE / spacing))
