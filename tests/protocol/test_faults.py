@@ -240,3 +240,20 @@ def test_a_connection_renews_itself_before_its_numbers_run_out():
     world.run(2)
     assert host.core.connection not in (old, None)
     assert world.age("s") < 0.1
+
+
+@pytest.mark.parametrize("overtaken", [False, True])
+def test_an_update_that_tcp_repaired_is_a_loss_to_the_pacer_and_not_a_delay(overtaken):
+    world = World(delay=0.02)
+    host = Host(world, tcp=True, policy="periodic", interval=0.1)
+    acks, receive, quick = [], host.core.receive, world.forward
+    host.core.pacer.acked = lambda now, ack: acks.append((round(now - ack.sent, 3), ack.lost))
+    host.sample("s")
+    world.run(0.52)
+    world.forward = lambda packet: [(0.25 if overtaken else 0.05, packet)]
+    host.core.receive = lambda now, packet: receive(now, packet, not overtaken)
+    world.run(0.1)
+    world.forward, host.core.receive = quick, receive
+    world.run(1)
+    assert {rtt for rtt, _ in acks} == {0.04}
+    assert sum(lost for _, lost in acks) == 1

@@ -85,7 +85,7 @@ class World:
             value, age = decode_value(event.packed), self.now - event.meter.born
             delivery = Delivery(self.time, event.name, value, age, event.uncertainty, packet)
             self.deliveries.append(delivery)
-        if reply is not None and answer is not None:
+        if reply and answer is not None:
             for delay, copy in self.reverse(reply):
                 self.at(self.time + delay, answer, copy)
         return reply

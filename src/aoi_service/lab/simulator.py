@@ -164,7 +164,7 @@ class Simulation:
         reply, event = self._receiver.receive(self.now, packet)
         if isinstance(event, Stream):
             flow.deliver(self.now, _VALUE.unpack(event.packed)[1])
-        if reply is not None:
+        if reply:
             self._at(self._reverse.cross(self.now), self._answer, flow, reply)
 
     def _answer(self, flow: Flow, packet: bytes) -> None:

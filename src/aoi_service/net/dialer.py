@@ -16,17 +16,17 @@ RETIRED_LIFE = 15.0
 _LOOKUP_SPACING = 5.0
 """Seconds between lookups of a name whose addresses are known but silent."""
 
+OnPacket = Callable[[bytes, bool], bool]
+"""Takes a packet and whether TCP repaired a loss to bring it, and says if it was authentic."""
+
 
 class Dialer(ABC):
     """The sender's path to the receiver. It queues nothing.
 
-    `on_packet` says whether a packet was authentic, and the path that brings one is kept.
-    `on_open` is called when a path becomes ready.
+    The path that brings an authentic packet is kept. `on_open` is called when one becomes ready.
     """
 
-    def __init__(
-        self, url: Url, on_packet: Callable[[bytes], bool], on_open: Callable[[], None]
-    ) -> None:
+    def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         self.problem = ""
         """The last thing that went wrong, for the log."""
         self._loop = asyncio.get_running_loop()

@@ -214,8 +214,8 @@ class SenderDriver:
         self._held = None
         self._dialer.dial()
 
-    def _receive(self, packet: bytes) -> bool:
-        event = self.core.receive(clock.now(), packet)
+    def _receive(self, packet: bytes, resent: bool) -> bool:
+        event = self.core.receive(clock.now(), packet, resent)
         if event is None:
             return False
         # The timer does the sending, once the dialer has settled on the path that answered.

@@ -1,146 +1,133 @@
-"""The sender's side of TCP. The connection outlives any one TCP path, as it does a UDP port."""
+"""The sender's side of TCP. The connection outlives any one TCP path, as it does a UDP port.
+
+A lost segment holds up all that follow it on its path. So while the link loses, updates take
+turns on a few paths, and a fresh one passes a stale one as it would over UDP.
+"""
 
 import asyncio
-import contextlib
+import math
 import os
 import socket
-import struct
-import sys
+from collections import deque
 from collections.abc import Callable
-from typing import cast
 
 from aiohappyeyeballs import start_connection
 
 from aoi_service.net.address import Endpoint, Url
 from aoi_service.net.clock import now
-from aoi_service.net.dialer import RETIRED_LIFE, Dialer
-from aoi_service.protocol.framing import Deframer, frame
+from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
+from aoi_service.net.tcp_path import TcpPath
+from aoi_service.protocol import wire
 from aoi_service.protocol.limits import MAX_DATAGRAM
-from aoi_service.protocol.reasons import PacketError
-
-if sys.platform == "linux":
-    import fcntl
-
-_UNACKNOWLEDGED = 0x5411  # SIOCOUTQ
-_UNSENT = 0x894B  # SIOCOUTQNSD
 
 _DIAL_SPACING = 0.25
 """Seconds between attempts to connect, and between addresses within one (RFC 8305)."""
 
+_MOST_PATHS = 6
+"""As many as a browser opens to one host."""
 
-class _Path(asyncio.Protocol):
-    def __init__(
-        self, on_packet: Callable[["_Path", bytes], None], on_lost: Callable[["_Path"], None]
-    ) -> None:
-        self._on_packet = on_packet
-        self._on_lost = on_lost
-        self._deframer = Deframer(MAX_DATAGRAM)
-        self._waiting = 0
-        """Bytes not yet across, when last looked at."""
+_BRISK = 0.2
+"""Seconds, Linux's least timeout. Updates further apart than this gain little from spare paths."""
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-        self._socket = transport.get_extra_info("socket")
-
-    def data_received(self, data: bytes) -> None:
-        try:
-            for packet in self._deframer.feed(data):
-                self._on_packet(self, packet)
-        except PacketError:
-            self.abort()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._on_lost(self)
-
-    def _backlog(self, request: int) -> int:
-        size = self.transport.get_write_buffer_size()
-        if sys.platform == "linux" and not self.transport.is_closing():
-            size += struct.unpack("i", fcntl.ioctl(self._socket.fileno(), request, bytes(4)))[0]
-        return size
-
-    def write(self, packet: bytes) -> bool:
-        """Refuses while anything is unsent, since a packet behind it would only grow stale."""
-        if self.transport.is_closing() or self._backlog(_UNSENT):
-            return False
-        self.transport.write(frame(packet))
-        self._waiting = len(packet)
-        return True
-
-    def is_moving(self) -> bool:
-        """Whether a large value has made progress, which no ACK can show until it is across."""
-        before, self._waiting = self._waiting, self._backlog(_UNACKNOWLEDGED)
-        return 0 < self._waiting < before
-
-    def abort(self) -> None:
-        """Closes with a reset, so that the kernel delivers nothing stale afterwards."""
-        if not self.transport.is_closing():
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
-        self.transport.abort()
+_CALM = 60.0
+"""Seconds without a loss after which one path is enough again. The receiver closes idle ones."""
 
 
 class TcpDialer(Dialer):
-    """In silence it opens a new path beside the old, and keeps whichever answers first."""
+    """Attempts overlap, so that a long path is never cut short and a short one is found fast."""
 
-    def __init__(
-        self, url: Url, on_packet: Callable[[bytes], bool], on_open: Callable[[], None]
-    ) -> None:
+    def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
-        self._path: _Path | None = None
-        self._retired: dict[_Path, asyncio.TimerHandle] = {}
+        self._paths: deque[TcpPath] = deque()
+        """The first took the last packet."""
+        self._retired: dict[TcpPath, asyncio.TimerHandle] = {}
         self._attempts: set[asyncio.Task[None]] = set()
-        self._dialled = -float("inf")
+        self._dialled = self._sent = -math.inf
+        self._lossy_until = self._bulky_until = self._spares_after = -math.inf
 
     def send(self, packet: bytes) -> bool:
-        if self._path is not None:
-            return self._path.write(packet)
-        if not self._attempts and now() - self._dialled >= _DIAL_SPACING:
-            self.dial()
-        return False
+        time = now()
+        if not self._paths:
+            if not self._attempts and time - self._dialled >= _DIAL_SPACING:
+                self.dial()
+            return False
+        if len(packet) > MAX_DATAGRAM:
+            # Large values side by side would only slow each other down.
+            self._bulky_until = time + _CALM
+        if self._bulky_until <= time < self._lossy_until:
+            if time - self._sent < _BRISK and time >= self._spares_after:
+                for _ in range(_MOST_PATHS - len(self._paths) - len(self._attempts)):
+                    self._attempt([self._paths[0].endpoint], spare=True)
+            self._take_turns()
+        self._sent = time
+        return self._paths[0].write(packet)
+
+    def _take_turns(self) -> None:
+        """Puts first the next path that no loss holds up, or failing that simply the next."""
+        paths = self._paths
+        paths.rotate(-1)
+        paths.rotate(-next((i for i, path in enumerate(paths) if not path.is_stalled()), 0))
 
     def _open(self, addresses: list[Endpoint]) -> None:
-        if self._path is not None:
-            if self._path.is_moving():
-                return
-            self._retired[self._path] = self._loop.call_later(RETIRED_LIFE, self._path.abort)
-            self._path = None
+        if self._paths and self._paths[0].is_moving():
+            return
+        while self._paths:
+            path = self._paths.pop()
+            self._retired[path] = self._loop.call_later(RETIRED_LIFE, path.abort)
+        self._attempt(addresses)
+
+    def _attempt(self, addresses: list[Endpoint], *, spare: bool = False) -> None:
         self._dialled = now()
-        attempt = self._loop.create_task(self._connect(addresses))
+        attempt = self._loop.create_task(self._connect(addresses, spare))
         self._attempts.add(attempt)
         attempt.add_done_callback(self._attempts.discard)
 
-    async def _connect(self, addresses: list[Endpoint]) -> None:
+    async def _connect(self, addresses: list[Endpoint], spare: bool) -> None:
         infos = [(family, socket.SOCK_STREAM, 0, "", address) for family, address in addresses]
         try:
             async with asyncio.timeout(RETIRED_LIFE):
                 sock = await start_connection(infos, happy_eyeballs_delay=_DIAL_SPACING)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            _, path = await self._loop.create_connection(
-                lambda: _Path(self._received, self._lost), sock=sock
-            )
+            path = await TcpPath.adopt(sock, self._received, self._lost)
         except OSError as error:
-            self.problem = os.strerror(error.errno) if error.errno else "cannot connect"
+            self._failed(os.strerror(error.errno) if error.errno else "cannot connect")
             return
-        if self._path is not None or path.transport.is_closing():
+        if path.transport.is_closing():
+            self._failed("the TCP connection was closed")
+        elif not self._paths:
+            self._paths.append(path)
+            self._cancel_attempts()
+            self._on_open()
+        elif spare:
+            self._paths.insert(1, path)
+        else:
             path.abort()
-            return
-        self._path = path
-        self._cancel_attempts()
-        self._on_open()
+
+    def _failed(self, problem: str) -> None:
+        if self._paths:
+            self._spares_after = now() + RETIRED_LIFE
+        else:
+            self.problem = problem
 
     def _cancel_attempts(self) -> None:
         for attempt in self._attempts:
             attempt.cancel()
 
-    def _received(self, path: _Path, packet: bytes) -> None:
-        if path.transport.is_closing() or not self._on_packet(packet):
+    def _received(self, path: TcpPath, packet: bytes, resent: bool) -> None:
+        if path.transport.is_closing():
             return
-        if path is not self._path:
-            if self._path is not None:
-                self._path.abort()
-            self._path = path
+        if packet[1:2] == bytes([wire.REJECT]) and len(self._paths) > 1:
+            path.abort()  # A load balancer gave this one to another receiver.
+            return
+        # Nearly every large value needs a repair, so for those it is part of the link's delay.
+        resent = resent and now() >= self._bulky_until
+        if resent:
+            self._lossy_until = now() + _CALM
+        if not self._on_packet(packet, resent):
+            return
+        if path not in self._paths:
+            while self._paths:
+                self._paths.pop().abort()
+            self._paths.append(path)
             self._retired.pop(path).cancel()
             self._cancel_attempts()
         self._abort_retired()
@@ -151,10 +138,10 @@ class TcpDialer(Dialer):
             expiry.cancel()
             path.abort()
 
-    def _lost(self, path: _Path) -> None:
-        if path is self._path:
-            self._path = None
-            self.problem = "the TCP connection was closed"
+    def _lost(self, path: TcpPath) -> None:
+        if path in self._paths:
+            self._paths.remove(path)
+            self._failed("the TCP connection was closed")
         elif path in self._retired:
             self._retired.pop(path).cancel()
 
@@ -162,6 +149,6 @@ class TcpDialer(Dialer):
         super().close()
         self._cancel_attempts()
         self._abort_retired()
-        if self._path is not None:
+        for path in self._paths:
             # What the kernel holds, such as the goodbye, still goes.
-            self._path.transport.abort()
+            path.transport.abort()

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import sys
+from collections import Counter
 from collections.abc import Callable
 from typing import cast
 
@@ -44,9 +45,13 @@ class TcpListeners:
         self.drop = drop
         self._servers: list[asyncio.Server] = []
         # Each is in order of arrival. `_bulky` are the strangers in the middle of a large packet.
-        self._known: dict[_Client, None] = {}
+        self._known: dict[_Client, bytes] = {}
         self._strangers: dict[_Client, None] = {}
         self._bulky: dict[_Client, None] = {}
+        self._paths: Counter[bytes] = Counter()
+        """How many known clients carry each connection id."""
+        self._spares: dict[_Client, None] = {}
+        """The known clients whose connection already had one."""
         # Running out of descriptors would take HTTP and the sinks down too.
         self._most_strangers = min(limits.MAX_TCP_STRANGERS, _file_limit() // 4)
         self._most_known = min(limits.MAX_CONNECTIONS, _file_limit() // 2)
@@ -68,16 +73,24 @@ class TcpListeners:
         if len(crowd) > most:
             next(iter(crowd)).refuse(Reason.HANDSHAKE_LIMIT, f"over {most} unproven TCP clients")
 
-    def admit(self, client: "_Client") -> None:
+    def admit(self, client: "_Client", connection_id: bytes) -> None:
+        """At the limit, one sender's spare path makes way for another's only one."""
         self.forget(client)
-        self._known[client] = None
+        self._known[client] = connection_id
+        self._paths[connection_id] += 1
+        if self._paths[connection_id] > 1:
+            self._spares[client] = None
         if len(self._known) > self._most_known:
             detail = f"over {self._most_known} TCP connections (at most half of ulimit -n)"
-            client.refuse(Reason.CONNECTION_LIMIT, detail)
+            next(reversed(self._spares), client).refuse(Reason.CONNECTION_LIMIT, detail)
 
     def forget(self, client: "_Client") -> None:
-        for crowd in (self._known, self._strangers, self._bulky):
+        for crowd in (self._strangers, self._bulky, self._spares):
             crowd.pop(client, None)
+        if connection_id := self._known.pop(client, None):
+            self._paths[connection_id] -= 1
+            if not self._paths[connection_id]:
+                del self._paths[connection_id]
 
     def expire(self, now: float) -> None:
         for client in [c for c in (*self._known, *self._strangers) if now > c.expires]:
@@ -126,12 +139,12 @@ class _Client(asyncio.Protocol):
                 self.abort()
             return
         # A sender that reads no ACKs must not make us keep them.
-        if not self._transport.get_write_buffer_size():
+        if reply and not self._transport.get_write_buffer_size():
             self._transport.write(frame(reply))
-        if reply[1] == wire.ACK and reply[2:10] != self._connection_id:
-            self._connection_id = reply[2:10]
+        if (not reply or reply[1] == wire.ACK) and packet[2:10] != self._connection_id:
+            self._connection_id = packet[2:10]
             self._patience = self._listeners.patience(int.from_bytes(self._connection_id))
-            self._listeners.admit(self)
+            self._listeners.admit(self, self._connection_id)
 
     def refuse(self, reason: Reason, detail: str) -> None:
         self._listeners.drop(reason, detail, self._origin)

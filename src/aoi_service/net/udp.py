@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 
 from aoi_service.net.address import Address, Endpoint, Url
-from aoi_service.net.dialer import RETIRED_LIFE, Dialer
+from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.protocol.limits import MAX_DATAGRAM
 
 _BATCH = 64
@@ -84,9 +84,7 @@ class UdpDialer(Dialer):
     reply from any address of the receiver's.
     """
 
-    def __init__(
-        self, url: Url, on_packet: Callable[[bytes], bool], on_open: Callable[[], None]
-    ) -> None:
+    def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
         self._paths: dict[socket.socket, Address] = {}
         self._retired: dict[socket.socket, asyncio.TimerHandle] = {}
@@ -130,7 +128,7 @@ class UdpDialer(Dialer):
             packet = sock.recv(MAX_DATAGRAM)
         except OSError:
             return
-        if self._on_packet(packet) and (len(self._paths) > 1 or sock not in self._paths):
+        if self._on_packet(packet, False) and (len(self._paths) > 1 or sock not in self._paths):
             self._use({sock: address})
 
     def _close(self, sock: socket.socket) -> None:

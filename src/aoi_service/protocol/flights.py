@@ -30,6 +30,10 @@ class Flights:
     def __contains__(self, number: int) -> bool:
         return number in self._updates or number in self._others
 
+    def is_settled(self, number: int) -> bool:
+        """Whether a later ACK has already accounted for this update."""
+        return number not in self._updates
+
     def add(self, flight: Flight) -> None:
         if flight.slot is None:
             self._set_aside(flight)

@@ -101,7 +101,10 @@ class ReceiverCore:
         return len(self._connections)
 
     def receive(self, now: float, packet: bytes) -> tuple[bytes | None, Stream | Dropped | None]:
-        """The reply to send, and the stream that changed or the reason that none did."""
+        """The reply to send, and the stream that changed or the reason that none did.
+
+        The reply is empty for an authentic update that asks for none.
+        """
         try:
             if len(packet) < HEADER_SIZE + noise.TAG_SIZE:
                 raise PacketError(Reason.MALFORMED, "too short to be an aoi packet")
@@ -149,7 +152,7 @@ class ReceiverCore:
                 name, seq, born, uncertainty, packed, quiet = message
                 event = self._store.put(now, peer, name, seq, opened + born, uncertainty, packed)
                 if quiet:
-                    return None, event
+                    return b"", event
             elif message == wire.GOODBYE:
                 self._end(connection_id)
             elif message != wire.HEARTBEAT:

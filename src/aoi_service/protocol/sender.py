@@ -107,10 +107,13 @@ class SenderCore:
         self._room = (MAX_FRAME if tcp else MAX_DATAGRAM) - wire.UPDATE_OVERHEAD
         self.slots = self._outbox.slots
         self._headers = TCP_HEADERS if tcp else UDP_HEADERS
+        self._tcp = tcp
         self._started = now
         self._hello = wire.Hello(random(8), 0.0, max(_HEARTBEAT, 2 * idle_spacing), cost, synced)
         self._connector = Connector(key, max(1.0, idle_spacing), wall, random)
         self._flights = Flights()
+        self._repaired = 0
+        """Losses that the pacer has yet to hear of."""
         self._numbered_before = 0
         """Packets on earlier connections: the pacer's numbers carry on across them."""
         self._last_sent = self._turn_held_until = -math.inf
@@ -230,8 +233,13 @@ class SenderCore:
         self._flights = Flights()
         self._connector.start()
 
-    def receive(self, now: float, packet: bytes) -> Connected | Acknowledged | Rejected | None:
-        """Takes a packet from anywhere. None means that it was dropped, and counted."""
+    def receive(
+        self, now: float, packet: bytes, resent: bool = False
+    ) -> Connected | Acknowledged | Rejected | None:
+        """Takes a packet from anywhere. None means that it was dropped, and counted.
+
+        It is `resent` if TCP had to repair a loss for it to come.
+        """
         try:
             if len(packet) <= wire.HEADER_SIZE:
                 raise PacketError(Reason.MALFORMED)
@@ -239,7 +247,7 @@ class SenderCore:
             if kind == wire.REJECT:
                 return self._reject(connection_id, number, packet[wire.HEADER_SIZE])
             if version == wire.VERSION and kind == wire.ACK:
-                return self._ack(now, connection_id, number, packet)
+                return self._ack(now, connection_id, number, packet, resent)
             if version == wire.VERSION and kind == wire.WELCOME and number == 0:
                 return self._welcome(now, connection_id, packet)
             raise PacketError(Reason.MALFORMED)
@@ -272,13 +280,16 @@ class SenderCore:
         self._silent_since = self._path_tried = math.inf
         self._connector.stop()
 
-    def _ack(self, now: float, connection_id: int, number: int, packet: bytes) -> Acknowledged:
+    def _ack(
+        self, now: float, connection_id: int, number: int, packet: bytes, resent: bool
+    ) -> Acknowledged:
         connection = self.connection
         if connection is None or connection_id != connection.id:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         ack = connection.open(number, packet)
         if number not in self._flights:
             raise PacketError(Reason.REPLAY)
+        overtaken = self._flights.is_settled(number)
         flight, lost, unheard = self._flights.settle(number, ack.missing)
         self._heard()
         rtt = now - flight.sent
@@ -291,7 +302,13 @@ class SenderCore:
 
         arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
         overall = self._numbered_before + number
-        self.pacer.acked(now, Ack(overall, flight.sent, ack.arrived, len(lost), len(unheard)))
+        # The time that TCP takes to repair a loss is not the link's delay (Karn's rule). The pacer
+        # sees the loss, as it would over UDP.
+        if resent or (overtaken and self._tcp):
+            self._repaired += len(lost) + (not overtaken)
+        else:
+            missing, self._repaired = len(lost) + self._repaired, 0
+            self.pacer.acked(now, Ack(overall, flight.sent, ack.arrived, missing, len(unheard)))
         for earlier in unheard:
             _count_delivery(now, earlier, earlier.sent + arrived - flight.sent)
         if ack.refusal is None:
