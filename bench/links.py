@@ -2,7 +2,7 @@
 
     python -m bench.links [table] [--plot FILE]   the ten links, beside reference.csv
     python -m bench.links random                  random links, beside a search in hindsight
-    python -m bench.links shared                  ten senders on one bottleneck
+    python -m bench.links shared                  many senders on one bottleneck
     python -m bench.links budget                  a budget, beside its known optimum
 
 Two of the ten links replay public traces, which are looked for in --data or AOI_DATA.
@@ -13,6 +13,7 @@ import csv
 import math
 import os
 import sys
+from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
@@ -21,7 +22,7 @@ from aoi_service.lab import plots
 from aoi_service.lab.link_file import parse_link
 from aoi_service.lab.simulator import Simulation
 from aoi_service.lab.simulator_runs import mean_result
-from aoi_service.pacing.settings import Pacing
+from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.units import format_time
 from bench.acp import AcpPacer
 from bench.links_random import draw_link
@@ -156,12 +157,12 @@ def random_links(options):
         show(label, "", "", "", *(f"{sum_up(column):.3f}" for column in zip(*rows, strict=True)))
 
 
-def share(link, duration, seed, new_pacer):
-    """Mean age and Jain's index of ten senders. Five join late, and then all are measured."""
+def share(link, duration, seed, new_pacer, senders=10):
+    """Mean age and Jain's index of the senders. Five join late, and then all are measured."""
     simulation = Simulation(*link.start(seed), seed)
     flows = []
-    for index in range(10):
-        simulation.run(0.023 * index + duration / 50 * max(index - 4, 0))
+    for index in range(senders):
+        simulation.run(0.023 * index + duration / 50 * max(index + 6 - senders, 0))
         flows.append(simulation.add(Pacing(), new_pacer()))
     simulation.run(max(simulation.now, duration / 8))
     starts = [flow.totals(simulation.now) for flow in flows]
@@ -187,6 +188,12 @@ def shared(options):
     (best, _), (age, fairness) = (run(s, range(options.seeds)) for s in (setting, None))
     print(f"Best common setting: {setting}, with a mean age of {format_time(best)}")
     print(f"Default: {format_time(age)}, {age / best:.3f} of that; Jain's index ≥ {fairness:.3f}")
+
+    link = parse_link({"forward": {"service": "2ms", "delay": 0.03}, "reverse": {"delay": 0.03}})
+    for window in ("auto", 1):
+        new_pacer = partial(make_pacer, Pacing.of(window=window))
+        age, _ = share(link, options.duration / 4, 0, new_pacer, senders=30)
+        print(f"Thirty senders on a link of 500 a second, --window {window}: {format_time(age)}")
 
 
 def budget(options):

@@ -14,17 +14,21 @@ from pathlib import Path
 from typing import Any
 
 from aoi_service.net.keyfile import create_key
-from bench.netem import meter, peers
+from bench.netem import meter, peers, upload
 from bench.netem.testbed import RECEIVER_IP, BenchError, testbed
 
 # The netem settings of both directions, in phases of equal length.
 LINKS = {
     "long": ["delay 100ms"],
     "lossy": ["delay 20ms loss 10%"],
+    "bursty": ["delay 30ms loss gemodel 2% 25%"],
     "pareto": ["delay 40ms 20ms distribution pareto"],
     "narrow": ["delay 10ms rate 48kbit"],
     "changing": ["delay 60ms rate 10mbit", "delay 10ms rate 48kbit", "delay 60ms rate 10mbit"],
+    "upload": ["delay 20ms rate 2mbit limit 60"],
 }
+SHARED = "upload"
+"""The link that also carries a bulk TCP upload. It is run only when asked for."""
 MARK = "@aoi-bench "
 _PATIENCE = 20.0
 """Seconds for a peer to start or connect."""
@@ -45,9 +49,9 @@ def _hear(pipe: Connection) -> Any:
         return pipe.recv() if pipe.poll(_PATIENCE) else None
 
 
-def run(phases: list[str], name: str, duration: float, folder: Path) -> dict[str, float] | None:
+def run(link: str, name: str, duration: float, folder: Path) -> dict[str, float] | None:
     """Measures from the first delivery on, cold start included. None if nothing ever arrives."""
-    peer, key = peers.preload(name), folder / "key"
+    phases, peer, key = LINKS[link], peers.preload(name), folder / "key"
     with testbed(phases[0]) as bed:
         if name.startswith("mosquitto"):
             bed.receiver.start("mosquitto", "-c", str(folder / "broker.conf"))
@@ -57,6 +61,9 @@ def run(phases: list[str], name: str, duration: float, folder: Path) -> dict[str
         bed.sender.fork(lambda _: peer(key, None))
         if not _hear(receiver):
             return None
+        if link == SHARED:
+            _hear(bed.receiver.fork(upload.drain))
+            bed.sender.fork(upload.pour)
         start = time.monotonic()
         # Starting a program disturbs the peers, so bytes are counted once, handshake included.
         for index, netem in enumerate(phases):
@@ -77,7 +84,7 @@ def measure(link: str, contenders: list[str], duration: float, folder: Path) -> 
     qdisc = "; then ".join(qdiscs[netem] for netem in LINKS[link])
     row = {"link": link, "qdisc": qdisc, "kernel": platform.release(), "ping": pings}
     for name in contenders:
-        tries = (run(LINKS[link], name, duration, folder) for _ in range(_ATTEMPTS))
+        tries = (run(link, name, duration, folder) for _ in range(_ATTEMPTS))
         if (figures := next(filter(None, tries), None)) is None:
             raise BenchError(f"{name} delivered nothing on {link} in {_ATTEMPTS} attempts")
         for figure, value in figures.items():
