@@ -149,6 +149,16 @@ def test_a_burst_of_losses_is_not_taken_for_an_outage(seed):
     assert age() < 1.1 * age(policy="periodic", interval="10ms")
 
 
+def test_a_burst_is_ridden_out_before_any_has_been_learnt():
+    world = World(delay=0.03)
+    Host(world).sample("s")
+    world.run(0.5)
+    working, fates = world.forward, iter([[]] * 20)
+    world.forward = lambda packet: next(fates, working(packet))
+    world.run(0.3)
+    assert world.age("s") < 0.05
+
+
 def test_riding_out_bursts_does_not_flood_a_link_that_narrows():
     forward = Bursty(1)
     simulation = Simulation(forward, Bursty(2))

@@ -6,12 +6,20 @@ LONGEST_RUN = 64  # failures; a longer run counts as this long
 MARGIN = 10.0
 # Seconds. Should the link queue the updates after all, this bounds the pile.
 LONGEST_RIDE = 1.0
+# A new link has had no time to show its bursts. It is allowed this excess, which fades over this
+# many ACKs.
+DOUBT, DOUBT_MEMORY = 2.5, 300
 
 
 class Bursts:
     def __init__(self) -> None:
+        self._doubt = DOUBT
+        self.restart()
+
+    def restart(self) -> None:
+        """Forgets the runs of a link that has changed."""
         self._run = self._runs = 1.0
-        self._excess = 0.0
+        self._excess = self._doubt
         """How much longer the mean run is than if failures were independent."""
 
     def learn(self, failed: int, late: bool, failure: float) -> None:
@@ -19,12 +27,13 @@ class Bursts:
 
         A `late` one shows that this link may hold updates through a silence, and not lose them.
         """
+        self._doubt *= 0.5 if late else 1 - 1 / DOUBT_MEMORY
         if late:
             self._run = (self._run + 1) / 2
         elif failed:
             self._runs = min(self._runs + 1, RUNS)
             self._run += (min(failed, LONGEST_RUN) - self._run) / self._runs
-        self._excess = max(self._run - 1 / (1 - failure), 0.0) if failure < 1 else 0.0
+        self._excess = max(self._run - 1 / (1 - failure), self._doubt) if failure < 1 else 0.0
 
     def ride(self, spacing: float) -> int:
         """How many more updates to send into a silence, `spacing` apart, before backing off."""

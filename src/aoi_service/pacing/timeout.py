@@ -29,6 +29,7 @@ class Timeout:
 
     def __init__(self) -> None:
         self._heard = -math.inf
+        self.bursts = Bursts()
         self.restart(PROBE_SPACING)
 
     def restart(self, rtt: float) -> None:
@@ -40,7 +41,7 @@ class Timeout:
         self._count = 1
         self._slow_run = self._quick_run = 0
         self._floor = 0.0
-        self.bursts = Bursts()
+        self.bursts.restart()
 
     def learn(self, now: float, rtt: float, failed: int) -> None:
         """An exchange that ended `now` took `rtt`, and `failed` others before it got no answer."""
