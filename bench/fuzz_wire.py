@@ -57,7 +57,7 @@ def as_sender(bodies: list[bytes]) -> ReceiverCore:
         hello = noise.Initiator(prologue, OPEN_KEY.secret, body, b"e" * 32)
         receiver.receive(1.0 + number, prologue + hello.message)
         reply, _ = receiver.receive(1.0 + number, sender.connection.seal(body))
-        assert not reply or reply[1] == wire.ACK or not receiver.connections
+        assert reply == b"" or reply[1] == wire.ACK or not receiver.connections
     for stream in receiver.streams.values():
         update_json(stream, 100.0)
     return receiver

@@ -34,7 +34,7 @@ _CALM = 60.0
 
 
 class TcpDialer(Dialer):
-    """Attempts overlap, so that a long path is never cut short and a short one is found fast."""
+    """In silence it opens a new path beside the old, and keeps whichever answers first."""
 
     def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
