@@ -11,8 +11,8 @@ from aoi_service.net.sampler import Instant, Source
 _CPU_SPAN = 1.0
 """Seconds over which CPU use is averaged. The kernel counts it in ticks of 10 ms."""
 
-_AVERAGES_STEP = 0.1
-"""Seconds by which the two averages move. Finer steps would say little and cost the most."""
+_STEP = 0.1
+"""Seconds between looks at the host. Finer steps would say little and cost the most."""
 
 
 class _Proc:
@@ -57,20 +57,20 @@ class _System:
         self._host = host
         # When, idle time and total time. The first is the boot, so the first figure is true too.
         self._marks = deque([(-_CPU_SPAN, 0.0, 0.0)])
-        self._cpu = self._load = 0.0
+        self._figures: dict[str, float] = {}
 
     def read(self) -> dict[str, float]:
-        if (current := now()) - self._marks[-1][0] >= _AVERAGES_STEP:
-            self._move_averages(current)
-        available, total = self._host.memory()
-        return {
-            "time": time.time(),
-            "cpu_percent": self._cpu,
-            "memory_percent": round(1000 - 1000 * available / total) / 10,
-            "load": self._load,
-        }
+        if (current := now()) - self._marks[-1][0] >= _STEP:
+            available, total = self._host.memory()
+            load = self._host.load()[0]
+            self._figures = {
+                "cpu_percent": self._cpu_percent(current),
+                "memory_percent": round(1000 - 1000 * available / total) / 10,
+                "load": round(load, 2),
+            }
+        return {"time": time.time(), **self._figures}
 
-    def _move_averages(self, current: float) -> None:
+    def _cpu_percent(self, current: float) -> float:
         marks = self._marks
         while len(marks) > 1 and current - marks[1][0] >= _CPU_SPAN:
             marks.popleft()
@@ -78,8 +78,7 @@ class _System:
         _, idle_then, total_then = marks[0]
         marks.append((current, idle, total))
         busy = 1 - (idle - idle_then) / (total - total_then) if total > total_then else 0.0
-        self._cpu = round(100 * min(max(busy, 0.0), 1.0), 1)
-        self._load = round(self._host.load()[0], 2)
+        return round(100 * min(max(busy, 0.0), 1.0), 1)
 
 
 def system_source(*, portable: bool = sys.platform != "linux") -> Source:
