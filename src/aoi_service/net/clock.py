@@ -22,8 +22,8 @@ _FARTHEST = 86400.0
 """Seconds. A later deadline wakes early instead, so that no time field overflows."""
 _MOST_LEAD = 300e-6
 """Seconds. A host takes tens of microseconds to wake from idle, and a virtual one over 100."""
-_LEAD_UP, _LEAD_DOWN = 2e-6, 4e-6
-"""Seconds, after a late wake and an early one. So a third are early, and sleep again briefly."""
+_LEAD_UP, _LEAD_DOWN = 1e-6, 5e-6
+"""Seconds, after a late wake and an early one. So a sixth are early, and sleep again briefly."""
 
 
 def wall(when: float) -> float:

@@ -1,7 +1,6 @@
 """Reads a source when asked, in a way that can never hold up the event loop."""
 
 import asyncio
-import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,11 +52,13 @@ class Sampler:
 
     def ask(self) -> None:
         if isinstance(self._source, Instant):
-            with contextlib.suppress(Exception):  # The task tries again, and reports.
-                born, value = self._read()
-                self._deliver(value, born)
-                return
-        self._asked.set()
+            try:
+                born = clock.now()
+                self._deliver(self._source.read(), born)
+            except Exception:
+                self._asked.set()  # The task tries again, and reports.
+        else:
+            self._asked.set()
 
     async def close(self) -> None:
         self._task.cancel()

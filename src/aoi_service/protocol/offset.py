@@ -7,6 +7,7 @@ possible, which leaves a small convex polygon. The estimate is the middle of the
 polygon allows, and the uncertainty is half their range.
 """
 
+import math
 from itertools import pairwise
 
 _MAX_DRIFT = 250e-6
@@ -17,6 +18,11 @@ _RESOLUTION = 1e-6
 
 _MEMORY = 120.0
 """Seconds. Drift wanders with temperature, so evidence is kept for one to two of these."""
+
+_REUSE = 0.1
+"""Seconds for which an estimate is reused, with its uncertainty widened by the most drift."""
+
+_NO_ESTIMATE = (math.inf, 0.0, 0.0)
 
 
 class _Polygon:
@@ -62,8 +68,10 @@ class ClockOffset:
     def __init__(self, sent: float, arrived: float, acked: float) -> None:
         self._older = _Polygon(sent, arrived, acked)
         self._newer: _Polygon | None = None
+        self._estimate = _NO_ESTIMATE
 
     def learn(self, sent: float, arrived: float, acked: float) -> None:
+        self._estimate = _NO_ESTIMATE
         if self._newer is not None and not self._newer.learn(sent, arrived, acked):
             self._newer = None
         if not self._older.learn(sent, arrived, acked):
@@ -75,7 +83,11 @@ class ClockOffset:
 
     def at(self, when: float) -> tuple[float, float]:
         """The offset at our time `when`, and the most that it can be wrong by."""
+        then, offset, uncertainty = self._estimate
+        if (apart := abs(when - then)) <= _REUSE:
+            return offset, uncertainty + _MAX_DRIFT * apart
         elapsed = when - self._older.origin
         offsets = [at + drift * elapsed for at, drift in self._older.corners]
         low, high = min(offsets), max(offsets)
-        return (low + high) / 2, (high - low) / 2
+        self._estimate = when, (low + high) / 2, (high - low) / 2
+        return self._estimate[1:]
