@@ -31,8 +31,8 @@ class AcpPacer:
     def next_send(self):
         return max(self._sent + self.threshold, self._heard)
 
-    def needs_ack(self, now):
-        return True
+    def quiet_until(self, now):
+        return -math.inf
 
     def connected(self, now, rtt):
         self._rtt = self._ack_gap = max(rtt, 1e-6)
@@ -44,7 +44,7 @@ class AcpPacer:
         self._updates = 0
         self._cuts = 0  # epochs in a row in which both age and backlog rose
 
-    def sent(self, now, number, size):
+    def sent(self, now, number, size, quiet=False):
         self._count(now)
         if self._updates == EPOCH:
             self._control(now)

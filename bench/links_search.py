@@ -37,14 +37,14 @@ class FixedPacer:
             return due
         return max(due, max(self._sent, self._heard) + self.timeout)
 
-    def needs_ack(self, now):
-        return True
+    def quiet_until(self, now):
+        return -math.inf
 
     def connected(self, now, rtt):
         self._flight.clear()
         self._heard = now
 
-    def sent(self, now, number, size):
+    def sent(self, now, number, size, quiet=False):
         self._flight.append(number)
         self._sent = now
 
@@ -84,8 +84,8 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
             pacer.acked(now, ack)
             continue
         now, number = due, number + 1
-        asked = pacer.needs_ack(now)
-        pacer.sent(now, number, 200)
+        quiet_until = pacer.quiet_until(now)
+        pacer.sent(now, number, 200, quiet_until > -math.inf)
         arrived = forward.cross(now)
         if arrived is None or arrived > duration:
             lost += 1
@@ -95,7 +95,7 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
         else:
             area += (arrived - last) * ((arrived + last) / 2 - born)
         last, born = arrived, now
-        if not asked or (back := reverse.cross(arrived)) is None:
+        if arrived < quiet_until or (back := reverse.cross(arrived)) is None:
             unheard += 1
         else:
             heapq.heappush(acks, (back, Ack(number, now, arrived, lost, unheard)))

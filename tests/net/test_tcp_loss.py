@@ -113,7 +113,7 @@ async def test_a_spare_makes_way_for_another_sender():
 async def test_a_path_may_begin_with_an_update_that_asks_for_no_ack():
     async with both_ends("tcp") as (sender, receiver):
         await deliver(sender, {"s": 1})
-        body = wire.encode_update("quiet", 1, 0.0, 0.0, b"\x01", quiet=True)
+        body = wire.encode_update("quiet", 1, 0.0, 0.0, b"\x01", quiet=60.0)
         with socket.create_connection(receiver.urls[0][1:]) as sock:
             sock.send(frame(sender.core.connection.seal(body)))
             await eventually(lambda: "quiet" in receiver.core.streams)

@@ -212,3 +212,14 @@ def test_with_no_rate_limit_and_no_delay_everything_stays_finite():
     result = run(parse_link(""), 0.05, max_rate=None)
     assert math.isfinite(result.rate)
     assert 0 < result.age < 0.001
+
+
+def test_probes_slow_down_at_the_first_sign_that_a_short_link_has_narrowed():
+    wide = {"forward": {"delay": 0.001}, "reverse": {"delay": 0.001}}
+    narrow = {"forward": {"service": 0.2}}
+    link = parse_link({"phase": [{"duration": 10, **wide}, {"duration": 10, **narrow}]})
+    simulation, flow = start(link)
+    simulation.run(10.21)
+    sent = flow.totals(10.21).sent
+    simulation.run(11)
+    assert flow.totals(11).sent - sent <= 3

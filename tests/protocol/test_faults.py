@@ -70,6 +70,18 @@ def test_silence_asks_for_a_new_path_and_a_working_one_does_not():
     assert host.redials >= 1
 
 
+def test_a_new_path_is_tried_about_every_second_however_long_the_silence():
+    world = World(delay=0.001)
+    host = Host(world).sample("s")
+    world.run(3)
+    world.forward = dead
+    for _ in range(20):
+        redials, since = host.redials, world.time
+        while host.redials == redials:
+            world.run(0.05)
+        assert world.time - since < 1.11
+
+
 def test_a_stream_carries_on_from_a_new_address_without_a_handshake():
     world = World()
     host = Host(world).sample("s")

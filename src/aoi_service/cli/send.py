@@ -59,7 +59,13 @@ def command(
     """Keep a value fresh at a receiver."""
     settings = SendSettings.load(context.params)
     key = load_key(settings.key_file) if settings.key_file else OPEN_KEY
-    driver = SenderDriver(settings.url, settings.pacing, key, synced=settings.clock == "synced")
+    driver = SenderDriver(
+        settings.url,
+        settings.pacing,
+        key,
+        synced=settings.clock == "synced",
+        cruise=not settings.record,  # A record wants every round trip.
+    )
     feed = attach_source(settings.source, settings.stream, driver)
     daemon.run(_send(settings, driver, feed))
 

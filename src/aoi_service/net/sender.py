@@ -47,12 +47,18 @@ class SenderDriver:
     """Sends inside `async with`. Leaving stops at once: `flush` first to see the last arrive."""
 
     def __init__(
-        self, url: Url, pacing: Pacing, key: Key = OPEN_KEY, *, synced: bool = False
+        self,
+        url: Url,
+        pacing: Pacing,
+        key: Key = OPEN_KEY,
+        *,
+        synced: bool = False,
+        cruise: bool = True,
     ) -> None:
         self.url = url
         self.core = SenderCore(
             clock.now(),
-            make_pacer(pacing),
+            make_pacer(pacing, cruise=cruise),
             key=key,
             cost=pacing.update_cost,
             idle_spacing=pacing.idle_spacing,

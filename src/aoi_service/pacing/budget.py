@@ -64,7 +64,7 @@ class Limits:
     """
 
     def __init__(self, least: float = 0.0, budget: Budget | None = None) -> None:
-        self.spacing = self._least = least
+        self.spacing = self.least = least
         self._budget = budget
         self._price = 0.0
         self._saved = 0.0  # seconds of budget; negative for a debt
@@ -89,4 +89,4 @@ class Limits:
             self._respace()
 
     def _respace(self) -> None:
-        self.spacing = max(self._least, self._price / 2, self._price - self._saved / SPREAD)
+        self.spacing = max(self.least, self._price / 2, self._price - self._saved / SPREAD)

@@ -7,7 +7,7 @@ MARGIN = 10.0
 # Seconds. Should the link queue the updates after all, this bounds the pile.
 LONGEST_RIDE = 1.0
 # A new link has had no time to show its bursts. It is allowed this excess, which fades over this
-# many ACKs.
+# many updates.
 DOUBT, DOUBT_MEMORY = 2.5, 300
 
 
@@ -22,12 +22,13 @@ class Bursts:
         self._excess = self._doubt
         """How much longer the mean run is than if failures were independent."""
 
-    def learn(self, failed: int, late: bool, failure: float) -> None:
+    def learn(self, failed: int, late: bool, failure: float, stride: int) -> None:
         """An ACK ended a run of `failed`, on a link where a share `failure` of ACKs end a run.
 
-        A `late` one shows that this link may hold updates through a silence, and not lose them.
+        It speaks for `stride` updates. A `late` one shows that this link may hold updates through
+        a silence, and not lose them.
         """
-        self._doubt *= 0.5 if late else 1 - 1 / DOUBT_MEMORY
+        self._doubt *= 0.5 if late else 1 - stride / DOUBT_MEMORY
         if late:
             self._run = (self._run + 1) / 2
         elif failed:

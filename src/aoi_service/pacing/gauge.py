@@ -23,7 +23,7 @@ OUTAGE = 3.0  # round trips; a longer service counts as this long
 LONGEST_RUN = 3  # losses in a row that count; more are an outage
 QUICKER = 16  # ACKs in a row from the quickest quarter, which show that the link has changed
 # The allowance for a late ACK is this many times the worst seen, up to this many least round
-# trips, and it fades over this many ACKs.
+# trips, and it fades over this many updates.
 ACK_MARGIN, ACK_LIMIT, ACK_MEMORY = 2.5, 8.0, 1000
 
 
@@ -89,7 +89,7 @@ class Gauge:
                 if (paired or ack.sent - last.sent <= close) and not ack.lost + ack.unheard:
                     self._add_pair(ack.sent - last.sent, gap, close)
                 back = rtt - self.least_rtt - (forward - self.least_forward)
-                self._allow_for(min(ACK_MARGIN * back, ACK_LIMIT * self.least_rtt))
+                self._allow_for(min(ACK_MARGIN * back, ACK_LIMIT * self.least_rtt), stride)
             self._last = ack
         elif last.arrived < ack.arrived:  # It was overtaken, which no queue allows.
             gap = last.arrived - ack.arrived
@@ -111,10 +111,10 @@ class Gauge:
         self._pairs.append((min(apart, close), gap))
         self.pairs += 1
 
-    def _allow_for(self, lateness: float) -> None:
+    def _allow_for(self, lateness: float, stride: int) -> None:
         if lateness > self.ack_jitter + 1e-3:
             self._unfitted = MEMORY  # The window must grow now.
-        self.ack_jitter = max(self.ack_jitter * (1 - 1 / ACK_MEMORY), lateness)
+        self.ack_jitter = max(self.ack_jitter * (1 - stride / ACK_MEMORY), lateness)
 
     def _forget_all_but(self, kept: int) -> None:
         while len(self._samples) > kept:

@@ -47,14 +47,20 @@ class Pacer(Protocol):
     def next_send(self) -> float:
         """The earliest time for the next update, if no ACK comes first. Never infinite."""
 
-    def needs_ack(self, now: float) -> bool:
-        """Whether an update that leaves now must be answered. If not, a later ACK covers it."""
+    def quiet_until(self, now: float) -> float:
+        """An update that leaves now needs no ACK if it arrives by then, on the clock of `Ack`.
+
+        A later ACK covers it. It is −∞ if the update must be answered.
+        """
 
     def connected(self, now: float, rtt: float) -> None:
         """A handshake finished in `rtt`. No update sent before it will be acknowledged."""
 
-    def sent(self, now: float, number: int, size: int) -> None:
-        """An update left. `size` is its bytes on the link, IP headers and its ACK included."""
+    def sent(self, now: float, number: int, size: int, quiet: bool = False) -> None:
+        """An update left. `size` is its bytes on the link, IP headers and its ACK included.
+
+        It is `quiet` if the sender took up the offer of `quiet_until`.
+        """
 
     def acked(self, now: float, ack: Ack) -> None:
         """An update was acknowledged."""

@@ -30,14 +30,14 @@ class PeriodicPacer:
     def next_send(self) -> float:
         return self._deadline + self.threshold if self._deadline > -math.inf else self._connected
 
-    def needs_ack(self, now: float) -> bool:
-        return True
+    def quiet_until(self, now: float) -> float:
+        return -math.inf
 
     def connected(self, now: float, rtt: float) -> None:
         self._connected = now
         self._timeout.restart(rtt)
 
-    def sent(self, now: float, number: int, size: int) -> None:
+    def sent(self, now: float, number: int, size: int, quiet: bool = False) -> None:
         deadline = self.next_send()
         # A little lateness must not add up to drift, nor a lot be caught up in a burst.
         self._deadline = deadline if now - deadline < self.threshold / 2 else now

@@ -181,8 +181,11 @@ class _GuessingRule:
         return self._rule.wait(delay)
 
 
-def make_pacer(pacing: Pacing, seed: int | None = None) -> Pacer:
-    """A new pacer for one connection. `seed` fixes the paper's random first threshold."""
+def make_pacer(pacing: Pacing, seed: int | None = None, *, cruise: bool = True) -> Pacer:
+    """A new pacer for one connection. `seed` fixes the paper's random first threshold.
+
+    Without `cruise`, a calm link still answers every update.
+    """
     least = _least_spacing(pacing)
     if pacing.policy == "periodic":
         return PeriodicPacer(_chosen_spacing(pacing), Limits(least, pacing.budget))
@@ -190,7 +193,7 @@ def make_pacer(pacing: Pacing, seed: int | None = None) -> Pacer:
     if pacing.policy == "online":
         rule = OnlineRule(pacing.update_cost)
         if pacing.window == "auto":
-            return AutoPacer(rule, pacing.update_cost, Limits(least, pacing.budget))
+            return AutoPacer(rule, pacing.update_cost, Limits(least, pacing.budget), cruise)
     elif pacing.policy == "paper":
         rule = _GuessingRule(pacing, seed)
     else:

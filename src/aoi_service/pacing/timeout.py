@@ -17,6 +17,8 @@ IMPLAUSIBLE = 1e-4  # the chance of a run of losses, below which it is taken for
 HASTE = 0.65
 # Round trips in a row that outlast the timeout, or take under half the mean, on a changed link.
 SLOWER, QUICKER = 12, 32
+# Of the silence before a first late ACK: the spacing of probes until a second shows a slow queue.
+FIRST_LATE = 0.3
 
 
 class Timeout:
@@ -43,18 +45,20 @@ class Timeout:
         self._floor = 0.0
         self.bursts.restart()
 
-    def learn(self, now: float, rtt: float, failed: int) -> None:
+    def learn(self, now: float, rtt: float, failed: int, stride: int = 1) -> None:
         """An exchange that ended `now` took `rtt`, and `failed` others before it got no answer."""
         silence, self._heard = now - self._heard, now
         late = rtt > 2 * self.first
-        self.bursts.learn(failed, late, self.failure)
+        self.bursts.learn(failed, late, self.failure, stride)
         self._slow_run = self._slow_run + 1 if rtt > self.first else 0
         # Probes must not keep a path that has grown longer full, or it could never be measured.
         # Nor must they join a queue faster than ACKs show it to drain.
         if self._slow_run >= SLOWER:
             expected = rtt
+        elif late:
+            expected = min(silence, rtt) * (1.0 if self._slow_run > 1 else FIRST_LATE)
         else:
-            expected = min(silence, rtt) if late and self._slow_run > 1 else 0.0
+            expected = 0.0
         self._floor = min(1.25 * expected, PROBE_SPACING)
         if late and silence < self.first:
             return  # It was stuck behind one that has been counted.

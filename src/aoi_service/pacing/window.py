@@ -1,5 +1,6 @@
 """The closed loop: send when the window has room and the threshold has passed."""
 
+import math
 from collections import deque
 from typing import Protocol
 
@@ -56,12 +57,15 @@ class WindowPacer:
         if self._last_sent is None:
             return self._last_heard
         due = self._last_sent + self.threshold
-        if len(self._flight) < self.window:
+        if self._has_room():
             return due
         return max(due, max(self._last_sent, self._last_heard) + self._timeout.after(self._probes))
 
-    def needs_ack(self, now: float) -> bool:
-        return True
+    def _has_room(self) -> bool:
+        return len(self._flight) < self.window
+
+    def quiet_until(self, now: float) -> float:
+        return -math.inf
 
     def connected(self, now: float, rtt: float) -> None:
         self._flight.clear()
@@ -69,10 +73,10 @@ class WindowPacer:
         self._probes = 0
         self._timeout.restart(rtt)
 
-    def sent(self, now: float, number: int, size: int) -> None:
+    def sent(self, now: float, number: int, size: int, quiet: bool = False) -> None:
         answered = self._last_sent is not None and self._last_heard >= self._last_sent
         self._limits.sent(now, size, answered and not self._probes)
-        self._probes += len(self._flight) >= self.window
+        self._probes += not self._has_room()
         self._flight.append(number)
         self._last_sent = now
 
@@ -93,7 +97,7 @@ class WindowPacer:
         self._last_heard = now
         self._probes = 0
         rtt = max(now - ack.sent, 0.0)
-        self._timeout.learn(now, rtt, (ack.lost + ack.unheard) // stride)
+        self._timeout.learn(now, rtt, (ack.lost + ack.unheard) // stride, stride)
         return rtt
 
     def _follow_rule(self, rtt: float) -> None:

@@ -33,6 +33,7 @@ class AgeMeter:
         "_peak_sum",
         "_peaks",
         "_shown",
+        "_shown_until",
         "born",
         "first",
         "last",
@@ -41,7 +42,7 @@ class AgeMeter:
     )
 
     def __init__(self, now: float) -> None:
-        self.born = self.last = now
+        self.born = self.last = self._shown_until = now
         self.first: float | None = None
         self.updates = 0
         self.spent = 0.0
@@ -71,8 +72,9 @@ class AgeMeter:
         now = max(now, self.last)
         age = average = cost = now - self.born
         if self.first is not None:
+            now = self._shown_until = max(now, self._shown_until)
             elapsed = now - self.last
-            integral = self._integral + elapsed * (age - elapsed / 2)
+            integral = self._integral + elapsed * (now - self.born - elapsed / 2)
             # A sender can learn of a delivery after a reading has counted that time as stale.
             # A counter must not fall, so the excess stays.
             self._integral += max(self._shown - integral, 0.0)

@@ -4,10 +4,11 @@ Among the streams with something to send, the one whose value at the receiver is
 first. A value is sent again, with its birth time, until it is acknowledged or replaced.
 """
 
-import heapq
 import math
+from heapq import heappop, heappush
 from itertools import count
 
+from aoi_service.pacing.cruise import LONGEST_GAP
 from aoi_service.protocol.age import AgeMeter, AgeReading
 
 
@@ -34,6 +35,9 @@ class Slot:
         """Like `acknowledged_seq`, but also counting what later ACKs show to have arrived."""
         self.lag = 0.0
         """The last ACK's travel time: how far our knowledge of the receiver runs behind."""
+        self.unasked = 0.0
+        """How much further it runs behind, by the quiet updates since that ACK."""
+        self.retry_at = -math.inf
         self.rank = self.rank_if_lost = self.last_sent = -math.inf
         """The lowest rank goes first. It is the birth time of the value that was last sent."""
         self.last_number = -1
@@ -43,7 +47,10 @@ class Slot:
 
     def read(self, now: float) -> AgeReading:
         """Our estimate of the age at the receiver."""
-        return self.meter.read(now - self.lag)
+        known = now - self.lag
+        if known - self.meter.last < 2 * LONGEST_GAP:  # Until an ACK is overdue, no news is good.
+            known -= self.unasked
+        return self.meter.read(known)
 
 
 _Entry = tuple[float, int, Slot]
@@ -54,6 +61,8 @@ class Outbox:
 
     def __init__(self) -> None:
         self.slots: dict[str, Slot] = {}
+        self.due = math.inf
+        """When a stream next has something to send; −∞ if one has now, ∞ if none will."""
         self._ready: list[_Entry] = []
         self._waiting: list[_Entry] = []
         self._tickets = count()
@@ -73,29 +82,27 @@ class Outbox:
         if not slot.ready and not slot.held:
             self._make_ready(slot)
 
-    def due(self) -> float:
-        """When a stream next has something to send; −∞ if one has now, ∞ if none will."""
-        if self._top(self._ready):
-            return -math.inf
-        return self._waiting[0][0] if self._top(self._waiting) else math.inf
-
     def take(self, now: float) -> Slot:
         """The slot whose turn it is, given that one is due. Then call `sent` or `sampling`."""
-        while (slot := self._top(self._waiting)) and self._waiting[0][0] <= now:
-            self._make_ready(slot)
-        self._top(self._ready)
-        return heapq.heappop(self._ready)[2]
+        while self._waiting and self._waiting[0][0] <= now:
+            _, ticket, slot = heappop(self._waiting)
+            if ticket == slot.ticket:
+                self._make_ready(slot)
+        while True:
+            _, ticket, slot = heappop(self._ready)
+            if ticket == slot.ticket:
+                return slot
 
     def sampling(self, slot: Slot, retry_at: float) -> None:
         """Its source is being read. Should that hang, the last value must still get through."""
         slot.wants_sample = False
-        self._make_wait(slot, None if slot.settled else retry_at)
+        self._make_wait(slot, None if slot.settled else max(retry_at, slot.retry_at))
 
     def sent(self, now: float, slot: Slot, number: int, retry_at: float) -> None:
         # A value older than the last send is a resend or backdated. Ranking it by that send puts
         # it behind the others, so a stream that never gets through starves none of them.
         slot.rank_if_lost, slot.rank = slot.rank, max(slot.born, slot.last_sent)
-        slot.last_sent, slot.last_number = now, number
+        slot.last_sent, slot.last_number, slot.retry_at = now, number, retry_at
         if slot.wants_sample and slot.refusal is None:
             self._make_ready(slot)
         else:
@@ -134,20 +141,16 @@ class Outbox:
 
     def _make_ready(self, slot: Slot) -> None:
         slot.ticket, slot.ready, slot.held = next(self._tickets), True, False
-        heapq.heappush(self._ready, (slot.rank, slot.ticket, slot))
+        heappush(self._ready, (slot.rank, slot.ticket, slot))
+        self.due = -math.inf
 
     def _make_wait(self, slot: Slot, until: float | None) -> None:
-        slot.ticket, slot.ready, slot.held = -1, False, False
+        slot.ticket, slot.ready, slot.held = next(self._tickets), False, False
+        ready, waiting = self._ready, self._waiting
+        for heap in ready, waiting:
+            while heap and heap[0][1] != heap[0][2].ticket:
+                heappop(heap)
         if until is not None:
-            slot.ticket = next(self._tickets)
-            self._top(self._waiting)
-            heapq.heappush(self._waiting, (until, slot.ticket, slot))
-
-    @staticmethod
-    def _top(heap: list[_Entry]) -> Slot | None:
-        while heap:
-            _, ticket, slot = heap[0]
-            if ticket == slot.ticket:
-                return slot
-            heapq.heappop(heap)
-        return None
+            heappush(waiting, (until, slot.ticket, slot))
+        if not ready:
+            self.due = waiting[0][0] if waiting else math.inf

@@ -151,7 +151,7 @@ class ReceiverCore:
             if not isinstance(message, int):
                 name, seq, born, uncertainty, packed, quiet = message
                 event = self._store.put(now, peer, name, seq, opened + born, uncertainty, packed)
-                if quiet:
+                if now - opened - born < quiet:
                     return b"", event
             elif message == wire.GOODBYE:
                 self._end(connection_id)

@@ -22,6 +22,7 @@ from aoi_service.protocol.keys import OPEN_KEY, Key
 from aoi_service.protocol.limits import (
     MAX_DATAGRAM,
     MAX_FRAME,
+    MAX_NAME,
     MAX_STREAMS_PER_SENDER,
     SILENT_HEARTBEATS,
 )
@@ -36,8 +37,15 @@ over 1 s so that a producer at 1 Hz needs none."""
 _PATIENCE = 0.9
 """Seconds of silence before the path is doubted: just under the spacing of probes."""
 
+_PATIENCE_AGAIN = _PATIENCE / 2
+"""The same for each new path. It is judged at a probe, so none is then kept for over a second."""
+
 _SAMPLE_GRACE = 0.005
 """Seconds for which a stream keeps its turn while its source is read."""
+
+_BRISK, _QUIET_WAIT = 2, 4
+"""Spacings. A stream is soon replaced if its updates are this close, and a quiet one is sent again
+if it has not been replaced after this many. Each is at least a timeout."""
 
 _ACK_SIZE = 42
 """Bytes in a typical ACK."""
@@ -117,6 +125,8 @@ class SenderCore:
         self._numbered_before = 0
         """Packets on earlier connections: the pacer's numbers carry on across them."""
         self._last_sent = self._turn_held_until = -math.inf
+        self._paced = pacer.next_send()
+        """What the pacer last allowed. It changes only with a packet, out or in."""
         self._silent_since = self._path_tried = math.inf
 
     def check(self, stream: str, size: int) -> None:
@@ -142,8 +152,11 @@ class SenderCore:
 
     def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
-        self.publish(now, stream, packed, born)
-        self.slots[stream].wants_sample = True
+        if len(packed) > self._room - MAX_NAME:
+            self.check(stream, len(packed))
+        slot = self.slots[stream]
+        self._outbox.put(slot, packed, min(born, now))
+        slot.wants_sample = True
         self._turn_held_until = -math.inf
 
     def path_opened(self, now: float) -> None:
@@ -163,10 +176,10 @@ class SenderCore:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
         if self.connection is None:
             return self._connector.due
-        due = self._outbox.due()
+        due = self._outbox.due
         if due == math.inf:
             due = self._heartbeat_due()
-        return min(max(due, self.pacer.next_send(), self._turn_held_until), self._connector.due)
+        return min(max(due, self._paced, self._turn_held_until), self._connector.due)
 
     def _heartbeat_due(self) -> float:
         return self._last_sent + max(self._hello.heartbeat, self._usual_rtt)
@@ -175,14 +188,14 @@ class SenderCore:
         """The next packet to send or thing to do."""
         if now < self.deadline():
             return None
-        if now - self._path_tried >= max(_PATIENCE, 3 * self._usual_rtt):
+        if now > self._path_tried and self._doubts_path(now):
             self._path_tried = now
             return Redial(now - self._silent_since)
-        quiet = False
+        quiet_until = -math.inf
         if self.connection is None or now >= self._connector.due:
             packet = self._connector.hello(now, self._hello._replace(uptime=now - self._started))
             self.pacer.spent(now, 2 * (len(packet) + self._headers))
-        elif self._outbox.due() > now:
+        elif self._outbox.due > now:
             self._flights.add(Flight(self.connection.next_number, now, None))
             packet = self.connection.seal(wire.encode_signal(wire.HEARTBEAT))
             self.pacer.spent(now, self._exchange_size(packet))
@@ -193,20 +206,27 @@ class SenderCore:
                 self._turn_held_until = now + _SAMPLE_GRACE
                 return SampleDue(slot.name)
             # A value that nothing will soon replace needs its own ACK, or it would be sent again.
-            replaceable = slot.unsent and now - slot.last_sent < self.pacer.timeout
-            quiet = replaceable and not self.pacer.needs_ack(now)
-            packet = self._update(now, self.connection, slot, quiet)
-        self._last_sent = now
-        if self._silent_since == math.inf and not quiet:
+            if slot.unsent and now - slot.last_sent < self._at_least_a_timeout(_BRISK):
+                quiet_until = self.pacer.quiet_until(now)
+            packet = self._update(now, self.connection, slot, quiet_until)
+        self._last_sent, self._paced = now, self.pacer.next_send()
+        if self._silent_since == math.inf and quiet_until == -math.inf:
             self._silent_since = self._path_tried = now
         if self.connection and self.connection.next_number >= wire.MAX_NUMBER:
             self._disconnect()
         return packet
 
+    def _doubts_path(self, now: float) -> bool:
+        patience = _PATIENCE if self._path_tried == self._silent_since else _PATIENCE_AGAIN
+        return now - self._path_tried >= max(patience, 3 * self._usual_rtt)
+
     def _exchange_size(self, packet: bytes) -> int:
         return len(packet) + _ACK_SIZE + 2 * self._headers
 
-    def _update(self, now: float, connection: Connection, slot: Slot, quiet: bool) -> bytes:
+    def _at_least_a_timeout(self, spacings: int) -> float:
+        return max(spacings * self.pacer.threshold, self.pacer.timeout)
+
+    def _update(self, now: float, connection: Connection, slot: Slot, quiet_until: float) -> bytes:
         assert slot.packed is not None
         slot.seq += slot.unsent
         slot.unsent = False
@@ -215,11 +235,17 @@ class SenderCore:
         number = connection.next_number
         offset, uncertainty = connection.offset(slot.born)
         born = slot.born + offset
-        body = wire.encode_update(slot.name, slot.seq, born, uncertainty, slot.packed, quiet)
+        quiet = quiet_until > -math.inf
+        body = wire.encode_update(
+            slot.name, slot.seq, born, uncertainty, slot.packed, quiet_until - born
+        )
         packet = connection.seal(body)
         self._flights.add(Flight(number, now, slot, slot.seq, slot.born))
-        self.pacer.sent(now, self._numbered_before + number, self._exchange_size(packet))
-        self._outbox.sent(now, slot, number, now + self.pacer.timeout)
+        self.pacer.sent(now, self._numbered_before + number, self._exchange_size(packet), quiet)
+        if quiet:
+            slot.unasked += now - slot.last_sent
+        patience = self._at_least_a_timeout(_QUIET_WAIT) if quiet else self.pacer.timeout
+        self._outbox.sent(now, slot, number, now + patience)
         return packet
 
     def close(self) -> bytes | None:
@@ -273,6 +299,7 @@ class SenderCore:
         # With nothing to send, a heartbeat confirms the handshake.
         self._last_sent = -math.inf
         self.pacer.connected(now, rtt)
+        self._paced = self.pacer.next_send()
         self._outbox.resend_all()
         return Connected(rtt)
 
@@ -309,6 +336,7 @@ class SenderCore:
         else:
             missing, self._repaired = len(lost) + self._repaired, 0
             self.pacer.acked(now, Ack(overall, flight.sent, ack.arrived, missing, len(unheard)))
+            self._paced = self.pacer.next_send()
         for earlier in unheard:
             _count_delivery(now, earlier, earlier.sent + arrived - flight.sent)
         if ack.refusal is None:
@@ -329,7 +357,7 @@ def _count_delivery(now: float, flight: Flight, arrived: float) -> None:
     if slot is not None and flight.seq > slot.delivered_seq:
         slot.delivered_seq = flight.seq
         slot.meter.deliver(max(arrived, slot.meter.last), flight.born)
-        slot.lag = now - arrived
+        slot.lag, slot.unasked = now - arrived, 0.0
 
 
 def _known(refusal: str) -> Reason:

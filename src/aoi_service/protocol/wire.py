@@ -35,8 +35,8 @@ MAX_NUMBER: Final = 2**32 - 1
 HISTORY: Final = 64
 """Packets that the replay window, and so an ACK's `missing` bits, reach back over."""
 
-UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 37
-"""The most that an update adds to its name and value: 37 is the msgpack envelope at its widest."""
+UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 41
+"""The most that an update adds to its name and value: 41 is the msgpack envelope at its widest."""
 
 REJECTIONS: Final = {
     1: Reason.VERSION,
@@ -49,6 +49,8 @@ _REJECTION_CODES = {reason: code for code, reason in REJECTIONS.items()}
 UNPACK_ERRORS: Final = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 """What msgpack raises on bad input; they share no base."""
 
+_LONGEST_QUIET = 3600.0
+"""Seconds. It stands for any longer time, and fits in 32 bits."""
 _MAX_FIELDS = 64
 _MAX_MICROS = 2**60
 """Larger times are refused, so that a birth time worked out from them still fits in 64 bits."""
@@ -134,18 +136,18 @@ def decode_welcome(body: bytes) -> float | None:
 
 
 def encode_update(
-    stream: str, seq: int, born: float, uncertainty: float, value: bytes, quiet: bool = False
+    stream: str, seq: int, born: float, uncertainty: float, value: bytes, quiet: float = 0.0
 ) -> bytes:
-    """A `quiet` update needs no ACK unless it is refused."""
+    """An update that is younger than `quiet` when it arrives needs no ACK unless it is refused."""
     fields = (UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value)
-    return packer.pack((*fields, True) if quiet else fields)
+    return packer.pack((*fields, micros(min(quiet, _LONGEST_QUIET))) if quiet > 0 else fields)
 
 
 def encode_signal(kind: int) -> bytes:
     return packer.pack((kind,))
 
 
-def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, bool]:
+def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, float]:
     """An update as (stream, seq, born, uncertainty, value, quiet), or another message's kind."""
     fields = _unpack(body)
     # Here and for ACKs, a match statement would take three times as long.
@@ -160,7 +162,7 @@ def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, bool]
                 and type(seq) is type(born) is type(uncertainty) is int
                 and seq > 0 <= uncertainty
             ):
-                quiet = len(fields) > 6 and fields[6] is True
+                quiet = fields[6] / 1e6 if len(fields) > 6 and type(fields[6]) is int else -math.inf
                 return stream, seq, born / 1e6, uncertainty / 1e6, value, quiet
     raise PacketError(Reason.MALFORMED, "a message without its fields")
 
