@@ -2,7 +2,7 @@
 
 import pytest
 
-from aoi_service.protocol.sender import Rejected
+from aoi_service.protocol.events import Rejected
 from tests.protocol.world import Clock, Host, World
 
 STREAMS = ("a", "b", "c")

@@ -4,9 +4,9 @@ import pytest
 
 from aoi_service.errors import InputError
 from aoi_service.protocol import limits, wire
+from aoi_service.protocol.events import Rejected
 from aoi_service.protocol.keys import OPEN_KEY, Key
 from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.sender import Rejected
 from tests.protocol.world import KEY, Host, World
 
 OTHER = Key(b"o" * 32)

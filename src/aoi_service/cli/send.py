@@ -12,8 +12,8 @@ from aoi_service.connectors.sources import Feed, attach_source
 from aoi_service.lab.record import Recorder
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.sender import SenderDriver
+from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.keys import OPEN_KEY
-from aoi_service.protocol.sender import Acknowledged
 
 
 def command(

@@ -13,8 +13,9 @@ from typing import NamedTuple, Protocol
 
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SampleDue, SenderCore
+from aoi_service.protocol.sender import SenderCore
 from aoi_service.protocol.store import Stream
 
 _VALUE = struct.Struct("!Bd")

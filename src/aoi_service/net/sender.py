@@ -14,16 +14,10 @@ from aoi_service.net.tcp_dialer import TcpDialer
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp import UdpDialer
 from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.protocol.events import Acknowledged, Connected, Redial, Rejected, SampleDue
 from aoi_service.protocol.keys import OPEN_KEY, Key
 from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.sender import (
-    Acknowledged,
-    Connected,
-    Redial,
-    Rejected,
-    SampleDue,
-    SenderCore,
-)
+from aoi_service.protocol.sender import SenderCore
 from aoi_service.protocol.values import encode_value
 from aoi_service.units import format_time
 

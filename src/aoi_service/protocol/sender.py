@@ -11,12 +11,12 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
 
 from aoi_service.errors import InputError
 from aoi_service.pacing.pacer import Ack, Pacer
 from aoi_service.protocol import wire
 from aoi_service.protocol.connection import Connection, Connector
+from aoi_service.protocol.events import Acknowledged, Connected, Redial, Rejected, SampleDue
 from aoi_service.protocol.flights import Flight, Flights
 from aoi_service.protocol.keys import OPEN_KEY, Key
 from aoi_service.protocol.limits import (
@@ -54,38 +54,6 @@ UDP_HEADERS = 48
 """Bytes of IPv6 and UDP around a packet. IPv4 takes 20 fewer, so a budget errs on the safe side."""
 TCP_HEADERS = 76 + 36
 """Bytes of IPv6, TCP and length around a packet, and half of the bare TCP ACK for each exchange."""
-
-
-class SampleDue(NamedTuple):
-    """Read this stream's source now, and pass the value to `sampled`, however long it takes."""
-
-    stream: str
-
-
-class Redial(NamedTuple):
-    """Nothing has answered for this many seconds: send the next packet by a new path."""
-
-    silence: float
-
-
-class Connected(NamedTuple):
-    rtt: float
-
-
-class Acknowledged(NamedTuple):
-    """An authentic ACK. `stream` is None for a heartbeat's."""
-
-    stream: str | None
-    seq: int
-    rtt: float
-    lost: int
-    refusal: str | None
-
-
-class Rejected(NamedTuple):
-    """The receiver turned a packet away. Anyone on the path could have said so."""
-
-    reason: Reason
 
 
 class SenderCore:
