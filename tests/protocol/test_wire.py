@@ -83,9 +83,15 @@ def test_an_independent_library_reads_the_golden_packets():
     assert body(peer.noise_protocol.cipher_state_encrypt, "ack") == [20000, 0, None, None]
 
 
+def test_a_quiet_update_carries_its_deadline_in_microseconds():
+    body = wire.encode_update("s", 1, 2.0, 0.0, b"\1", quiet=0.025)
+    assert msgpack.unpackb(body) == [0, "s", 1, 2_000_000, 0, b"\1", 25_000]
+    assert wire.decode_data(body) == ("s", 1, 2.0, 0.0, b"\1", 0.025)
+
+
 def test_fields_from_a_later_release_are_ignored():
     pack = msgpack.packb
-    assert wire.decode_data(pack([0, "s", 1, 0, 0, b"\1", False, {"new": 1}]))[0] == "s"
+    assert wire.decode_data(pack([0, "s", 1, 0, 0, b"\1", 0, {"new": 1}]))[0] == "s"
     assert wire.decode_ack(pack([10**6, 0, None, None, "new"])).arrived == 1.0
     assert wire.decode_welcome(pack({"new": 1})) is None
     hello = {"sender": bytes(8), "uptime": 0, "heartbeat": 10**6, "new": []}
