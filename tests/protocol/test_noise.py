@@ -1,6 +1,8 @@
 """Our handshake against `noiseprotocol`, an independent implementation, in both roles."""
 
 import os
+import subprocess
+import sys
 
 import pytest
 from noise.connection import NoiseConnection
@@ -57,3 +59,23 @@ def test_a_false_answer_does_not_spoil_the_true_one():
         with pytest.raises(PacketError):
             ours.finish(false)
     assert ours.finish(answer)[0] == b"welcome"
+
+
+FIRST_HANDSHAKE = """
+import sys
+from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.protocol import noise
+from aoi_service.protocol.receiver import ReceiverCore
+from aoi_service.protocol.sender import SenderCore
+
+{}
+loaded = set(sys.modules)
+noise.Initiator(b"", bytes(32), b"", bytes(32))
+print(sorted(set(sys.modules) - loaded))
+"""
+
+
+@pytest.mark.parametrize("end", ["ReceiverCore()", "SenderCore(0.0, make_pacer(Pacing.of()))"])
+def test_the_first_handshake_spends_none_of_its_round_trip_on_imports(end):
+    command = [sys.executable, "-c", FIRST_HANDSHAKE.format(end)]
+    assert subprocess.check_output(command, text=True) == "[]\n"

@@ -75,6 +75,7 @@ class Connector:
         wall: Callable[[float], float],
         random: Callable[[int], bytes],
     ) -> None:
+        noise.rehearse()
         self.due = -math.inf
         """When the next hello goes; infinite while no connection is wanted."""
         self._key = key

@@ -8,6 +8,7 @@ import hashlib
 import hmac
 import struct
 from copy import copy
+from functools import cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -110,3 +111,15 @@ class Responder:
         self._state.mix_ephemeral(public)
         self._state.mix_exchange(private, self._remote)
         return public + self._state.encrypt(payload), *self._state.split()
+
+
+@cache
+def rehearse() -> None:
+    """Runs one handshake on throwaway keys, so that the libraries load what they need.
+
+    A slow host takes 0.3 s over that. In a real handshake it would pass for the link's round
+    trip, and the first timeouts would be far too long.
+    """
+    zeros = bytes(DH_SIZE)
+    initiator = Initiator(b"", zeros, b"", zeros)
+    initiator.finish(Responder(b"", zeros, initiator.message).answer(b"", zeros)[0])

@@ -82,6 +82,7 @@ class ReceiverCore:
         wall: Callable[[float], float] = float,
         random: Callable[[int], bytes] = os.urandom,
     ) -> None:
+        noise.rehearse()
         self.dropped: Counter[Reason] = Counter()
         self._store = Store(self.dropped)
         self.streams = self._store.streams
