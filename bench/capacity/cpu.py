@@ -16,7 +16,8 @@ from tests.daemons import Daemon, Daemons, free_port
 Contender = tuple[list[int], Callable[[int], None]]
 """The processes whose time counts, and what sends them so many updates."""
 
-_ROUNDS = 7
+_ROUNDS = 70
+"""Many short rounds, so that all meet the same changes in a shared host's speed."""
 
 
 def _server(daemons: Daemons, name: str, port: int) -> Daemon:
@@ -86,11 +87,11 @@ def _mosquitto(daemons: Daemons) -> Contender:
 
 def measure(daemons: Daemons) -> dict[str, float]:
     contenders = {
-        "floor": (_floor(daemons), 40_000),
-        "aoi": (_aoi(daemons, "none"), 40_000),
-        "aoi_printing": (_aoi(daemons, "stdout"), 20_000),
-        "mosquitto": (_mosquitto(daemons), 5_000),
-        "aiocoap": (_coap(daemons), 3_000),
+        "floor": (_floor(daemons), 4_000),
+        "aoi": (_aoi(daemons, "none"), 4_000),
+        "aoi_printing": (_aoi(daemons, "stdout"), 2_000),
+        "mosquitto": (_mosquitto(daemons), 500),
+        "aiocoap": (_coap(daemons), 300),
     }
     rounds = {name: [] for name in contenders}
     for _ in range(_ROUNDS):
@@ -98,7 +99,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
             before = sum(map(load.cpu_seconds, pids))
             drive(updates)
             rounds[name].append((sum(map(load.cpu_seconds, pids)) - before) / updates)
-    cpu = {name: statistics.median(times) for name, times in rounds.items()}
+    cpu = {name: statistics.mean(times) for name, times in rounds.items()}
     return {f"{name}_seconds": each for name, each in cpu.items()} | {
         f"aoi_over_{name}": cpu["aoi"] / cpu[name] for name in ("floor", "mosquitto", "aiocoap")
     }
