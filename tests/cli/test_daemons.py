@@ -86,8 +86,11 @@ def test_a_wrong_key_is_named_at_both_ends(daemons, tmp_path):
     create_key(tmp_path / "right")
     wrong = create_key(tmp_path / "wrong")
     receiver = daemons.receive("--key-file", "right")
-    sender = daemons.send(receiver.url, "--key-file", "wrong", "--source", "stdin", stdin=PIPE)
+    flags = ("--key-file", "wrong", "--source", "stdin")
+    sender = daemons.send(receiver.url, *flags, stdin=PIPE, http=True)
+    assert sender.metric("aoi_updates_total") is None
     sender.write("secret\n")
+    sender.wait_for(lambda: sender.metric("aoi_updates_total") == 0, "the line to be read")
     sender.wait_for_log("the keys differ")
     receiver.wait_for_log(f"key {wrong.id.hex()}, which is in no --key-file")
     assert sender.stop() == 0
