@@ -6,7 +6,7 @@ from typer import Option
 
 Http = Annotated[
     str | None,
-    Option("--http", metavar="HOST:PORT", help="Serve /metrics, /healthz and /v1/streams here."),
+    Option("--http", metavar="HOST:PORT", help="Serve the live page, metrics and values here."),
 ]
 HttpTokenFile = Annotated[
     str | None,
@@ -14,6 +14,14 @@ HttpTokenFile = Annotated[
         "--http-token-file",
         metavar="FILE",
         help="Holds the bearer token that values over HTTP need beyond loopback.",
+    ),
+]
+Metrics = Annotated[
+    str | None,
+    Option(
+        "--metrics",
+        metavar="full|brief",
+        help="Give Prometheus 25 series for each stream (default), or the 5 that matter most.",
     ),
 ]
 Clock = Annotated[

@@ -38,7 +38,10 @@ def parse_address(address: str) -> Url:
 
 @contextlib.asynccontextmanager
 async def serve_http(
-    driver: SenderDriver | ReceiverDriver, address: str, token_file: StrPath | None = None
+    driver: SenderDriver | ReceiverDriver,
+    address: str,
+    token_file: StrPath | None = None,
+    metrics: str = "full",
 ) -> AsyncIterator[Url]:
     """Serves inside `async with`, and gives its URL, with the real port in place of 0.
 
@@ -57,7 +60,9 @@ async def serve_http(
         sockets = [cleanup.enter_context(sock) for sock in await bind(url)]
         url = url._replace(port=sockets[0].getsockname()[1])
         loopback = all(map(is_loopback, sockets))
-        server = Server(_Routes(view, Access(token, url.host, loopback=loopback)).respond, overflow)
+        access = Access(token, url.host, loopback=loopback)
+        routes = _Routes(view, access, Metrics(view, brief=metrics == "brief"))
+        server = Server(routes.respond, overflow)
         cleanup.push_async_callback(server.close)
         for sock in sockets:
             await server.listen(sock)
@@ -67,10 +72,10 @@ async def serve_http(
 
 
 class _Routes:
-    def __init__(self, view: View, access: Access) -> None:
+    def __init__(self, view: View, access: Access, metrics: Metrics) -> None:
         self._view = view
         self._access = access
-        self._metrics = Metrics(view)
+        self._metrics = metrics
         self._traffic = surveys.Traffic()
 
     def respond(self, request: h11.Request) -> Response:

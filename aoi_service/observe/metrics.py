@@ -2,7 +2,7 @@
 
 prometheus-client renders the daemon's own metrics, and the header of every family. It builds a
 whole scrape in one call, with several objects for each line, so the lines that grow with the
-number of streams are formatted here, one stream at a time.
+number of streams are formatted here, a few streams at a time.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,41 +43,51 @@ _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
     "moving": (Gauge, "aoi_moving_streams", "Streams updated in their link's last minute."),
 }
 
-# The integral is first, so that it is read closest to the time that Prometheus stamps on it.
-_STREAM_FAMILIES: list[tuple[Metric, Callable[[View, AnyStream], float | None]]] = [
+_Measure = Callable[[View, AnyStream, float], float | None]
+
+# What the alerts and the fleet's dashboard need. The integral is first, so that it is read closest
+# to the time that Prometheus stamps on it.
+_BRIEF_FAMILIES: list[tuple[Metric, _Measure]] = [
     (
         Counter("aoi_age_integral", "Age integrated over time; its rate() is the exact mean age."),
-        lambda view, stream: view.read(stream, now()).integral,
+        lambda view, stream, now: view.read(stream, now).integral,
     ),
     (
         Gauge("aoi_age_seconds", "Time since the receiver's newest value was taken."),
-        lambda view, stream: view.read(stream, now()).age,
+        lambda view, stream, now: view.age(stream, now),
     ),
     (
         Counter("aoi_updates", "Updates sent by a sender, or accepted by a receiver."),
-        lambda view, stream: stream.meter.updates,
+        lambda view, stream, now: stream.meter.updates,
     ),
     (
         Counter("aoi_stream_bytes", "Bytes of a stream's frames, sent or accepted."),
-        lambda view, stream: stream.meter.bytes,
-    ),
-    (
-        Gauge("aoi_average_age_seconds", "Mean age over about the last minute."),
-        lambda view, stream: view.read(stream, now()).average_age,
-    ),
-    (
-        Gauge("aoi_average_cost_seconds", "That mean age, plus C times the updates a second."),
-        lambda view, stream: view.read(stream, now()).average_cost,
-    ),
-    (
-        Gauge("aoi_clock_uncertainty_seconds", "The most by which clock offset can falsify age."),
-        lambda view, stream: view.uncertainty(stream, now()),
+        lambda view, stream, now: stream.meter.bytes,
     ),
     (
         Gauge("aoi_link_up", "1 while the other end is heard, even if it has nothing new."),
-        lambda view, stream: int(view.link_up(stream, now())),
+        lambda view, stream, now: view.link_up(stream, now),
     ),
 ]
+
+_FULL_FAMILIES: list[tuple[Metric, _Measure]] = [
+    *_BRIEF_FAMILIES,
+    (
+        Gauge("aoi_average_age_seconds", "Mean age over about the last minute."),
+        lambda view, stream, now: view.read(stream, now).average_age,
+    ),
+    (
+        Gauge("aoi_average_cost_seconds", "That mean age, plus C times the updates a second."),
+        lambda view, stream, now: view.read(stream, now).average_cost,
+    ),
+    (
+        Gauge("aoi_clock_uncertainty_seconds", "The most by which clock offset can falsify age."),
+        lambda view, stream, now: view.uncertainty(stream, now),
+    ),
+]
+
+_BATCH = 25
+"""Lines in a piece. They share one reading of the clock."""
 
 _PEAKS = HistogramMetricFamily("aoi_peak_age_seconds", "Age just before each update arrived.")
 # Joining these with a stream's label gives a template for all its lines.
@@ -101,9 +111,34 @@ def _label(stream: AnyStream) -> str:
     return f'stream="{name}"'
 
 
+def _lines(
+    view: View, streams: list[AnyStream], family: Metric, measure: _Measure
+) -> Iterator[str]:
+    yield _text(family)
+    name = family.name + ("_total" if family.type == "counter" else "")
+    for start in range(0, len(streams), _BATCH):
+        moment = now()
+        lines = [
+            f"{name}{{{_label(stream)}}} {value:.15g}\n"
+            for stream in streams[start : start + _BATCH]
+            if (value := measure(view, stream, moment)) is not None
+        ]
+        yield "".join(lines)
+
+
+def _peaks(view: View, streams: list[AnyStream]) -> Iterator[str]:
+    yield _text(_PEAKS)
+    for stream in streams:
+        reading = view.read(stream, now())
+        counts = tuple(accumulate(reading.peaks))
+        template = _label(stream).replace("%", "%%").join(_PEAK_PIECES)
+        yield template % (*counts, counts[-1], reading.peak_sum)
+
+
 class Metrics:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, *, brief: bool = False) -> None:
         self._view = view
+        self._brief = brief
         self._info = {"role": view.role, "version": version("aoi-service")}
         self._registry = CollectorRegistry()
         self._registry.register(_Collector(self._daemon_families))
@@ -122,18 +157,10 @@ class Metrics:
         """A scrape in short pieces. Streams may come and go between any two."""
         view = self._view
         streams = list(view.streams.values())
-        for family, measure in _STREAM_FAMILIES:
-            yield _text(family)
-            name = family.name + ("_total" if family.type == "counter" else "")
-            for stream in streams:
-                if (value := measure(view, stream)) is not None:
-                    yield f"{name}{{{_label(stream)}}} {value:.15g}\n"
-        yield _text(_PEAKS)
-        for stream in streams:
-            reading = view.read(stream, now())
-            counts = tuple(accumulate(reading.peaks))
-            template = _label(stream).replace("%", "%%").join(_PEAK_PIECES)
-            yield template % (*counts, counts[-1], reading.peak_sum)
+        for family, measure in _BRIEF_FAMILIES if self._brief else _FULL_FAMILIES:
+            yield from _lines(view, streams, family, measure)
+        if not self._brief:
+            yield from _peaks(view, streams)
         ages = yield from mean_age(view, streams, now)
         for key, value in (view.figures() | ages).items():
             if value is not None:

@@ -37,7 +37,7 @@ def mean_age(
             meter = stream.meter
             replaced = meter.first is not None and meter.last > meter.first
             if replaced and heard(stream) - meter.last < MOVING and not stream.removed:
-                total += stream.weight * view.read(stream, now).age
+                total += stream.weight * view.age(stream, now)
                 weights += stream.weight
                 moving += 1
         yield ""

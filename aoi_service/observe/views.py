@@ -30,6 +30,9 @@ class View(Protocol):
 
     def read(self, stream: Any, now: float) -> AgeReading: ...
 
+    def age(self, stream: Any, now: float) -> float:
+        """The same as in `read`, and quicker where it can be."""
+
     def uncertainty(self, stream: Any, now: float) -> float | None: ...
 
     def link_up(self, stream: Any, now: float) -> bool: ...
@@ -58,6 +61,9 @@ class ReceiverView:
 
     def read(self, stream: Stream, now: float) -> AgeReading:
         return stream.meter.read(now)
+
+    def age(self, stream: Stream, now: float) -> float:
+        return now - stream.meter.born
 
     def uncertainty(self, stream: Stream, now: float) -> float | None:
         return stream.uncertainty
@@ -91,6 +97,9 @@ class SenderView:
 
     def read(self, stream: Slot, now: float) -> AgeReading:
         return stream.read(now)
+
+    def age(self, stream: Slot, now: float) -> float:
+        return stream.read(now).age
 
     def uncertainty(self, stream: Slot, now: float) -> float | None:
         return self._core.best(now).uncertainty(now)

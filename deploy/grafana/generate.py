@@ -26,6 +26,8 @@ AT_RECEIVERS = 'and on (job, instance) aoi_info{role="receiver"}'
 THIS = "{stream=`${stream:raw}`}"
 MATCHING = "{stream=~`${match:raw}`}"
 SENDER_ONLY = "Only the sender knows this, so it is empty unless Prometheus scrapes the sender."
+FULL_ONLY = "It is empty for a daemon with --metrics brief."
+MEAN_AGE = "rate(aoi_age_integral_total[$__rate_interval])"
 
 UP_OR_DOWN = model.ValueMap(
     options={
@@ -80,7 +82,7 @@ def settings(**values):
 def stalest_table():
     columns = [
         ("Age", AGE, settings(unit="s")),
-        ("Mean age", f"aoi_average_age_seconds {FRESHEST}", settings(unit="s")),
+        ("Mean age", f"{MEAN_AGE} {FRESHEST}", settings(unit="s")),
         ("Updates/s", f"{rate('aoi_updates_total')} {FRESHEST}", settings(decimals=2)),
         ("Link", LINK, settings(mappings=[UP_OR_DOWN])),
     ]
@@ -91,7 +93,7 @@ def busiest_table():
     columns = [
         ("Bytes/s", f"{rate('aoi_stream_bytes_total')} {FRESHEST}", settings(unit="Bps")),
         ("Updates/s", f"{rate('aoi_updates_total')} {FRESHEST}", settings(decimals=2)),
-        ("Mean age", f"aoi_average_age_seconds {FRESHEST}", settings(unit="s")),
+        ("Mean age", f"{MEAN_AGE} {FRESHEST}", settings(unit="s")),
     ]
     return ranked_table("Busiest streams", columns)
 
@@ -263,13 +265,17 @@ def stream():
     lost = rate('aoi_dropped_total{reason="lost"}')
     panels = [
         number("Age now", "s", "At the last scrape.", AGE + THIS),
-        number("Mean age", "s", "Over about a minute.", latest("aoi_average_age_seconds")),
-        number("Cost", "s", "Over about a minute.", latest("aoi_average_cost_seconds")),
+        number(
+            "Mean age", "s", "Over the last few scrapes.", freshest(of("aoi_age_integral_total"))
+        ),
+        number(
+            "Cost", "s", f"Over about a minute. {FULL_ONLY}", latest("aoi_average_cost_seconds")
+        ),
         number("Link", "none", "Whether the sender is heard.", LINK + THIS).mappings([UP_OR_DOWN]),
         graph(
             "Age",
             "s",
-            "The mean is exact. The peak is the age just before an update arrives.",
+            "The mean is exact. A peak is the age just before an update, and needs --metrics full.",
             {
                 "mean": freshest(of("aoi_age_integral_total")),
                 "now": AGE + THIS,
@@ -281,7 +287,7 @@ def stream():
         graph(
             "Cost",
             "s",
-            "Mean age, plus C times the updates a second: what aoi minimises.",
+            f"Mean age, plus C times the updates a second: what aoi minimises. {FULL_ONLY}",
             {"cost": latest("aoi_average_cost_seconds")},
         ),
         graph(
@@ -300,7 +306,7 @@ def stream():
         graph(
             "Clock uncertainty",
             "s",
-            "The most by which the offset between the two clocks can falsify the ages above.",
+            f"The most by which the clocks' offset can falsify the ages above. {FULL_ONLY}",
             {"bound": latest("aoi_clock_uncertainty_seconds")},
         ),
         *stream_traffic(),

@@ -1,6 +1,8 @@
 import gzip
 import random
+import re
 import subprocess
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -91,6 +93,22 @@ def check_metrics(program, text):
     command = [program("promtool"), "check", "metrics"]
     done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
     return done.returncode, done.stdout + done.stderr
+
+
+async def test_brief_metrics_keep_what_the_rules_and_the_fleet_dashboard_use():
+    deploy = Path(__file__).parents[2] / "deploy"
+    users = [*deploy.glob("prometheus/aoi.[ar]*.yml"), deploy / "grafana/dashboards/aoi-fleet.json"]
+    used = set(re.findall(r"(?<!:)\baoi_\w+", "".join(path.read_text() for path in users)))
+    async with both_ends() as (sender, receiver):
+        await deliver(sender, {f"pose-{index}": 1 for index in range(60)})
+        full = samples(scrape(receiver))
+        async with serve_http(receiver, "127.0.0.1:0", metrics="brief") as url:
+            brief = samples((await get(f"{url}/metrics")).body.decode())
+    left_out = full.keys() - brief.keys()
+    assert len(left_out) == 60 * 20
+    assert "aoi_age_seconds" in used
+    assert not used & {name for name, *_ in left_out}
+    assert sum("pose-59" in key for key in brief) == 5
 
 
 async def test_a_stream_may_appear_during_a_scrape():
