@@ -38,6 +38,7 @@ def command(
     ] = False,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
+    metrics: daemon_flags.Metrics = None,
     clock: daemon_flags.Clock = None,
     config: daemon_flags.Config = None,
 ) -> None:
@@ -60,7 +61,7 @@ async def _receive(settings: ReceiveSettings, driver: ReceiverDriver, sinks: lis
             from aoi_service.observe.http import serve_http
 
             await stack.enter_async_context(
-                serve_http(driver, settings.http, settings.http_token_file)
+                serve_http(driver, settings.http, settings.http_token_file, settings.metrics)
             )
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
         await drain_all(sinks, driver)

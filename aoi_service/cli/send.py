@@ -64,6 +64,7 @@ def command(
     ] = None,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
+    metrics: daemon_flags.Metrics = None,
     clock: daemon_flags.Clock = None,
     config: daemon_flags.Config = None,
     **_pacing: object,
@@ -94,7 +95,7 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Feed) -> Non
             from aoi_service.observe.http import serve_http
 
             await stack.enter_async_context(
-                serve_http(driver, settings.http, settings.http_token_file)
+                serve_http(driver, settings.http, settings.http_token_file, settings.metrics)
             )
         await stack.enter_async_context(driver)
         await feed()

@@ -80,6 +80,12 @@ def _clock(value: object) -> str:
     return str(value)
 
 
+def _metrics(value: object) -> str:
+    if value not in ("full", "brief"):
+        raise InputError(f"{value!r} is not full or brief")
+    return str(value)
+
+
 def _listen_urls(value: object) -> tuple[Url, ...]:
     return tuple(parse_url(text, listen=True) for text in _texts(value))
 
@@ -98,6 +104,7 @@ class _Settings(BaseModel):
 
     http: Annotated[str | None, PlainValidator(_text)] = None
     http_token_file: Annotated[Path | None, PlainValidator(_path)] = None
+    metrics: Annotated[str, PlainValidator(_metrics)] = "full"
     clock: Annotated[str, PlainValidator(_clock)] = "estimated"
 
     @classmethod
