@@ -3,7 +3,8 @@
 Several receivers may hold the same stream, and MQTT has no compare-and-set. So each retained
 message has a stamp, and a receiver subscribes to a topic before it first publishes there. If it
 sees a later stamp, it leaves the topic alone until it has a new value. If it sees an earlier one,
-which can happen when two messages cross, it publishes its own again.
+which can happen when two messages cross, it publishes its own again. A stamp's time is when the
+value reached its receiver, by that receiver's clock.
 """
 
 import math
@@ -12,13 +13,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import count
 
+from aoi_service.connectors.brokers.stamp import Stamp
+from aoi_service.connectors.brokers.streams import has_sender
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta
-from aoi_service.connectors.mqtt.stamp import Stamp
 from aoi_service.net.clock import now, wall
 from aoi_service.protocol.streams.store import Stream
-
-_PRESENT = 1.5
-"""Heartbeats within which a sender must have been heard to be taken as still here."""
 
 Version = tuple[bytes | str, int]
 
@@ -67,10 +66,7 @@ def version(item: Item) -> Version:
 
 
 def is_present(item: Item) -> bool:
-    if isinstance(item, Notice):
-        return item.present
-    owner = item.owner
-    return not owner.gone and now() - owner.heard < _PRESENT * owner.heartbeat
+    return item.present if isinstance(item, Notice) else has_sender(item)
 
 
 class Ledger:

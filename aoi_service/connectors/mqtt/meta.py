@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import msgpack
 from mqtt5 import PublishPacket
 
-from aoi_service.connectors.mqtt.stamp import PROPERTY
+from aoi_service.connectors.brokers.stamp import PROPERTY
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
 from aoi_service.protocol.streams.store import Stream

@@ -6,19 +6,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from aoi_service.connectors.brokers.holds import FIRST_HOLD, Holds
+from aoi_service.connectors.brokers.stamp import PROPERTY
+from aoi_service.connectors.brokers.streams import payload_of
 from aoi_service.connectors.mqtt.codec import reason_text
-from aoi_service.connectors.mqtt.holds import FIRST_HOLD, Holds
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, Topic, Version, version
 from aoi_service.connectors.mqtt.meta import BESIDE, Meta, read_meta
 from aoi_service.connectors.mqtt.session import Session
-from aoi_service.connectors.mqtt.stamp import PROPERTY
 from aoi_service.connectors.mqtt.topics import topic_problem
 from aoi_service.connectors.mqtt.window import DISCARDED, TooLargeError, Window
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.observe.jsonform import packed_json
-from aoi_service.protocol.streams.values import decode_value
 
 _LONGEST_PAUSE = 2.0
 """Seconds that a broker which is over its quota is left alone."""
@@ -27,7 +26,6 @@ _ROUNDING = 1.5
 """Seconds by which the two brokers' ends of one expiry may differ."""
 
 _OVERLOADED = (0x97, DISCARDED)
-_BIN_MARKS = b"\xc4\xc5\xc6"
 
 log = logging.getLogger("aoi_service.mqtt")
 
@@ -38,10 +36,6 @@ class _Flight:
     version: Version
     topic: Topic
     size: int
-
-
-def _payload(packed: bytes) -> bytes:
-    return decode_value(packed) if packed[0] in _BIN_MARKS else packed_json(packed).encode()
 
 
 class Publisher:
@@ -159,7 +153,7 @@ class Publisher:
         if isinstance(item, Notice):
             name, payload, born = item.name, item.payload, item.born
         else:
-            name, payload, born = item.name, _payload(item.packed), item.meter.born
+            name, payload, born = item.name, payload_of(item.packed), item.meter.born
         properties = dict(meta.properties)
         left = None if meta.expiry is None else meta.expiry - int(now() - born)
         expired = left is not None and left <= 0 and (meta.retain or bool(meta.expiry))

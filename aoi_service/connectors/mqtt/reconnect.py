@@ -1,17 +1,19 @@
 """Connections to a broker, one after another."""
 
-import asyncio
 import contextlib
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any, NoReturn
 
-from aoi_service.connectors.mqtt.session import BrokerError, Session
+from aoi_service.connectors.brokers.reconnect import (
+    BrokerError,
+    explain,
+    keep_trying,
+    until_one_fails,
+)
+from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.url import Broker
-from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
-
-RETRY = 0.5
-"""Seconds between attempts. What is published to a restarted broker sooner must be retained."""
 
 _UNSUPPORTED_VERSION, _BAD_CLIENT_ID, _TAKEN_OVER = 0x84, 0x85, 0x8E
 _BAD_LOGIN = (0x86, 0x87)
@@ -21,23 +23,13 @@ async def stay_connected(
     broker: Broker, use: Callable[[Session], Coroutine[Any, Any, None]], failed: Callable[[], None]
 ) -> NoReturn:
     """Runs `use` on each connection until that is lost, and calls `failed` between them."""
-    log = ThrottledLog("aoi_service.mqtt")
-    reported = ""
-    with contextlib.closing(Worker("aoi-mqtt")) as worker:
-        while True:
-            try:
-                with contextlib.closing(await _connect(broker, worker)) as session:
-                    version = "5" if session.v5 else "3.1.1"
-                    log.info("up", f"connected to {broker.url} (MQTT {version})")
-                    reported = ""
-                    await until_one_fails(session.keep_alive(), use(session))
-            except (BrokerError, OSError) as error:
-                failed()
-                if (problem := _explain(broker, error)) != reported:
-                    reported = problem
-                    kind = type(error).__name__
-                    log.warning(kind, f"cannot use {broker.url}: {problem}; still trying")
-            await asyncio.sleep(RETRY)
+
+    async def attempt(worker: Worker, connected: Callable[[str], None]) -> None:
+        with contextlib.closing(await _connect(broker, worker)) as session:
+            connected("MQTT 5" if session.v5 else "MQTT 3.1.1")
+            await until_one_fails(session.keep_alive(), use(session))
+
+    await keep_trying("mqtt", str(broker.url), attempt, failed, partial(_explain, broker))
 
 
 async def _connect(broker: Broker, worker: Worker) -> Session:
@@ -73,20 +65,6 @@ async def _try(broker: Broker, worker: Worker, *, v5: bool) -> Session | BrokerE
     return session
 
 
-async def until_one_fails(*coroutines: Coroutine[Any, Any, None]) -> None:
-    """A TaskGroup would lose a cancellation that coincides with the failure, and so never stop."""
-    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
-    finally:
-        for task in tasks:
-            task.cancel()
-        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
-    for outcome in outcomes:
-        if isinstance(outcome, Exception):
-            raise outcome
-
-
 def _explain(broker: Broker, error: Exception) -> str:
     if isinstance(error, BrokerError):
         if error.code in _BAD_LOGIN and "refuses" in str(error):
@@ -97,6 +75,4 @@ def _explain(broker: Broker, error: Exception) -> str:
             return "it refuses the client id: give the one that it expects, as ?client_id=ID"
         if broker.client_id and error.code in (None, _TAKEN_OVER):
             return f"{error} (a second client with this client_id would cause that)"
-    if cause := getattr(error, "verify_message", None):
-        return f"its certificate is not trusted ({cause}): check the host's name and ca_file"
-    return getattr(error, "strerror", None) or str(error) or "it does not answer"
+    return explain(error)

@@ -12,6 +12,7 @@ from typing import NoReturn, cast
 import mqtt5
 from mqtt5 import Packet, PublishPacket, QoS, TopicFilter
 
+from aoi_service.connectors.brokers.reconnect import BrokerError
 from aoi_service.connectors.mqtt import codec
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.net.clock import now
@@ -47,14 +48,6 @@ _DOZE = 0.02
 _TOO_LARGE = 0x95
 _NEVER_SUBSCRIBED = "aoi/barrier"
 _NOT_MQTT = "check the port, mqtt:// or mqtts://, and cert_file"
-
-
-class BrokerError(Exception):
-    """Why a connection ended or never began. `code` is the broker's reason, if it gave one."""
-
-    def __init__(self, problem: str, code: int | None = None) -> None:
-        super().__init__(problem)
-        self.code = code
 
 
 class Session(asyncio.Protocol):

@@ -1,18 +1,18 @@
 """Streams as topics: which to publish, and when. `ledger.py` explains the stamps."""
 
 import asyncio
-import contextlib
 from typing import NoReturn
 
 from mqtt5 import PublishPacket
 
-from aoi_service.connectors.mqtt.holds import Holds
+from aoi_service.connectors.brokers.holds import Holds
+from aoi_service.connectors.brokers.reconnect import RETRY, lingering, until_one_fails
+from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, properties_of, read_meta
 from aoi_service.connectors.mqtt.publisher import Publisher
-from aoi_service.connectors.mqtt.reconnect import RETRY, stay_connected, until_one_fails
+from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.session import Session
-from aoi_service.connectors.mqtt.stamp import Stamp, stamp_among
 from aoi_service.connectors.mqtt.status import Statuses
 from aoi_service.connectors.mqtt.sweep import Sweeper
 from aoi_service.connectors.mqtt.topics import topic_problem
@@ -28,9 +28,6 @@ from aoi_service.protocol.streams.store import Stream
 _HOLD_OFF = 3 * RETRY
 """Seconds after connecting in which streams whose sender has left wait, so that the receiver it
 went to, which is reconnecting too, goes first."""
-
-_LINGER = 0.3
-"""Seconds that stopping waits for the broker to take the last values."""
 
 _BATCH = 64
 """Topics subscribed to in one round trip, and a tenth of those looked over in one turn."""
@@ -65,20 +62,11 @@ class Sink:
         self._driver.watchers.append(self._changed)
         jobs = [stay_connected(self._broker, self._use, self._failed)]
         jobs += [self._statuses.run()] if self._statuses else []
-        work = asyncio.create_task(until_one_fails(*jobs))
         try:
-            await asyncio.shield(work)
+            await lingering(self._is_busy, *jobs)
         finally:
             self._driver.watchers.remove(self._changed)
-            deadline = now() + _LINGER
-            try:
-                while self._is_busy() and now() < deadline:
-                    await asyncio.wait([work], timeout=0.01)
-            finally:
-                work.cancel()
-                with contextlib.suppress(asyncio.CancelledError):
-                    await work
-                self._holds.close()
+            self._holds.close()
 
     def _is_busy(self) -> bool:
         return bool(self._unchecked or self._checking) or self._publisher.is_busy()

@@ -13,6 +13,7 @@ from typing import NamedTuple, NoReturn
 
 from mqtt5 import PublishPacket
 
+from aoi_service.connectors.brokers.reconnect import BrokerError, until_one_fails
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.meta import (
     BESIDE,
@@ -22,9 +23,9 @@ from aoi_service.connectors.mqtt.meta import (
     inventory_name,
     properties_of,
 )
-from aoi_service.connectors.mqtt.reconnect import stay_connected, until_one_fails
+from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.replay import Replay
-from aoi_service.connectors.mqtt.session import BrokerError, Session
+from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.errors import InputError

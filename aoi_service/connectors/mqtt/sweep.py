@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NoReturn
 
+from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.mqtt.ledger import Ledger, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Inventory, digest_of, is_retained, read_meta
 from aoi_service.connectors.mqtt.replay import Replay
 from aoi_service.connectors.mqtt.session import Session
-from aoi_service.connectors.mqtt.stamp import Stamp
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard, matches, under_prefix
 from aoi_service.net.clock import now, wall
 from aoi_service.net.receiver import ReceiverDriver

@@ -1,10 +1,9 @@
 """The URL of an MQTT broker. It may hold a password, so no error quotes it."""
 
-import re
 import ssl
 from dataclasses import dataclass, field
-from urllib.parse import unquote
 
+from aoi_service.connectors.brokers.url import FILE_OPTIONS, read_password, read_tls, split_url
 from aoi_service.connectors.mqtt.topics import (
     MAX_STRING,
     UNSENDABLE,
@@ -14,24 +13,15 @@ from aoi_service.connectors.mqtt.topics import (
     topic_problem,
 )
 from aoi_service.errors import InputError
-from aoi_service.net.address import Url, parse_url
-from aoi_service.text import decode_saved
+from aoi_service.net.address import Url
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_TLS_OPTIONS = ("ca_file", "cert_file", "key_file")
-_OPTIONS = dict.fromkeys(("password_file", *_TLS_OPTIONS), "FILE") | {"client_id": "ID"}
+_OPTIONS = FILE_OPTIONS | {"client_id": "ID"}
 _SOURCE_OPTIONS = {"retain": "as-published", "filter": "FILTER"}
 _SINK_OPTIONS = {"status": "TOPIC"}
 
 MAX_FILTERS = 256
 """Filters in one URL."""
-
-# urlsplit would take the wildcard # for the start of a fragment.
-_URL = re.compile(
-    r"(?P<scheme>mqtts?)://(?:(?P<user>[^:/]*)(?::(?P<password>[^/]*))?@)?"
-    r"(?P<host>\[[^]/]+\]|[^:/?#@]+)(?::(?P<port>[0-9]+))?"
-    r"(?:/(?P<filter>[^?]*))?(?:\?(?P<options>.*))?"
-)
 
 
 @dataclass(frozen=True)
@@ -53,20 +43,13 @@ def parse_broker(text: str, *, source: bool | None = None) -> Broker:
 
     Raises InputError.
     """
-    match = _URL.fullmatch(text.strip())
     try:
-        if match is None:
-            raise ValueError
-        port = match["port"] or _PORTS[match["scheme"]]
-        url = parse_url(f"tcp://{match['host']}:{port}")._replace(scheme=match["scheme"])
-        user, password, topics = (
-            unquote(match[part] or "", errors="strict") for part in ("user", "password", "filter")
-        )
+        url, user, password, topics, pairs = split_url(text, _PORTS)
     except ValueError:
         form = "mqtt://[USER@]HOST:PORT" + ("" if source is False else "/FILTER")
         advice = "mqtts:// is for TLS, and a / in a password is written %2F"
         raise InputError(f"the broker's URL is not {form} ({advice})") from None
-    pairs = _options(match["options"] or "", source)
+    _check_options(pairs, source)
     options = dict(pairs)
     named = [topics, *(value for name, value in pairs if name == "filter")]
     filters = tuple(dict.fromkeys(filter(None, named)))
@@ -75,10 +58,7 @@ def parse_broker(text: str, *, source: bool | None = None) -> Broker:
     if source is False and filters:
         raise InputError("a sink's URL ends at the port: each stream goes to the topic of its name")
     _check_topics(filters, options)
-    if "password_file" in options:
-        if password:
-            raise InputError("the broker's URL has both a password and a password_file: keep one")
-        password = _read_text("password_file", options["password_file"])
+    password = read_password(password, options)
     if password and not user:
         raise InputError("a password needs a user, as in mqtt://USER@HOST:PORT")
     if text_problem(user) or UNSENDABLE.search(password) or len(password.encode()) > MAX_STRING:
@@ -87,14 +67,13 @@ def parse_broker(text: str, *, source: bool | None = None) -> Broker:
     if problem := text_problem(client_id or ""):
         raise InputError(f"the client_id is not valid: {problem}")
     login = user or None, password or None
-    return Broker(url, filters, *login, _tls(url, options), client_id, "retain" in options, status)
+    tls = read_tls(url, options, "mqtts")
+    return Broker(url, filters, *login, tls, client_id, "retain" in options, status)
 
 
-def _options(query: str, source: bool | None) -> list[tuple[str, str]]:
+def _check_options(pairs: list[tuple[str, str]], source: bool | None) -> None:
     known = _OPTIONS | ({} if source is False else _SOURCE_OPTIONS)
     known |= {} if source else _SINK_OPTIONS
-    parts = (pair.partition("=") for pair in query.split("&") if pair)
-    pairs = [(name, unquote(value)) for name, _, value in parts]
     for name, value in pairs:
         if name not in known and name in _SOURCE_OPTIONS | _SINK_OPTIONS:
             end = "receiver's --sink" if source else "sender's --source"
@@ -103,7 +82,6 @@ def _options(query: str, source: bool | None) -> list[tuple[str, str]]:
             forms = ", ".join(map("=".join, known.items()))
             advice = "a ? in a topic is written %3F"
             raise InputError(f"after ?, the broker's URL takes {forms}; {advice}")
-    return pairs
 
 
 def _check_topics(filters: tuple[str, ...], options: dict[str, str]) -> None:
@@ -118,52 +96,3 @@ def _check_topics(filters: tuple[str, ...], options: dict[str, str]) -> None:
         if problem or status.endswith("+"):
             cause = problem or "it needs a last level of its own"
             raise InputError(f"the status topic is not valid: {cause}; write it like +/status")
-
-
-def _read(option: str, path: str) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(1 << 24)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"cannot read the {option} {path}: {cause}") from None
-
-
-def _read_text(option: str, path: str) -> str:
-    try:
-        text = decode_saved(_read(option, path)).rstrip("\r\n")
-    except UnicodeDecodeError:
-        text = ""
-    if not text:
-        raise InputError(f"the {option} {path} is empty, or is not text")
-    return text
-
-
-def _tls(url: Url, options: dict[str, str]) -> ssl.SSLContext | None:
-    """The broker's certificate and name are always checked."""
-    authority, certificate, key = map(options.get, _TLS_OPTIONS)
-    if url.scheme == "mqtt":
-        if authority or certificate or key:
-            raise InputError("ca_file, cert_file and key_file are for TLS: write mqtts://")
-        return None
-    if key and not certificate:
-        raise InputError("a key_file needs a cert_file")
-    # A bundle's comments may be in any alphabet, and ssl takes only ASCII.
-    pem = authority and _read_text("ca_file", authority).encode("ascii", "replace").decode()
-    try:
-        context = ssl.create_default_context(cadata=pem)
-    except ssl.SSLError:
-        raise InputError(f"the ca_file {authority} has no certificate in PEM form") from None
-    if authority:
-        # From 3.13 Python refuses a CA that lacks the key usage extension, as many private ones do.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-    if certificate:
-        _read("cert_file", certificate)
-        _read("key_file", key or certificate)
-        try:
-            # With no password at all, OpenSSL would stop to ask the terminal for one.
-            context.load_cert_chain(certificate, key, password="")
-        except ssl.SSLError:
-            need = "a certificate and its own unencrypted key, in PEM form"
-            raise InputError(f"cert_file and key_file must be {need}") from None
-    return context

@@ -5,22 +5,22 @@ import pytest
 from bench.harness.brokers import Mosquitto
 
 _QUICK = {
-    "reconnect.RETRY": 0.02,
-    "sink._HOLD_OFF": 0.1,
-    "replay.QUIET": 0.05,
-    "source.TICK": 0.03,
-    "source.POLL": 0.1,
-    "sweep.TICK": 0.03,
-    "status.TICK": 0.03,
-    "window.OVERDUE": 0.1,
-    "holds.FIRST_HOLD": 0.05,
+    "brokers.reconnect.RETRY": 0.02,
+    "mqtt.sink._HOLD_OFF": 0.1,
+    "mqtt.replay.QUIET": 0.05,
+    "mqtt.source.TICK": 0.03,
+    "mqtt.source.POLL": 0.1,
+    "mqtt.sweep.TICK": 0.03,
+    "mqtt.status.TICK": 0.03,
+    "mqtt.window.OVERDUE": 0.1,
+    "brokers.holds.FIRST_HOLD": 0.05,
 }
 
 
 @pytest.fixture(autouse=True)
 def quick_timers(monkeypatch, caplog):
     for name, seconds in _QUICK.items():
-        monkeypatch.setattr(f"aoi_service.connectors.mqtt.{name}", seconds)
+        monkeypatch.setattr(f"aoi_service.connectors.{name}", seconds)
     caplog.set_level(logging.INFO)
     yield
     assert not [record for record in caplog.get_records("call") if record.name == "asyncio"]

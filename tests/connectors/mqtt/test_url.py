@@ -1,8 +1,8 @@
 import pytest
 
+from aoi_service.connectors.brokers.stamp import Stamp, parse_stamp
 from aoi_service.connectors.mqtt import bridge
 from aoi_service.connectors.mqtt.bridge import check_url
-from aoi_service.connectors.mqtt.stamp import Stamp, parse_stamp
 from aoi_service.errors import InputError
 
 

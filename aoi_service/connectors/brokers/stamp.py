@@ -1,6 +1,7 @@
 """The stamp on each published message, by which receivers tell whose value is newer.
 
-It is a stored format: the MQTT 5 user property `aoi`, with the text `SENDER SEQ TIME [ORIGIN]`.
+It is a stored format: the text `SENDER SEQ TIME [ORIGIN]`, in the MQTT 5 user property or the NATS
+header `aoi`.
 """
 
 import math
@@ -14,7 +15,7 @@ class Stamp(NamedTuple):
     """One run of one sender, in hex."""
     seq: int
     time: float
-    """When the value reached its receiver, in seconds since 1970 by that receiver's clock."""
+    """Seconds since 1970. Each sink's ledger says which moment it is, and by whose clock."""
     origin: str = ""
     """The near broker and prefix that the topic came by, in hex. It outlasts the sender's run."""
 

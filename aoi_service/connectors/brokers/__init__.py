@@ -1,0 +1,1 @@
+"""What the MQTT and NATS connectors share."""

@@ -1,0 +1,21 @@
+"""What a broker's sink asks of a stream."""
+
+from aoi_service.net.clock import now
+from aoi_service.observe.jsonform import packed_json
+from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.values import decode_value
+
+_PRESENT = 1.5
+"""Heartbeats within which a sender must have been heard to be taken as still here."""
+
+_BIN_MARKS = b"\xc4\xc5\xc6"
+
+
+def payload_of(packed: bytes) -> bytes:
+    """Bytes as they are, and any other value as JSON."""
+    return decode_value(packed) if packed[0] in _BIN_MARKS else packed_json(packed).encode()
+
+
+def has_sender(stream: Stream) -> bool:
+    owner = stream.owner
+    return not owner.gone and now() - owner.heard < _PRESENT * owner.heartbeat
