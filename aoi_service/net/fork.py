@@ -26,7 +26,7 @@ class Owner:
 
     def check(self) -> None:
         """Raises AoiError in a child of the owner."""
-        if self.is_other():
+        if self._pid is not None and self._pid != os.getpid():
             raise AoiError(
                 f"this {self._role} belongs to process {self._pid}: make a new one after a fork"
             )

@@ -10,6 +10,7 @@ from typing import Self
 from aoi_service.errors import AoiError, InputError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
+from aoi_service.net.batch import Batch, Value
 from aoi_service.net.fork import Owner
 from aoi_service.net.link_driver import LinkDriver
 from aoi_service.net.link_url import LinkUrl
@@ -28,9 +29,6 @@ _SLICE = 0.002
 
 _BLOCKED = 1.0
 """Seconds by which the timer is late before the event loop is reported as blocked."""
-
-_Value = tuple[bytes, float, bytes, bool]
-"""The packed value, its birth time, its metadata, and whether it goes at most once."""
 
 
 class SenderDriver:
@@ -69,13 +67,9 @@ class SenderDriver:
         self._closed = self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""
-        self._pending: dict[str, _Value | None] = {}
-        """Values from other threads, and those that wait for the next packet anyway."""
-        self._spare = 0.0
-        """Bytes more that may wait there. One batch takes less CPU than values one by one."""
-        self._removed_by_threads: set[str] = set()
-        """Their sources stop, even if a later value has taken the removal's place."""
-        self._lock = threading.Lock()
+        self._batch = Batch()
+        self._planned = -math.inf
+        """A pump is due by then, for values that have yet to come."""
         self._answered = asyncio.Event()
 
     def sample(self, stream: str, source: Source) -> None:
@@ -139,6 +133,7 @@ class SenderDriver:
         if self._soon:  # What was published just now still gets its packet.
             self._pump()
         self._closed = True
+        self._batch.allow(0.0, 0.0)
         self._timer.close()
         for link in self.links:
             link.close()
@@ -159,40 +154,36 @@ class SenderDriver:
         `meta` travels with the value. A `once` value is never sent on a second connection.
         """
         born = clock.now() if born is None else born
-        self._submit(self._named(stream), (self._encode(value), born, meta, once))
+        update = self._encode(value), born, meta, once
+        if self._prefix:
+            stream = self._named(stream)
+        self.owner.check()
+        slot = self.core.slots.get(stream) if type(stream) is str else None
+        if slot is None or not self._batch.defer(slot, update):
+            self._submit(stream, update)
 
     def remove(self, stream: str) -> None:
         """Ends a stream and its source, from any thread. Raises InputError if it cannot."""
+        self.owner.check()
         self._submit(self._named(stream), None)
 
-    def _submit(self, stream: str, value: _Value | None) -> None:
-        self.owner.check()
+    def _submit(self, stream: str, value: Value | None) -> None:
         if self._closed:
             raise AoiError("the sender has closed: use it inside its 'async with'")
         if threading.get_ident() == self._thread:
-            self._spare -= len(value[0]) + len(value[2]) if value else math.inf
-            if self._spare > 0 and type(stream) is str and stream in self.core.slots:
-                self._pending[stream] = value
-                return
             self._apply_pending()
             self._apply(stream, value)
             self._pump_soon()
-            self._spare = 0.0 if self._pumping else self.core.spare
             return
         if value is None:
             check_name(stream)
         else:
             self.core.check(stream, len(value[0]))
             self.core.outbox.check_meta(value[2])
-        with self._lock:
-            first = not self._pending
-            self._pending[stream] = value
-            if value is None:
-                self._removed_by_threads.add(stream)
-        if first and self._thread is not None:
+        if self._batch.add(stream, value) and self._thread is not None:
             self._loop.call_soon_threadsafe(self._pump)
 
-    def _apply(self, stream: str, value: _Value | None) -> None:
+    def _apply(self, stream: str, value: Value | None) -> None:
         if value is not None:
             self.core.publish(clock.now(), stream, *value)
         else:
@@ -207,17 +198,14 @@ class SenderDriver:
             raise
 
     def _apply_pending(self) -> None:
-        self._spare = 0.0
-        if not self._pending:
-            return
-        with self._lock:
-            published, self._pending = self._pending, {}
-            removed, self._removed_by_threads = self._removed_by_threads, set()
+        published, removed = self._batch.take()
+        now, publish = clock.now(), self.core.publish
         for stream, value in published.items():
             try:
-                if value is not None and stream in removed:
+                if stream in removed:
                     self._apply(stream, None)
-                self._apply(stream, value)
+                if value is not None:
+                    publish(now, stream, *value)
             except InputError as error:
                 self._log.warning("publish", f"stream {stream!r}: {error}")
 
@@ -249,17 +237,20 @@ class SenderDriver:
 
     def _pump_soon(self) -> None:
         """Values published in one turn of the loop share a packet."""
-        if self._soon:
+        if self._soon or self._pumping:
             return
-        if (deadline := self.core.deadline()) <= clock.now():
+        if (deadline := self.core.deadline()) <= (now := clock.now()):
             self._soon = True
             self._loop.call_soon(self._pump)
-        elif deadline < self._due:
-            self._wake_at(deadline)
+        else:
+            self._wake_at(now, deadline if deadline < self._due else self._due)
 
-    def _wake_at(self, deadline: float) -> None:
-        self._due = deadline
-        self._timer.set(deadline)
+    def _wake_at(self, now: float, deadline: float) -> None:
+        """Sets the timer, and lets values wait for it if they could go no sooner."""
+        planned = now < self._planned
+        self._due = self._planned if planned and self._planned < deadline else deadline
+        self._timer.set(self._due)
+        self._batch.allow(*self.core.spare(planned))
 
     def _pump(self) -> None:
         """Does all that is due, and sets the timer for what is not."""
@@ -290,7 +281,9 @@ class SenderDriver:
         if len(core.outbox.ending) < ending:  # Format 1 ends a stream with no ACK.
             self._answered.set()
         self._pumped = now
-        self._wake_at(core.deadline())
+        if self._batch.busy:  # More values are likely, so the first need not set the timer.
+            self._batch.busy, self._planned = False, core.links[0].gather.until
+        self._wake_at(now, core.deadline())
 
     def _note_lateness(self, now: float) -> None:
         if (late := now - max(self._due, self._pumped)) > _BLOCKED:
@@ -311,7 +304,7 @@ class SenderDriver:
             return False
         self._note_lateness(now)  # After a block, an ACK may be read before the timer fires.
         # The timer does the sending, once the dialer has settled on the address that answered.
-        self._wake_at(max(self.core.deadline(), clock.now()))
+        self._wake_at(now, max(self.core.deadline(), now))
         if isinstance(event, Rejected):
             return False
         if isinstance(event, Acknowledged):

@@ -10,7 +10,6 @@ import math
 from collections import Counter
 
 from aoi_service.pacing.pacer import Pacer
-from aoi_service.pacing.settings import STREAM_RATE
 from aoi_service.protocol import limits
 from aoi_service.protocol.events import (
     Acknowledged,
@@ -20,6 +19,7 @@ from aoi_service.protocol.events import (
     Rejected,
     SampleDue,
 )
+from aoi_service.protocol.gather import Gather
 from aoi_service.protocol.handshake.connection import Connection, Connector
 from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.streams.outbox import Outbox, Slot
@@ -39,10 +39,6 @@ _PATIENCE_AGAIN = _PATIENCE / 2
 
 SAMPLE_GRACE = 0.005
 """Seconds for which a packet waits while its sources are read."""
-
-_GATHER = 1 / 7
-"""Of the round trip: the least time between packets that are not full. It adds half as much to
-the age, and saves most of the packets of a sender with many streams."""
 
 
 class Link:
@@ -77,6 +73,7 @@ class Link:
         self._outbox, self._dropped, self._gathers = outbox, dropped, gathers
         self._started, self._hello, self._connector = now, hello, connector
         self._numbered = 0
+        self.gather = Gather(outbox)
         self._held_until: float | None = None
         self._ready_since = now
 
@@ -89,14 +86,16 @@ class Link:
         """The largest datagram that the link is taken to deliver."""
         return self.transmitter.mtu.limit if self.transmitter else limits.MAX_DATAGRAM
 
-    @property
-    def spare(self) -> float:
-        """Bytes that a waiting packet has room for. Values within this leave the deadline as it
-        is, so they may be published as late as the next `poll`."""
-        sending, scheduler = self.transmitter, self.scheduler
+    def spare(self, planned: bool) -> tuple[float, float]:
+        """The bytes and gain of values that would not bring the next `poll` forward, and so may be
+        published as late as that. It takes a packet that is waiting, or a poll that is `planned`
+        for the end of gathering."""
+        sending, scheduler, lacking = self.transmitter, self.scheduler, self.gather.lacking
         if sending is None or sending.connection.format == 1 or len(scheduler.turns) < 2:
-            return 0.0
-        return sending.full - scheduler.backlog if scheduler.ready else 0.0
+            return 0.0, 0.0
+        if scheduler.ready:
+            return sending.full - scheduler.backlog, lacking if lacking > 0 else math.inf
+        return sending.full if planned else 0.0, lacking
 
     def path_opened(self, now: float) -> None:
         """A hello that found no way to leave need not wait for its retry."""
@@ -118,28 +117,34 @@ class Link:
             return self._connector.due
         if self.to_sample:
             return -math.inf
-        recovery = sending.recovery
+        data, upkeep = self._data_due(sending), self._upkeep_due(sending)
+        return data if data < upkeep else upkeep
+
+    def _data_due(self, sending: Transmitter) -> float:
+        scheduler = self.scheduler
+        due = scheduler.due
+        if due < math.inf:
+            held = -math.inf
+            if self.reading and self._held_until is not None:
+                held = self._held_until
+            elif scheduler.backlog < sending.full:
+                held = self.gather.until
+            due = max(due, held, sending.update_due, self.updates_from)
+        if sending.fragment_due < due:
+            due = sending.fragment_due
+        return due if due > self.frames_from else self.frames_from
+
+    def _upkeep_due(self, sending: Transmitter) -> float:
+        """When a heartbeat, a probe or a hello is next due, or a packet counts as lost."""
+        recovery, beat = sending.recovery, self.terms.heartbeat
+        idle = sending.last_sent + (beat if beat > self.usual_rtt else self.usual_rtt)
         return min(
-            self._data_due(sending),
-            self._heartbeat_due(sending),
+            idle if idle > sending.update_due else sending.update_due,
+            sending.ask_due,
             recovery.probe_due,
             recovery.flights.loss_due,
             self._connector.due,
         )
-
-    def _data_due(self, sending: Transmitter) -> float:
-        scheduler = self.scheduler
-        due = max(scheduler.due, sending.update_due, self.updates_from)
-        if self.reading and self._held_until is not None:
-            due = max(due, self._held_until)
-        elif self._gathers and len(scheduler.turns) > 1 and scheduler.backlog < sending.full:
-            due = max(due, sending.last_sent + min(_GATHER * self.usual_rtt, 1 / STREAM_RATE))
-        due = min(due, sending.fragment_due)
-        return due if due > self.frames_from else self.frames_from
-
-    def _heartbeat_due(self, sending: Transmitter) -> float:
-        idle = sending.last_sent + max(self.terms.heartbeat, self.usual_rtt)
-        return min(max(idle, sending.update_due), sending.ask_due)
 
     def poll(self, now: float) -> bytes | SampleDue | Refused | Redial | None:
         """The next packet to send or thing to do."""
@@ -148,7 +153,7 @@ class Link:
         sending = self.transmitter
         if sending is not None:
             sending.expire(now)
-        while now >= self.deadline():
+        while (has_data := sending and now >= self._data_due(sending)) or now >= self.deadline():
             if now > self._address_tried and self._doubts_address(now):
                 self._address_tried = now
                 return Redial(now - self.silent_since)
@@ -156,7 +161,7 @@ class Link:
                 hello = self._hello._replace(uptime=now - self._started)
                 packet = self._connector.hello(now, hello)
                 self.pacer.spent(now, 2 * (len(packet) + self.terms.headers))
-            elif now < self._data_due(sending):
+            elif not has_data:
                 packet = sending.heartbeat(now)
             elif not isinstance(output := self._data(now, sending), bytes):
                 if output is None:
@@ -186,6 +191,8 @@ class Link:
                 return SampleDue(self.to_sample.pop().name)
         self._held_until = None
         packet = sending.data(now, room)
+        if packet and self._gathers and len(scheduler.turns) > 1:
+            self.gather.sent(now, self.usual_rtt, self.has_sources)
         if packet and self.has_sources:
             scheduler.packet_left()
         slot, sending.unsendable = sending.unsendable, None

@@ -92,10 +92,9 @@ class SenderCore:
         """Whether the receiver answers."""
         return any(link.is_live(now) for link in self.links)
 
-    @property
-    def spare(self) -> float:
-        """Bytes of values that may be published as late as the next `poll`: see `Link.spare`."""
-        return 0.0 if self.members else self.links[0].spare
+    def spare(self, planned: bool) -> tuple[float, float]:
+        """What may be published as late as the next `poll`: see `Link.spare`."""
+        return (0.0, 0.0) if self.members else self.links[0].spare(planned)
 
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""

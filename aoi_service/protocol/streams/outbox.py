@@ -4,11 +4,17 @@ from collections import Counter
 
 from aoi_service.errors import InputError
 from aoi_service.pacing.estimators.acks import LONGEST_GAP
-from aoi_service.pacing.settings import Pacing
+from aoi_service.pacing.settings import STREAM_RATE, Pacing
 from aoi_service.protocol.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.age import AgeMeter, AgeReading
 from aoi_service.protocol.streams.values import check_name
+
+_QUICK = 1.5 / STREAM_RATE
+"""Seconds between the values of a stream that is near its default limit."""
+
+_MOST_GAIN = 60.0
+"""Seconds that one value counts for, so that a wild birth time cannot swamp the sum."""
 
 
 class Slot:
@@ -78,6 +84,10 @@ class Outbox:
         self.slots: dict[str, Slot] = {}
         self.ending: dict[str, Slot] = {}
         """Removed streams, until the receiver has acknowledged that."""
+        self.gain = 0.0
+        """Over all values so far, the weight times how much younger each was than the last."""
+        self.quick_changes = 0
+        """How many of them were under `_QUICK` younger."""
         self._pacing = pacing
         self._on_change = pacing.on_change
         self._dropped = dropped
@@ -112,6 +122,10 @@ class Outbox:
         if self._on_change:
             repeats = packed == slot.packed and meta == slot.meta
             slot.changed = not repeats or (slot.unsent and slot.changed)
+        if (gain := born - slot.born) > 0 and slot.changed:
+            self.gain += slot.weight * (gain if gain < _MOST_GAIN else _MOST_GAIN)
+            if gain < _QUICK:
+                self.quick_changes += 1
         slot.packed, slot.born, slot.meta, slot.once, slot.unsent = packed, born, meta, once, True
 
     def remove(self, now: float, name: str) -> Slot:

@@ -1,0 +1,56 @@
+"""Published values on their way to the sender's state machine, from any thread."""
+
+import threading
+
+from aoi_service.protocol.streams.outbox import Slot
+
+Value = tuple[bytes, float, bytes, bool]
+"""The packed value, its birth time, its metadata, and whether it goes at most once."""
+
+
+class Batch:
+    """Holds values from other threads, and those that must wait for the next packet anyway.
+
+    Handing them over together takes less CPU than one by one, and wakes the event loop less.
+    """
+
+    def __init__(self) -> None:
+        self.busy = False
+        """A value has been deferred since this was last cleared."""
+        self._values: dict[str, Value | None] = {}
+        self._removed: set[str] = set()
+        """Their sources stop, even if a later value has taken the removal's place."""
+        self._bytes = self._gain = 0.0
+        self._announced = False
+        self._lock = threading.Lock()
+
+    def allow(self, size: float, gain: float) -> None:
+        """Values may be deferred up to this many bytes and this much gain, until `take`."""
+        with self._lock:
+            self._bytes, self._gain = size, gain
+
+    def defer(self, slot: Slot, value: Value) -> bool:
+        """Keeps the value if it is within what is allowed, and says so."""
+        with self._lock:
+            self._bytes -= len(value[0]) + len(value[2])
+            self._gain -= slot.weight * (value[1] - slot.born)
+            if self._bytes > 0 < self._gain:
+                self._values[slot.name], self.busy = value, True
+                return True
+        return False
+
+    def add(self, stream: str, value: Value | None) -> bool:
+        """Keeps a value, or None for a removal. Says whether the loop must be told to `take`."""
+        with self._lock:
+            first, self._announced = not self._announced, True
+            self._values[stream] = value
+            if value is None:
+                self._removed.add(stream)
+        return first
+
+    def take(self) -> tuple[dict[str, Value | None], set[str]]:
+        """Each stream's newest, and the streams that were removed before that."""
+        with self._lock:
+            taken = self._values, self._removed
+            self._values, self._removed, self._bytes, self._announced = {}, set(), 0.0, False
+        return taken
