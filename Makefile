@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint check-kubernetes clean
 
+# `make demo HTTP=127.0.0.1:9400` also serves the live page there.
 demo: $(VENV)/.demo
-	$(BIN)/aoi demo
+	$(BIN)/aoi demo $(if $(HTTP),--http $(HTTP))
 
 test: lint
 	$(BIN)/pytest -q -n 3 --dist worksteal

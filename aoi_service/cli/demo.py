@@ -19,6 +19,7 @@ from aoi_service.lab import plots
 from aoi_service.lab.demo import chart
 from aoi_service.lab.demo.race import LOOP, SCENES, TOPICS, Lane, run_lanes, workload
 from aoi_service.net.clock import now
+from aoi_service.observe.http import parse_address, serve_http
 from aoi_service.text import printable
 from aoi_service.units import format_time, parse_time
 
@@ -37,23 +38,30 @@ _BARS_KEPT = 60
 
 def command(
     duration: Annotated[
-        str, Option("--duration", metavar="T", help="How long to run. Ctrl-C ends it early.")
-    ] = "20s",
+        str | None,
+        Option("--duration", metavar="T", help="Default: 20s, or 1h with --http. Ctrl-C ends it."),
+    ] = None,
     plot: Annotated[
         Path | None,
         Option("--plot", metavar="FILE", help="Draw each sender's added age and bytes."),
     ] = None,
+    http: Annotated[
+        str | None,
+        Option("--http", metavar="HOST:PORT", help="Serve the live page of aoi's narrow link."),
+    ] = None,
 ) -> None:
     """Race aoi against plain senders with a whole workload, on a good link and a narrow one."""
-    seconds = parse_time(duration)
+    seconds = parse_time(duration if duration is not None else "1h" if http else "20s")
     if not _SHORTEST <= seconds <= _LONGEST:
         raise InputError(f"--duration: {duration!r} is not from 1s to 1h")
     if plot:
         plots.check(plot)
+    if http:
+        parse_address(http)
     # Log lines would break up the live view.
     logging.getLogger("aoi_service").setLevel(logging.ERROR)
     lanes: list[Lane] = []
-    daemon.run(_race(seconds, lanes), grace=None)
+    daemon.run(_race(seconds, lanes, http), grace=None)
     if not lanes:  # Ctrl-C came before the start.
         return
     Console().print(_results(lanes), soft_wrap=True)
@@ -62,7 +70,7 @@ def command(
         print(f"Wrote {printable(str(plot))}")
 
 
-async def _race(seconds: float, lanes: list[Lane]) -> None:
+async def _race(seconds: float, lanes: list[Lane], http: str | None) -> None:
     console = Console(stderr=True, highlight=False, markup=False)
     messages = workload()
     console.print(
@@ -73,6 +81,10 @@ async def _race(seconds: float, lanes: list[Lane]) -> None:
     async with contextlib.AsyncExitStack() as stack:
         lanes += await stack.enter_async_context(run_lanes(messages, random.getrandbits(32)))
         stack.callback(_read, lanes)
+        if http:
+            *_, receiver = (lane.route.receiver for lane in lanes if lane.route.receiver)
+            url = await stack.enter_async_context(serve_http(receiver, http))
+            console.print(f"The receiver on the narrow link has its live page at {url}/\n")
         live = None
         if console.is_interactive:
             live = stack.enter_context(Live(console=console, auto_refresh=False, transient=True))

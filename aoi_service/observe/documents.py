@@ -42,17 +42,21 @@ def stream_json(view: View, stream: AnyStream, *, values: bool) -> str:
     return json.dumps(fields)
 
 
+def figures(view: View, ages: dict[str, float | None]) -> dict[str, object]:
+    """What belongs to the daemon as a whole. `ages` is the result of `mean_age`."""
+    found: dict[str, object] = {"role": view.role}
+    found |= {key: _number(value) for key, value in (view.figures() | ages).items()}
+    if links := view.links(now()):
+        found["links"] = [link._asdict() for link in links]
+    return found
+
+
 def listing(view: View, *, values: bool, choose: Choice | None) -> Iterator[str]:
     """Every stream in order of appearance, or the chosen ones."""
     streams: list[AnyStream] = list(view.streams.values())
     ages = yield from mean_age(view, streams, now)
     chosen = streams if choose is None else (yield from choose(streams))
-    figures: dict[str, object] = {
-        key: _number(value) for key, value in (view.figures() | ages).items()
-    }
-    if links := view.links(now()):
-        figures["links"] = [link._asdict() for link in links]
-    yield json.dumps({"role": view.role, **figures, "count": len(streams)})[:-1] + ', "streams": ['
+    yield json.dumps({**figures(view, ages), "count": len(streams)})[:-1] + ', "streams": ['
     # A stream may be removed between any two pieces.
     for index, stream in enumerate(stream for stream in chosen if not stream.removed):
         yield (",\n" if index else "\n") + stream_json(view, stream, values=values)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import AsyncIterator
 from functools import partial
 from urllib.parse import parse_qs, unquote, urlsplit
@@ -18,13 +19,16 @@ from aoi_service.net.throttle import ThrottledLog
 from aoi_service.observe import documents, surveys
 from aoi_service.observe.access import Access, load_token
 from aoi_service.observe.metrics import CONTENT_TYPE, Metrics
+from aoi_service.observe.page import files
+from aoi_service.observe.page.state import State
+from aoi_service.observe.page.values import PREVIEW, WHOLE, render_values
 from aoi_service.observe.server import Response, Server, refusal
 from aoi_service.observe.views import View, view_of
 from aoi_service.protocol.reasons import Reason
 
 _LOG = "aoi_service.http"
 _ONE_STREAM = "/v1/streams/"
-_ROUTES = "/metrics, /healthz, /v1/streams, /v1/streams/NAME and /v1/events"
+_ROUTES = "/ (the live page), /metrics, /healthz, /v1/streams, /v1/streams/NAME and /v1/events"
 
 
 def parse_address(address: str) -> Url:
@@ -77,6 +81,7 @@ class _Routes:
         self._access = access
         self._metrics = metrics
         self._traffic = surveys.Traffic()
+        self._state = State(view)
 
     def respond(self, request: h11.Request) -> Response:
         try:
@@ -97,6 +102,8 @@ class _Routes:
             feed = documents.events(self._view, frozenset(query.pop("stream", ())))
             _no_other(query, "stream")
             return self._access.refuse(request) or Response(feed, "text/event-stream")
+        if path == "/" or path.startswith("/page/"):
+            return self._page(request, path, query)
         if not (path + "/").startswith(_ONE_STREAM):
             return refusal(404, f"the routes are {_ROUTES}")
         values = _values(query.pop("values", ["true"])[-1])
@@ -108,6 +115,15 @@ class _Routes:
         choose = self._choice(query)
         _no_other(query, "values, and stalest or busiest")
         return Response(documents.listing(self._view, values=values, choose=choose))
+
+    def _page(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
+        if path == "/page/state":
+            return Response(self._state.render(_since(query.get("since", ["-inf"])[-1])))
+        if path == "/page/values":
+            whole = query.get("whole", [])[-1:]
+            names, limit = (whole, WHOLE) if whole else (query.get("stream", []), PREVIEW)
+            return self._access.refuse(request) or Response(render_values(self._view, names, limit))
+        return files.responses().get(path) or refusal(404, f"the routes are {_ROUTES}")
 
     def _choice(self, query: dict[str, list[str]]) -> documents.Choice | None:
         if "stalest" in query and "busiest" in query:
@@ -129,6 +145,13 @@ def _values(text: str) -> bool:
     if text not in ("true", "false"):
         raise InputError(f"values: {text!r} is not true or false")
     return text == "true"
+
+
+def _since(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if not math.isnan(since := float(text)):
+            return since
+    raise InputError(f"since: {text!r} is not a time")
 
 
 def _count(query: dict[str, list[str]], name: str) -> int:

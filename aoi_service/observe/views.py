@@ -13,7 +13,7 @@ from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.age import AgeReading
 from aoi_service.protocol.streams.outbox import Slot
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.store import Peer, Stream
 
 AnyStream = Stream | Slot
 Event = TypeVar("Event")
@@ -36,6 +36,15 @@ class View(Protocol):
     def uncertainty(self, stream: Any, now: float) -> float | None: ...
 
     def link_up(self, stream: Any, now: float) -> bool: ...
+
+    def changed(self, stream: Any, since: float) -> bool:
+        """Whether its value or its counts may have changed since then."""
+
+    def origin(self, stream: Any) -> Peer | None:
+        """The sender that it comes from, if that is not this daemon."""
+
+    def hearing(self, origin: Any, now: float) -> tuple[bool, float]:
+        """Whether the link of an `origin` is up, and for how long a sender has been silent."""
 
     def last_heard(self, now: float) -> Callable[[Any], float]:
         """Gives, for a stream, about when its other end was last heard."""
@@ -70,6 +79,15 @@ class ReceiverView:
 
     def link_up(self, stream: Stream, now: float) -> bool:
         return stream.owner.is_live(now)
+
+    def changed(self, stream: Stream, since: float) -> bool:
+        return stream.meter.last >= since
+
+    def origin(self, stream: Stream) -> Peer:
+        return stream.owner
+
+    def hearing(self, origin: Peer, now: float) -> tuple[bool, float]:
+        return origin.is_live(now), now - origin.heard
 
     def last_heard(self, now: float) -> Callable[[Stream], float]:
         return lambda stream: stream.owner.heard
@@ -106,6 +124,15 @@ class SenderView:
 
     def link_up(self, stream: Slot, now: float) -> bool:
         return self._core.is_live(now)
+
+    def changed(self, stream: Slot, since: float) -> bool:
+        return stream.meter.last + stream.lag >= since or not stream.settled
+
+    def origin(self, stream: Slot) -> None:
+        return None
+
+    def hearing(self, origin: None, now: float) -> tuple[bool, float]:
+        return self._core.is_live(now), 0.0
 
     def last_heard(self, now: float) -> Callable[[Slot], float]:
         if not self._core.is_live(now):

@@ -17,8 +17,11 @@ ROW = re.compile(r"^  (\S.*?) +([\d,]+) ms +(\d+) +([\d.]+) +([\d.]+)", re.MULTI
 def test_it_ends_with_what_it_measured_and_a_plot(tmp_path):
     with Daemons(tmp_path) as daemons:
         flags = ("--duration", "3s", "--plot", "demo.svg")
-        demo = daemons.run("demo", *flags, env={"PYTHONIOENCODING": "ascii"})
-    assert demo.wait() == 0
+        demo = daemons.start("demo", *flags, http=True, env={"PYTHONIOENCODING": "ascii"})
+        assert "<title>aoi" in demo.get("/")
+        demo.wait_for(lambda: "site/north" in demo.get("/page/state"), "streams")
+        assert demo.wait() == 0
+    assert demo.http in demo.log
     assert "\x1b" not in demo.output + demo.log
     rows = [
         (name, *(float(figure.replace(",", "")) for figure in figures))
@@ -68,7 +71,13 @@ def test_its_meter_agrees_with_the_benchmarks():
 
 
 @pytest.mark.parametrize(
-    "flags", [["--duration", "0"], ["--duration", "soon"], ["--plot", "absent/demo.png"]]
+    "flags",
+    [
+        ["--duration", "0"],
+        ["--duration", "soon"],
+        ["--http", "9400"],
+        ["--plot", "absent/demo.png"],
+    ],
 )
 def test_bad_flags_are_refused_before_the_run(flags, capsys):
     assert run(["demo", *flags]) == 2

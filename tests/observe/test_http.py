@@ -14,7 +14,14 @@ from aoi_service.protocol.reasons import Reason
 from tests.ends import both_ends, deliver, eventually, get, new_receiver
 
 TOKEN = "0123456789abcdef"
+OPEN_ROUTES = [
+    "/metrics",
+    "/v1/streams?values=false",
+    "/v1/streams/pose?values=false",
+    "/page/state",
+]
 VALUE_ROUTES = ["/v1/streams", "/v1/streams/", "/v1/streams/pose", "/v1/streams/no", "/v1/events"]
+VALUE_ROUTES += ["/page/values?stream=pose", "/page/values?whole=pose"]
 
 
 @pytest.fixture
@@ -83,7 +90,9 @@ async def test_stalest_come_first(ends, url):
 @pytest.mark.parametrize(
     ("method", "path", "status", "cause"),
     [
-        ("GET", "/", 404, "/metrics"),
+        ("GET", "/absent", 404, "/metrics"),
+        ("GET", "/page/../files.py", 404, "/metrics"),
+        ("GET", "/page/state?since=nan", 400, "since"),
         ("GET", "/v1/streams/absent", 404, "absent"),
         ("GET", "/v1/streams/%ff", 400, "UTF-8"),
         ("GET", "/v1/streams?stalest=-1", 400, "stalest"),
@@ -120,7 +129,7 @@ async def test_one_connection_carries_pipelined_requests_after_a_half_close(url,
 async def assert_only_values_refused(url, status, **headers):
     for path in VALUE_ROUTES:
         assert (await get(f"{url}{path}", **headers)).status == status
-    for path in ("/metrics", "/v1/streams?values=false", "/v1/streams/pose?values=false"):
+    for path in OPEN_ROUTES:
         reply = await get(f"{url}{path}", **headers)
         assert reply.status == 200
         assert b"pose" in reply.body

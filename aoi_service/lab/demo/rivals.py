@@ -33,6 +33,7 @@ class Route(NamedTuple):
     publish: Callable[[str, bytes], None]
     offered: Callable[[], int]
     """Bytes so far, both ways, without IP and UDP headers."""
+    receiver: ReceiverDriver | None = None
 
 
 @contextlib.asynccontextmanager
@@ -43,7 +44,7 @@ async def _aoi(link: Link, seed: int, arrive: Arrive) -> AsyncIterator[Route]:
         SenderDriver(url, Pacing.of()) as sender,
     ):
         receiver.watchers.append(lambda stream: arrive(stream.name, decode_value(stream.packed)))
-        yield Route(sender.publish, lambda: sender.bytes_sent + receiver.bytes_sent)
+        yield Route(sender.publish, lambda: sender.bytes_sent + receiver.bytes_sent, receiver)
 
 
 class _PlainEnd(asyncio.DatagramProtocol):

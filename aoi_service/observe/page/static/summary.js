@@ -1,0 +1,33 @@
+// The daemon as a whole: the tiles, and the streams that take the most bytes.
+
+import { byId, fill, setName, setText } from "./dom.js";
+import * as format from "./format.js";
+
+const BUSIEST = 6;
+
+export function drawSummary({ streams }, choose) {
+  const { daemon } = streams;
+  const active = [...streams.active];
+  const total = (read) => active.reduce((sum, stream) => sum + read(stream), 0);
+  const sent = format.byteRate(streams.rate((each) => each.bytes_sent));
+  const received = format.byteRate(streams.rate((each) => each.bytes_received));
+  const sends = daemon.role === "sender";
+  setText(byId("role"), daemon.role);
+  setText(byId("count"), format.count(daemon.count));
+  setText(byId("moving"), `${format.count(daemon.moving)} moving`);
+  setText(byId("mean-age"), format.time(daemon.weighted_mean_age));
+  setText(byId("updates"), format.rate(total((stream) => stream.updateRate)));
+  setText(byId("traffic"), sends ? sent : received);
+  setText(byId("back"), sends ? `out, ${received} in` : `in, ${sent} out`);
+
+  const bytes = total((stream) => stream.byteRate);
+  const busy = active.filter((stream) => stream.byteRate > 0).sort((a, b) => b.byteRate - a.byteRate);
+  setText(byId("shares-note"), busy.length ? "last 10 s" : "none in the last 10 s");
+  fill(byId("shares"), "share", busy.slice(0, BUSIEST), ({ firstElementChild: button }, stream) => {
+    const [name, rate, bar] = button.children;
+    setName(name, stream.name);
+    setText(rate, `${format.byteRate(stream.byteRate)} · ${format.percent(stream.byteRate / bytes)}`);
+    bar.style.setProperty("--share", `${(100 * stream.byteRate) / bytes}%`);
+    button.onclick = () => choose(stream);
+  });
+}
