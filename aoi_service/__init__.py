@@ -7,7 +7,7 @@ from aoi_service.pacing.rules.online import OnlineRule
 from aoi_service.pacing.rules.paper import PaperRule
 
 if TYPE_CHECKING:
-    from aoi_service.api import Receiver, Sender, Update
+    from aoi_service.api import Receiver, Sender, Subscriber, Update
 else:
 
     def __getattr__(name: str) -> object:
@@ -28,5 +28,6 @@ __all__ = [
     "Receiver",
     "RefusedError",
     "Sender",
+    "Subscriber",
     "Update",
 ]

@@ -3,19 +3,22 @@
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 from aoi_service.errors import InputError, RefusedError
 from aoi_service.net.address import parse_url
 from aoi_service.net.clock import now
+from aoi_service.net.dscp import parse_dscp
 from aoi_service.net.keyfile import StrPath, load_key
-from aoi_service.net.link_url import parse_links
+from aoi_service.net.link_url import parse_links, with_dscp
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
+from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.pacing.settings import Pacing, Policy
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.streams.store import Stream
@@ -38,6 +41,8 @@ class Update:
     age: float
     """Seconds from when the value was taken to when this object was made."""
     value: Any
+    uncertainty: float = 0.0
+    """The most that `age` can be wrong by, over all the hops that the value has crossed."""
 
 
 def _is_synced(clock: str) -> bool:
@@ -47,7 +52,9 @@ def _is_synced(clock: str) -> bool:
 
 
 async def _start(
-    driver: SenderDriver | ReceiverDriver, http: str | None, token_file: StrPath | None
+    driver: SenderDriver | ReceiverDriver | SubscriberDriver,
+    http: str | None,
+    token_file: StrPath | None,
 ) -> contextlib.AsyncExitStack:
     async with contextlib.AsyncExitStack() as stack:
         if http is not None:
@@ -88,6 +95,7 @@ class Sender:
         on_change: bool = False,
         compress: bool = True,
         prefix: str = "",
+        dscp: int | str = 0,
         clock: Clock = "estimated",
         http: str | None = None,
         http_token_file: StrPath | None = None,
@@ -111,9 +119,8 @@ class Sender:
         if not isinstance(prefix, str):
             raise InputError(f"prefix must be text, not {type(prefix).__name__}")
         synced = _is_synced(clock)
-        self._driver = SenderDriver(
-            parse_links([url, *more]), pacing, key, synced=synced, prefix=prefix
-        )
+        links = with_dscp(parse_links([url, *more]), parse_dscp(dscp))
+        self._driver = SenderDriver(links, pacing, key, synced=synced, prefix=prefix)
         if source is not None:
             self.sample(socket.gethostname() if stream is None else stream, source)
         self._published = False
@@ -171,30 +178,11 @@ class Sender:
         await self._driver.flush()
 
 
-class Receiver:
-    """Listens on `urls`, inside `async with`, and holds the newest value of each stream.
+class _Reader:
+    """Holds the newest value of each stream, inside `async with`."""
 
-    `key_file` is one path or several. Raises InputError if an argument is unusable, or if other
-    hosts could reach it with neither a key nor `insecure`, and NetworkError if it cannot listen.
-    """
-
-    def __init__(
-        self,
-        *urls: str,
-        key_file: StrPath | Iterable[StrPath] | None = None,
-        insecure: bool = False,
-        clock: Clock = "estimated",
-        http: str | None = None,
-        http_token_file: StrPath | None = None,
-    ) -> None:
-        paths = [key_file] if isinstance(key_file, str | os.PathLike) else key_file or ()
-        self._driver = ReceiverDriver(
-            [parse_url(url, listen=True) for url in urls],
-            [load_key(path) for path in paths],
-            insecure=insecure,
-            synced=_is_synced(clock),
-        )
-        self._http = http, http_token_file
+    _driver: ReceiverDriver | SubscriberDriver
+    _http: tuple[str | None, StrPath | None]
 
     async def __aenter__(self) -> Self:
         self._running = await _start(self._driver, *self._http)
@@ -204,23 +192,113 @@ class Receiver:
         if not self._driver.owner.is_other():
             await self._running.aclose()
 
-    @property
-    def urls(self) -> list[str]:
-        """Where it listens, with the real port in place of 0."""
-        return [str(url) for url in self._driver.urls]
+    def latest(self, stream: str, max_age: float | str | None = None) -> Update | None:
+        """The newest value and its age now, or None if there has been none.
 
-    def latest(self, stream: str) -> Update | None:
-        """The newest value and its age now, or None if there has been none."""
+        With `max_age`, it is also None if the value may be older than that: if its age and its
+        uncertainty add up to more. That needs no link, so it holds when the link is down.
+        Raises InputError if `max_age` is not a time.
+        """
+        limit = math.inf if max_age is None else parse_time(max_age)
         held = self._driver.streams.get(stream)
-        return None if held is None else _update(held)
+        update = None if held is None else _update(held)
+        return update if update and update.age + update.uncertainty <= limit else None
 
     async def __aiter__(self) -> AsyncIterator[Update]:
         """The values now held, then each new one. A slow reader skips to the newest."""
         async with contextlib.aclosing(self._driver.changes()) as changes:
             async for stream in changes:
-                yield _update(stream)
+                if not stream.owner.local and (update := _update(stream)):
+                    yield update
 
 
-def _update(stream: Stream) -> Update:
-    age = now() - stream.meter.born
-    return Update(stream=stream.name, seq=stream.seq, age=age, value=decode_value(stream.packed))
+class Receiver(_Reader):
+    """Listens on `urls`, inside `async with`, and holds the newest value of each stream.
+
+    `key_file` is one path or several, and subscribers may read the streams that match `share`.
+    Raises InputError if an argument is unusable, or if other hosts could reach it with neither a
+    key nor `insecure`, and NetworkError if it cannot listen.
+    """
+
+    _driver: ReceiverDriver
+
+    def __init__(
+        self,
+        *urls: str,
+        key_file: StrPath | Iterable[StrPath] | None = None,
+        insecure: bool = False,
+        share: str | Iterable[str] = (),
+        compress: bool = True,
+        dscp: int | str = 0,
+        clock: Clock = "estimated",
+        http: str | None = None,
+        http_token_file: StrPath | None = None,
+    ) -> None:
+        paths = [key_file] if isinstance(key_file, str | os.PathLike) else key_file or ()
+        several = isinstance(share, Iterable) and not isinstance(share, str)
+        self._driver = ReceiverDriver(
+            [parse_url(url, listen=True) for url in urls],
+            [load_key(path) for path in paths],
+            insecure=insecure,
+            share=list(share) if several else [cast(str, share)],
+            compress=compress,
+            dscp=parse_dscp(dscp),
+            synced=_is_synced(clock),
+        )
+        self._http = http, http_token_file
+
+    @property
+    def urls(self) -> list[str]:
+        """Where it listens, with the real port in place of 0."""
+        return [str(url) for url in self._driver.urls]
+
+    def publish(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
+        """Makes `value`, taken `age` seconds ago, the newest of `stream`, for subscribers to read.
+
+        It never blocks, and any thread may call it. Raises InputError, and leaves the last value
+        in place, if the name or the value is unusable, or a sender owns the name.
+        """
+        self._driver.outlet.publish(stream, value, now() - parse_time(age) if age else None)
+
+
+class Subscriber(_Reader):
+    """Reads the streams that match `patterns` from the receiver at `url`, inside `async with`.
+
+    Raises InputError if an argument is unusable. An absent receiver is no error, nor is one that
+    refuses: the subscriber logs that, and keeps trying.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *patterns: str,
+        key_file: StrPath | None = None,
+        dscp: int | str = 0,
+        clock: Clock = "estimated",
+        http: str | None = None,
+        http_token_file: StrPath | None = None,
+    ) -> None:
+        self._driver = SubscriberDriver(
+            with_dscp(parse_links([url]), parse_dscp(dscp)),
+            patterns,
+            OPEN_KEY if key_file is None else load_key(key_file),
+            synced=_is_synced(clock),
+        )
+        self._http = http, http_token_file
+
+
+def _update(stream: Stream) -> Update | None:
+    """None if it has been removed, which another thread may see happen."""
+    # The loop sets the value and then its birth time, so read in this order it is never too young.
+    born, uncertainty, seq, packed = (
+        stream.meter.born,
+        stream.uncertainty,
+        stream.seq,
+        stream.packed,
+    )
+    if not packed:
+        return None
+    value = decode_value(packed)
+    return Update(
+        stream=stream.name, seq=seq, age=now() - born, value=value, uncertainty=uncertainty
+    )

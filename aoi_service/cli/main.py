@@ -15,7 +15,18 @@ from aoi_service.text import printable
 
 # Each names a module here with a function `command`. Only the one that runs is imported, which
 # keeps numpy and matplotlib out of the daemons.
-COMMANDS = ("demo", "receive", "send", "top", "keygen", "link", "simulate", "solve", "paper")
+COMMANDS = (
+    "demo",
+    "receive",
+    "send",
+    "subscribe",
+    "top",
+    "keygen",
+    "link",
+    "simulate",
+    "solve",
+    "paper",
+)
 
 
 class _OneLine(logging.Formatter):

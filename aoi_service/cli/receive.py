@@ -1,16 +1,21 @@
 """`aoi receive`."""
 
-import contextlib
 import logging
+import socket
+from functools import partial
 from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from aoi_service.cli import daemon, daemon_flags
+from aoi_service.cli import common_flags, daemon, daemon_flags
+from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import ReceiveSettings
 from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
+from aoi_service.connectors.sources.attach import Feed, attach_sources
+from aoi_service.errors import AoiError
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.text import printable
 
 log = logging.getLogger("aoi_service.receiver")
 
@@ -21,21 +26,36 @@ def command(
         list[str] | None,
         Argument(metavar="URL...", help="Where to listen: udp://HOST:PORT or tcp://HOST:PORT."),
     ] = None,
-    sink: Annotated[
-        list[str] | None,
-        Option(
-            "--sink",
-            metavar="SINK",
-            help="stdout (default, JSON lines), none or mqtt://HOST:PORT. May be repeated.",
-        ),
-    ] = None,
+    sink: common_flags.Sink = None,
     key_file: Annotated[
         list[str] | None,
         Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'. May be repeated."),
     ] = None,
     insecure: Annotated[
-        bool, Option("--insecure", help="With no key, let anyone who can reach it write.")
+        bool,
+        Option("--insecure", help="With no key, let anyone who can reach it write and subscribe."),
     ] = False,
+    share: Annotated[
+        list[str] | None,
+        Option(
+            "--share",
+            metavar="PATTERN",
+            help="Let subscribers read these streams. May be repeated. Default: none.",
+        ),
+    ] = None,
+    source: Annotated[
+        list[str] | None,
+        Option(
+            "--source",
+            metavar="[NAME=]SOURCE",
+            help="Values of its own to share, from any source of 'aoi send'. May be repeated.",
+        ),
+    ] = None,
+    no_compress: Annotated[
+        bool,
+        Option("--no-compress", help="Send subscribers each value whole, with no compression."),
+    ] = False,
+    dscp: common_flags.Dscp = None,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
     metrics: daemon_flags.Metrics = None,
@@ -49,19 +69,30 @@ def command(
         settings.url,
         [load_key(path) for path in settings.key_file],
         insecure=settings.insecure,
+        share=settings.share,
+        compress=not settings.no_compress,
+        dscp=settings.dscp,
         synced=settings.clock == "synced",
     )
+    feed = None
+    if settings.source:
+        feed = attach_sources(settings.source, socket.gethostname(), driver.outlet)
     daemon.raise_file_limit()
-    daemon.run(_receive(settings, driver, sinks))
+    daemon.run(_receive(settings, driver, feed, sinks))
 
 
-async def _receive(settings: ReceiveSettings, driver: ReceiverDriver, sinks: list[Sink]) -> None:
-    async with driver, contextlib.AsyncExitStack() as stack:
-        if settings.http:
-            from aoi_service.observe.http import serve_http
-
-            await stack.enter_async_context(
-                serve_http(driver, settings.http, settings.http_token_file, settings.metrics)
-            )
+async def _receive(
+    settings: ReceiveSettings, driver: ReceiverDriver, feed: Feed | None, sinks: list[Sink]
+) -> None:
+    async with driver, serving(driver, settings):
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
-        await drain_all(sinks, driver)
+        await feed_and_drain(partial(_feed, feed), drain_all(sinks, driver))
+
+
+async def _feed(feed: Feed | None) -> None:
+    """Senders and subscribers still need a receiver whose own source has failed."""
+    try:
+        if feed is not None:
+            await feed()
+    except AoiError as error:
+        log.warning("a source has failed: %s", printable(str(error), 600))

@@ -2,20 +2,25 @@
 
 import contextlib
 import time
+from functools import partial
 from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from aoi_service.cli import daemon, daemon_flags
+from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.pacing_flags import with_pacing_flags
+from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import SendSettings
+from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
 from aoi_service.connectors.sources.attach import Feed, attach_sources
 from aoi_service.connectors.sources.lines import Format
 from aoi_service.connectors.sources.spec import KINDS
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.record import Recorder
 from aoi_service.net.keyfile import load_key
+from aoi_service.net.link_url import with_dscp
 from aoi_service.net.sender import SenderDriver
+from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 
@@ -55,9 +60,17 @@ def command(
     raw: Annotated[
         bool, Option("--raw", help="Send lines and outputs as bytes, unparsed.")
     ] = False,
-    key_file: Annotated[
-        str | None, Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'.")
+    subscribe: Annotated[
+        list[str] | None,
+        Option(
+            "--subscribe",
+            metavar="PATTERN",
+            help="Also read these streams from the receiver, into --sink. May be repeated.",
+        ),
     ] = None,
+    sink: common_flags.Sink = None,
+    key_file: common_flags.KeyFile = None,
+    dscp: common_flags.Dscp = None,
     record: Annotated[
         str | None,
         Option("--record", metavar="FILE", help="Append each round trip to a CSV for 'aoi solve'."),
@@ -70,20 +83,29 @@ def command(
     **_pacing: object,
 ) -> None:
     """Keep values fresh at a receiver."""
-    settings = SendSettings.load(context.params)
+    _start(SendSettings.load(context.params))
+
+
+def _start(settings: SendSettings) -> None:
     if settings.record and len(settings.url) > 1:
         raise InputError("a record holds the round trips of one link: give --record one URL")
     key = load_key(settings.key_file) if settings.key_file else OPEN_KEY
+    links, synced = with_dscp(settings.url, settings.dscp), settings.clock == "synced"
     driver = SenderDriver(
-        settings.url,
+        links,
         settings.pacing,
         key,
-        synced=settings.clock == "synced",
+        synced=synced,
         cruise=not settings.record,  # A record wants every round trip.
         prefix=settings.prefix,
     )
     form = Format(settings.raw, settings.split_by)
     feed = attach_sources(settings.source, settings.stream, driver, form)
+    if settings.subscribe:
+        way_back = SubscriberDriver(
+            links, settings.subscribe, key, synced=synced, beside=driver.core
+        )
+        feed = partial(_both_ways, feed, way_back, find_sinks(settings.sink))
     daemon.run(_send(settings, driver, feed))
 
 
@@ -91,14 +113,13 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Feed) -> Non
     async with contextlib.AsyncExitStack() as stack:
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
-        if settings.http:
-            from aoi_service.observe.http import serve_http
+        async with serving(driver, settings), driver:
+            await feed()
 
-            await stack.enter_async_context(
-                serve_http(driver, settings.http, settings.http_token_file, settings.metrics)
-            )
-        await stack.enter_async_context(driver)
-        await feed()
+
+async def _both_ways(feed: Feed, subscriber: SubscriberDriver, sinks: list[Sink]) -> None:
+    async with subscriber:
+        await feed_and_drain(feed, drain_all(sinks, subscriber))
 
 
 def _record(driver: SenderDriver, recorder: Recorder) -> None:

@@ -10,7 +10,7 @@ import socket
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
@@ -18,9 +18,11 @@ from aoi_service.connectors.sources.fields import parse_fields
 from aoi_service.connectors.sources.spec import from_folder
 from aoi_service.errors import InputError
 from aoi_service.net.address import Url, parse_url
+from aoi_service.net.dscp import parse_dscp
 from aoi_service.net.link_url import LinkUrl, parse_links
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.limits import MAX_NAME
+from aoi_service.protocol.streams.patterns import check_pattern, check_subscription
 from aoi_service.protocol.streams.values import check_name
 from aoi_service.text import decode_saved
 from aoi_service.units import parse_switch
@@ -74,6 +76,14 @@ def _fields(value: object) -> tuple[str, ...]:
     return parse_fields(",".join(texts).split(","))
 
 
+def _patterns(value: object) -> tuple[str, ...]:
+    return tuple(pattern for pattern in _texts(value) if check_pattern(pattern))
+
+
+def _subscription(value: object) -> tuple[str, ...]:
+    return check_subscription(_texts(value))
+
+
 def _clock(value: object) -> str:
     if value not in ("estimated", "synced"):
         raise InputError(f"{value!r} is not estimated or synced")
@@ -99,13 +109,19 @@ class _Given(NamedTuple):
 _Layer = dict[str, _Given]
 
 
-class _Settings(BaseModel):
+class DaemonSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     http: Annotated[str | None, PlainValidator(_text)] = None
     http_token_file: Annotated[Path | None, PlainValidator(_path)] = None
     metrics: Annotated[str, PlainValidator(_metrics)] = "full"
     clock: Annotated[str, PlainValidator(_clock)] = "estimated"
+    dscp: Annotated[int, PlainValidator(parse_dscp)] = 0
+
+    _LISTS: ClassVar[tuple[str, ...]] = ()
+    """Settings whose variable holds several values, with commas between."""
+    _NEEDS: ClassVar[dict[str, str]] = {}
+    """Settings that mean nothing without another."""
 
     @classmethod
     def names(cls) -> list[str]:
@@ -120,6 +136,12 @@ class _Settings(BaseModel):
         given = _from_file(Path(config), names) if config else {}
         for layer in (cls._from_variables(environ), _from_flags(flags, names)):
             _override(given, layer)
+        for name, needed in cls._NEEDS.items():
+            # A variable may be meant for another daemon, which reads the same environment.
+            if name in given and needed not in given:
+                origin = given.pop(name).origin
+                if origin != f"AOI_{name.upper()}":
+                    raise InputError(f"{origin} needs --{needed} PATTERN as well")
         try:
             return cls._build({name: value for name, (value, _) in given.items()})
         except ValidationError as errors:
@@ -127,6 +149,8 @@ class _Settings(BaseModel):
             error = errors.errors()[0]
             name = str(error["loc"][0]) if error["loc"] else ""
             cause = _CREDENTIALS.sub("***@", str(error.get("ctx", {}).get("error", error["msg"])))
+        if error["type"] == "missing" and name == "subscribe":
+            raise InputError("give a pattern after the URL, such as 'robot-7/*', or '*' for all")
         if error["type"] == "missing":
             raise InputError("give a URL, such as udp://127.0.0.1:7400, or set url or AOI_URL")
         origin = given[name].origin if name in given else ""
@@ -149,10 +173,10 @@ class _Settings(BaseModel):
 
     @classmethod
     def _from_variable(cls, name: str, text: str) -> object:
-        return text
+        return [part.strip() for part in text.split(",")] if name in cls._LISTS else text
 
 
-class SendSettings(_Settings):
+class SendSettings(DaemonSettings):
     url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
     stream: Annotated[str, PlainValidator(_stream)] = Field(default_factory=socket.gethostname)
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
@@ -161,7 +185,12 @@ class SendSettings(_Settings):
     raw: Annotated[bool, PlainValidator(parse_switch)] = False
     key_file: Annotated[Path | None, PlainValidator(_path)] = None
     record: Annotated[Path | None, PlainValidator(_path)] = None
+    subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)] = ()
+    sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     pacing: Pacing
+
+    _LISTS = ("subscribe", "sink")
+    _NEEDS: ClassVar = {"sink": "subscribe"}
 
     @classmethod
     def names(cls) -> list[str]:
@@ -173,19 +202,28 @@ class SendSettings(_Settings):
         return cls.model_validate({**values, "pacing": Pacing.model_validate(pacing)})
 
 
-class ReceiveSettings(_Settings):
+class ReceiveSettings(DaemonSettings):
     url: Annotated[tuple[Url, ...], PlainValidator(_listen_urls)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     key_file: Annotated[
         tuple[Path, ...], PlainValidator(lambda value: tuple(map(_path, _texts(value))))
     ] = ()
     insecure: Annotated[bool, PlainValidator(parse_switch)] = False
+    share: Annotated[tuple[str, ...], PlainValidator(_patterns)] = ()
+    source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ()
+    no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
 
-    @classmethod
-    def _from_variable(cls, name: str, text: str) -> object:
-        if name in ("url", "sink", "key_file"):
-            return [part.strip() for part in text.split(",")]
-        return text
+    _LISTS = ("url", "sink", "key_file", "share")
+    _NEEDS: ClassVar = {"source": "share"}
+
+
+class SubscribeSettings(DaemonSettings):
+    url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
+    subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)]
+    sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
+    key_file: Annotated[Path | None, PlainValidator(_path)] = None
+
+    _LISTS = ("subscribe", "sink")
 
 
 def _from_flags(flags: Mapping[str, Any], names: list[str]) -> _Layer:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from aoi_service.errors import InputError, NetworkError
+from aoi_service.net.dscp import mark
 from aoi_service.net.fork import keep_from_children
 from aoi_service.net.worker import Worker
 
@@ -69,7 +70,7 @@ def is_loopback(sock: socket.socket) -> bool:
     return bool((getattr(address, "ipv4_mapped", None) or address).is_loopback)
 
 
-async def bind(url: Url, *, ipv6_only: bool = False) -> list[socket.socket]:
+async def bind(url: Url, *, ipv6_only: bool = False, dscp: int = 0) -> list[socket.socket]:
     """A non-blocking socket on each address of `url`, on one port. Raises NetworkError.
 
     `[::]` takes IPv4 as well, unless `ipv6_only`. A scheme other than udp means TCP.
@@ -81,7 +82,7 @@ async def bind(url: Url, *, ipv6_only: bool = False) -> list[socket.socket]:
         for index, (family, (host, port, *rest)) in enumerate(addresses, 1):
             port = sockets[0].getsockname()[1] if sockets else port
             try:
-                sockets.append(_bound(family, url.kind, (host, port, *rest), ipv6_only))
+                sockets.append(_bound(family, url.kind, (host, port, *rest), ipv6_only, dscp))
             except OSError as error:
                 # localhost names ::1 also on hosts that have no IPv6.
                 absent = error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
@@ -100,7 +101,7 @@ async def bind(url: Url, *, ipv6_only: bool = False) -> list[socket.socket]:
     return sockets
 
 
-def _bound(family: int, kind: int, address: Address, ipv6_only: bool) -> socket.socket:
+def _bound(family: int, kind: int, address: Address, ipv6_only: bool, dscp: int) -> socket.socket:
     sock = keep_from_children(socket.socket(family, kind))
     try:
         sock.setblocking(False)
@@ -108,6 +109,7 @@ def _bound(family: int, kind: int, address: Address, ipv6_only: bool) -> socket.
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, ipv6_only)
         if kind == socket.SOCK_STREAM and os.name == "posix":
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        mark(sock, dscp)
         sock.bind(address)
         if kind == socket.SOCK_STREAM:
             sock.listen(BACKLOG)

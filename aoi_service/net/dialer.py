@@ -1,4 +1,4 @@
-"""What the sender's UDP and TCP sides share: finding the receiver, again and again."""
+"""What dialling by UDP and by TCP share: finding the receiver, again and again."""
 
 import asyncio
 import socket
@@ -8,6 +8,7 @@ from itertools import chain, zip_longest
 
 from aoi_service.net.address import Endpoint, Url, look_up
 from aoi_service.net.clock import now
+from aoi_service.net.dscp import mark
 from aoi_service.net.link_url import is_address
 from aoi_service.net.worker import Worker
 
@@ -22,7 +23,7 @@ OnPacket = Callable[[bytes, bool], bool]
 
 
 class Dialer(ABC):
-    """The sender's path to the receiver. It queues nothing.
+    """A sender's or subscriber's path to the receiver. It queues nothing.
 
     The path that brings an authentic packet is kept. `on_open` is called when one becomes ready.
     """
@@ -32,6 +33,11 @@ class Dialer(ABC):
         """The last thing that went wrong, for the log."""
         self.via = ""
         """The interface or local address that new paths leave by, if not the default."""
+        self.dscp = 0
+        self.subscribes = False
+        """Whether it is a subscriber's. Data then comes in, and on one path only."""
+        self.reply: bytes | None = None
+        """`on_packet` may leave an answer here. It goes by the path that the packet came by."""
         self._loop = asyncio.get_running_loop()
         self._url = url
         self._on_packet = on_packet
@@ -54,10 +60,16 @@ class Dialer(ABC):
     def _open(self, addresses: list[Endpoint]) -> None:
         """Starts a new path to any of `addresses`."""
 
+    def _send_reply(self) -> None:
+        reply, self.reply = self.reply, None
+        if reply is not None:
+            self.send(reply)
+
     def _socket(self, family: int) -> socket.socket:
         """Raises OSError, as it does for as long as `via` is absent."""
         sock = socket.socket(family, self._url.kind)
         try:
+            mark(sock, self.dscp)
             if is_address(self.via):
                 local = socket.getaddrinfo(self.via, 0, family, flags=socket.AI_NUMERICHOST)
                 sock.bind(local[0][4])

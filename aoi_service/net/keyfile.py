@@ -1,4 +1,4 @@
-"""Key files, a stored format: TOML with `version`, `key` and, optionally, `streams`."""
+"""Key files, a stored format: TOML with `version`, `key` and, optionally, `streams` and `read`."""
 
 import base64
 import json
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from aoi_service.errors import InputError
 from aoi_service.protocol.handshake.keys import KEY_SIZE, OPEN_KEY, Key
-from aoi_service.protocol.streams.values import check_name
+from aoi_service.protocol.streams.patterns import check_pattern
 from aoi_service.text import decode_saved
 
 StrPath = str | os.PathLike[str]
@@ -19,20 +19,21 @@ _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
 
 
-def create_key(path: StrPath, streams: Sequence[str] = ()) -> Key:
-    """Writes a new key that only its owner can read. Raises InputError rather than overwrite."""
-    for pattern in streams:
-        check_name(pattern)
-    key = Key(secrets.token_bytes(KEY_SIZE), tuple(streams) or ("*",))
-    # JSON's string escapes are TOML's too, except that TOML also wants DEL escaped.
-    patterns = json.dumps(key.streams, ensure_ascii=False).replace("\x7f", "\\u007f")
+def create_key(path: StrPath, streams: Sequence[str] = (), read: Sequence[str] = ()) -> Key:
+    """Writes a new key that only its owner can read. Raises InputError rather than overwrite.
+
+    No patterns allow all streams, and only the empty pattern allows none.
+    """
+    key = Key(secrets.token_bytes(KEY_SIZE), _allowed(streams), _allowed(read))
     text = (
         f"# aoi key {key.id.hex()}. Keep it secret, and copy it to both ends.\n"
         f"version = {_VERSION}\n"
         f'key = "{base64.b64encode(key.secret).decode()}"\n'
         "# The streams that this key may write. The receiver's copy decides.\n"
-        f"streams = {patterns}\n"
+        f"streams = {_toml(key.streams)}\n"
     )
+    if read:  # Releases with no subscriptions refuse a file that has it.
+        text += f"# The shared streams that it may read.\nread = {_toml(key.read)}\n"
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
@@ -48,6 +49,15 @@ def create_key(path: StrPath, streams: Sequence[str] = ()) -> Key:
         os.unlink(path)
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     return key
+
+
+def _allowed(patterns: Sequence[str]) -> tuple[str, ...]:
+    return tuple(each for each in patterns if each and check_pattern(each)) if patterns else ("*",)
+
+
+def _toml(patterns: Sequence[str]) -> str:
+    """JSON's string escapes are TOML's too, except that TOML also wants DEL escaped."""
+    return json.dumps(patterns, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def load_key(path: StrPath) -> Key:
@@ -71,17 +81,21 @@ def parse_key(data: bytes) -> Key:
         raise InputError("is not an aoi key: make one with 'aoi keygen FILE'") from None
     if version != _VERSION:
         raise InputError(f"is not of version {_VERSION}: upgrade aoi to read it")
-    streams = fields.pop("streams", ["*"])
+    streams, read = (_patterns(name, fields.pop(name, "*")) for name in ("streams", "read"))
     if fields:
-        # A misspelt `streams` would otherwise lift the limit in silence.
-        raise InputError("has a setting other than version, key and streams: remove it")
-    streams = [streams] if isinstance(streams, str) else streams
-    if not isinstance(streams, list) or not all(isinstance(each, str) for each in streams):
-        raise InputError('needs its streams as a list of patterns, such as ["robot-7/*"]')
+        # A misspelt `streams` or `read` would otherwise lift the limit in silence.
+        raise InputError("has a setting other than version, key, streams and read: remove it")
     try:
         secret = base64.b64decode(encoded.strip(), validate=True)
     except (ValueError, AttributeError):
         secret = b""
     if len(secret) != KEY_SIZE or secret == OPEN_KEY.secret:
         raise InputError(f"has a damaged key, not {KEY_SIZE} random bytes in base64: copy it again")
-    return Key(secret, tuple(streams))
+    return Key(secret, streams, read)
+
+
+def _patterns(name: str, given: object) -> tuple[str, ...]:
+    patterns = [given] if isinstance(given, str) else given
+    if not isinstance(patterns, list) or not all(isinstance(each, str) for each in patterns):
+        raise InputError(f'needs its {name} as a list of patterns, such as ["robot-7/*"]')
+    return tuple(patterns)

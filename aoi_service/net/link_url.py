@@ -29,6 +29,7 @@ class LinkUrl(NamedTuple):
     via: str
     """An interface or a local address. Empty leaves it to the routing table."""
     options: LinkOptions
+    dscp: int = 0
 
     @classmethod
     def plain(cls, url: Url) -> "LinkUrl":
@@ -61,9 +62,13 @@ def parse_links(texts: Sequence[str]) -> tuple[LinkUrl, ...]:
     )
 
 
+def with_dscp(links: Sequence[LinkUrl], dscp: int) -> list[LinkUrl]:
+    return [link._replace(dscp=dscp) for link in links]
+
+
 def _parse_link(text: str) -> LinkUrl:
     address, _, query = str(text).strip().partition("?")
-    url, via, options = LinkUrl.plain(parse_url(address))
+    url, via, options, _ = LinkUrl.plain(parse_url(address))
     seen: set[str] = set()
     for key, equals, value in (part.partition("=") for part in query.split("&") if part):
         if key not in _EXAMPLES:

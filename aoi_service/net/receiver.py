@@ -3,21 +3,24 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 from aoi_service.errors import InputError
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Url, bind, format_address, is_loopback
-from aoi_service.net.changes import ChangedStreams
-from aoi_service.net.fork import Owner
+from aoi_service.net.holder import Holder
+from aoi_service.net.sharing import SharingDriver
 from aoi_service.net.tcp.listener import TcpListeners
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp.sockets import UdpListener
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.intake import Receipt
 from aoi_service.protocol.limits import MAX_DATAGRAM
 from aoi_service.protocol.reasons import Dropped, Reason
-from aoi_service.protocol.receiver import Receipt, ReceiverCore
+from aoi_service.protocol.receiver import ReceiverCore
+from aoi_service.protocol.sharing.subscription import Route
+from aoi_service.protocol.streams.patterns import check_pattern
 from aoi_service.protocol.streams.store import Stream
 
 _SWEEP = 2.0
@@ -27,8 +30,10 @@ _ROUTINE = (Reason.REPLAY, Reason.UNKNOWN_CONNECTION, Reason.UNKNOWN_BASE)
 """What duplication and restarts cause in healthy use. These are counted and not logged."""
 
 
-class ReceiverDriver:
+class ReceiverDriver(Holder):
     """Listens inside `async with`. Entering raises NetworkError, or InputError if it is unsafe."""
+
+    core: ReceiverCore
 
     def __init__(
         self,
@@ -36,30 +41,29 @@ class ReceiverDriver:
         keys: Sequence[Key] = (),
         *,
         insecure: bool = False,
+        share: Sequence[str] = (),
+        compress: bool = True,
+        dscp: int = 0,
         synced: bool = False,
     ) -> None:
         if not urls:
             raise InputError("give a URL to listen on, such as udp://127.0.0.1:7400")
         if keys and insecure:
             raise InputError("--insecure is for a receiver with no key: leave out one of the two")
-        self.core = ReceiverCore(keys or (OPEN_KEY,), synced=synced, wall=clock.wall)
-        self.streams = self.core.streams
-        self.urls = list(urls)
-        """Once listening, these have the real port in place of 0."""
-        self.watchers: list[Callable[[Stream], None]] = []
-        """Called with each stream that changes or is removed. The ACK waits, so they only note."""
-        self.bytes_sent = self.bytes_received = 0
-        """In packets, without the IP, UDP or TCP headers around them."""
-        self.owner = Owner("receiver")
-        self._loopback_only = not keys and not insecure
+        for pattern in share:
+            check_pattern(pattern)
+        core = ReceiverCore(
+            keys or (OPEN_KEY,), share=share, compress=compress, synced=synced, wall=clock.wall
+        )
+        super().__init__(core, urls, "receiver")
+        self._loopback_only, self._dscp = not keys and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
-        self._cleanup = contextlib.ExitStack()
-        self._closed = False
-        self._readers: set[ChangedStreams[Stream]] = set()
+        self.outlet = SharingDriver(self, core, self._log)
+        self._cleanup = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         self.owner.claim()
-        with contextlib.ExitStack() as cleanup:
+        async with contextlib.AsyncExitStack() as cleanup:
             sockets = [sock for i in range(len(self.urls)) for sock in await self._bind(i, cleanup)]
             self._tcp = TcpListeners(self._answer, self.core.patience, self._drop)
             cleanup.callback(self._tcp.close)
@@ -68,15 +72,16 @@ class ReceiverDriver:
                     cleanup.callback(UdpListener(sock, self._answer_datagram).close)
                 else:
                     await self._tcp.listen(sock)
+            await cleanup.enter_async_context(self.outlet)
             cleanup.callback(asyncio.create_task(self._sweep()).cancel)
             self._cleanup = cleanup.pop_all()
         self._closed = False
         return self
 
-    async def _bind(self, index: int, cleanup: contextlib.ExitStack) -> list[socket.socket]:
+    async def _bind(self, index: int, cleanup: contextlib.AsyncExitStack) -> list[socket.socket]:
         url = self.urls[index]
         shared = sum((url.scheme, url.port) == (u.scheme, u.port) for u in self.urls) > 1
-        bound = await bind(url, ipv6_only=shared and url.port != 0)
+        bound = await bind(url, ipv6_only=shared and url.port != 0, dscp=self._dscp)
         sockets = [cleanup.enter_context(sock) for sock in bound]
         if self._loopback_only and not all(map(is_loopback, sockets)):
             raise InputError(
@@ -89,10 +94,10 @@ class ReceiverDriver:
     async def __aexit__(self, *_: object) -> None:
         if self.owner.is_other():
             return
-        self._cleanup.close()
-        self._closed = True
-        for reader in self._readers:
-            reader.wake()
+        try:
+            await self._cleanup.aclose()
+        finally:
+            self._end_readers()
         await asyncio.sleep(0)  # The loop closes transports on its next turn.
 
     async def _sweep(self) -> None:
@@ -100,19 +105,20 @@ class ReceiverDriver:
             await asyncio.sleep(_SWEEP)
             self.core.expire(clock.now())
             self._tcp.expire(clock.now())
+            self.outlet.wake()
             for reason, detail in self.core.take_evictions():
                 self._log.warning(reason, f"dropped to make room ({reason}): {detail}")
 
-    def _answer_datagram(self, packet: bytes, origin: Address) -> bytes | None:
+    def _answer_datagram(self, packet: bytes, origin: Address, route: Route | None) -> bytes | None:
         if len(packet) <= MAX_DATAGRAM:
-            return self._answer(packet, origin)[0]
+            return self._answer(packet, origin, route)[0]
         self._drop(Reason.OVERSIZE, f"a datagram of over {MAX_DATAGRAM} bytes", origin)
         return None
 
-    def _answer(self, packet: bytes, origin: Address) -> Receipt:
+    def _answer(self, packet: bytes, origin: Address, route: Route | None) -> Receipt:
         if self.owner.is_other():
             return None, None, []
-        reply, _, events = receipt = self.core.receive(clock.now(), packet)
+        reply, _, events = receipt = self.core.receive(clock.now(), packet, route)
         self.bytes_received += len(packet)
         if reply:
             self.bytes_sent += len(reply)
@@ -126,17 +132,13 @@ class ReceiverDriver:
                     watcher(event)
             elif isinstance(event, Dropped) and event.reason not in _ROUTINE:
                 self._report(*event, origin)
+        if self.core.publisher.feeds:
+            self.outlet.wake()
         return receipt
 
     def remove(self, name: str) -> None:
-        """Ends a stream here, if it is held. Its sender's next update starts it again."""
-        if stream := self.core.discard(name):
-            for watcher in self.watchers:
-                watcher(stream)
-
-    def count(self, reason: Reason) -> None:
-        """Adds one to `aoi_dropped_total`."""
-        self.core.dropped[reason] += 1
+        super().remove(name)
+        self.outlet.wake()
 
     def _drop(self, reason: Reason, detail: str, origin: Address) -> None:
         self.count(reason)
@@ -144,22 +146,3 @@ class ReceiverDriver:
 
     def _report(self, reason: Reason, detail: str, origin: Address) -> None:
         self._log.warning(reason, f"refused {format_address(origin)} ({reason}): {detail}")
-
-    async def changes(self) -> AsyncGenerator[Stream, None]:
-        """Each stream that has a value, then each as it changes, until the receiver closes.
-
-        A slow reader skips to the newest value and delays nobody. Read a stream before the next
-        await, since it changes in place.
-        """
-        self.owner.check()
-        changed = ChangedStreams(self.streams)
-        self.watchers.append(changed.note)
-        self._readers.add(changed)
-        try:
-            while changed or not self._closed:
-                await changed.wait()
-                if changed and not (stream := changed.pop()).removed:
-                    yield stream
-        finally:
-            self.watchers.remove(changed.note)
-            self._readers.discard(changed)

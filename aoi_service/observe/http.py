@@ -12,8 +12,8 @@ import h11
 from aoi_service.errors import InputError
 from aoi_service.net.address import Url, bind, is_loopback, parse_url
 from aoi_service.net.clock import now
+from aoi_service.net.holder import Holder
 from aoi_service.net.keyfile import StrPath
-from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.observe import documents, surveys
@@ -42,7 +42,7 @@ def parse_address(address: str) -> Url:
 
 @contextlib.asynccontextmanager
 async def serve_http(
-    driver: SenderDriver | ReceiverDriver,
+    driver: SenderDriver | Holder,
     address: str,
     token_file: StrPath | None = None,
     metrics: str = "full",

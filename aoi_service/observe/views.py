@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from aoi_service.net import clock
-from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.holder import Holder
 from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.links import LinkReading, read_links
 from aoi_service.protocol.events import Acknowledged
@@ -63,7 +63,7 @@ class View(Protocol):
 class ReceiverView:
     role = "receiver"
 
-    def __init__(self, driver: ReceiverDriver) -> None:
+    def __init__(self, driver: Holder) -> None:
         self._driver = driver
         self.dropped = driver.core.dropped
         self.streams = driver.core.streams
@@ -174,7 +174,7 @@ class SenderView:
         return _among(self._driver.watchers, note_each)
 
 
-def _bytes(driver: SenderDriver | ReceiverDriver) -> dict[str, int]:
+def _bytes(driver: SenderDriver | Holder) -> dict[str, int]:
     return {"bytes_sent": driver.bytes_sent, "bytes_received": driver.bytes_received}
 
 
@@ -189,5 +189,5 @@ def _among(
         watchers.remove(watcher)
 
 
-def view_of(driver: SenderDriver | ReceiverDriver) -> View:
+def view_of(driver: SenderDriver | Holder) -> View:
     return SenderView(driver) if isinstance(driver, SenderDriver) else ReceiverView(driver)

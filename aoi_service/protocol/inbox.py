@@ -134,7 +134,7 @@ class Inbox:
             raise PacketError(Reason.MALFORMED, "an update with no seq, or with another's id")
         born, error = self._opened + sent - age, uncertainty and uncertainty + MAX_DRIFT * age
         if kind == REMOVAL:
-            stream = self._store.remove(now, self.peer, known.name, seq, born - error)
+            stream = self._store.remove(now, self.peer, known.name, seq, born, error, meta or b"")
             self._removed[stream_id] = number, number
             self._removed.move_to_end(stream_id)
             self._drop_bases(known, len(known.bases))

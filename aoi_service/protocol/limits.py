@@ -15,6 +15,9 @@ MAX_VALUE = MAX_TCP_PACKET - 71
 MAX_META = 1 << 16
 """Bytes of metadata with a value."""
 
+MAX_PREFACE = 26
+"""Bytes that a subscription puts before that."""
+
 MAX_FRAMES = 250
 """Frames in a packet, so that an ACK can refuse each and still be small."""
 
@@ -77,6 +80,15 @@ MAX_TCP_STRANGERS = 2048
 
 MAX_TCP_BULKY = 32
 """Of those, the ones that are in the middle of a packet larger than a datagram."""
+
+MAX_SUBSCRIBERS = 1000
+"""Subscriptions at one receiver. A subscriber has one on each of its links."""
+
+MAX_PATTERNS, MAX_PATTERN_BYTES = 100, 4096
+"""Patterns of one subscriber, and their bytes together."""
+
+MAX_SUBSCRIBED = 500_000
+"""Streams of all subscriptions together, each counted once for every subscription to it."""
 
 SILENT_HEARTBEATS = 5
 """Missed heartbeats after which a link counts as down, and its streams' names are free."""

@@ -2,7 +2,9 @@
 
 Invariants: only an authentic packet that was never seen before changes a connection or a stream.
 A hello alone makes a half-open entry, which the first such packet confirms. Replies go to where
-the packet came from, so the receiver holds no addresses.
+the packet came from, so the receiver holds no sender's address.
+
+Packets of subscribers go to `subscriptions`, and what they are sent comes from `publisher`.
 """
 
 import math
@@ -11,17 +13,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.protocol import limits
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.inbox import Inbox
+from aoi_service.protocol.intake import Intake, Receipt
 from aoi_service.protocol.reasons import Dropped, PacketError, Reason
-from aoi_service.protocol.single import SingleInbox
+from aoi_service.protocol.sharing.publisher import Publisher
+from aoi_service.protocol.sharing.subscription import Route
+from aoi_service.protocol.sharing.subscriptions import Subscriptions
 from aoi_service.protocol.streams.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
-from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, HISTORY, VERSION
+from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
 
 _HALF_OPEN_LIFE = 3600.0
 """Seconds to confirm a handshake in. On a very slow link that waits behind the other hellos."""
@@ -32,89 +35,22 @@ _IDLE_LIFE = 60.0
 _JOINS = 3
 """Connections that a welcome names at the most, so that it is no longer than any hello."""
 
-_WINDOW_MASK = (2 << HISTORY) - 1
+_NONE = None, None
 _PROLOGUE_SIZE = HEADER_SIZE + packets.KEY_ID_SIZE
 
 
-Receipt = tuple[bytes | None, int | None, list[Stream | Dropped]]
-"""The reply to send; the connection's id, if the packet was authentic data; and each stream that
-changed and each thing that was dropped. It is a plain tuple, for speed."""
-
-
-class _Connection:
-    __slots__ = (
-        "_missing",
-        "_newest",
-        "_refused",
-        "decrypt",
-        "encrypt",
-        "format",
-        "heard",
-        "inbox",
-        "opened",
-        "peer",
-        "synced",
-        "welcome",
-    )
-
-    def __init__(
-        self,
-        now: float,
-        store: Store,
-        peer: Peer,
-        agreed: packets.Hello,
-        welcome: bytes,
-        forward: ChaCha20Poly1305,
-        reverse: ChaCha20Poly1305,
-    ) -> None:
-        self.opened = self.heard = now
-        self.peer = peer
-        self.synced, self.format = agreed.synced, agreed.format
-        self.inbox = (SingleInbox if agreed.format == 1 else Inbox)(store, peer, now)
-        self.welcome = welcome
-        self.decrypt = forward.decrypt
-        self.encrypt = reverse.encrypt
-        # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
-        # of `_refused` if a frame in it was refused.
-        self._newest = -1
-        self._missing = self._refused = 0
-
-    def admit(self, number: int) -> bool:
-        """Marks a packet as seen, and says whether it is the next in order."""
-        ahead = number - self._newest
-        if ahead > 0:
-            if ahead > 1 or self._missing or self._refused:
-                shift = min(ahead, HISTORY + 1)
-                self._missing = (self._missing << shift | (1 << shift) - 2) & _WINDOW_MASK
-                self._refused = self._refused << shift & _WINDOW_MASK
-            self._newest = number
-        elif self._missing >> -ahead & 1:
-            self._missing ^= 1 << -ahead
-        else:
-            raise PacketError(Reason.REPLAY)
-        return ahead == 1
-
-    def taint(self, number: int) -> None:
-        """Only its own ACK says what was refused in a packet. Later ones must not vouch for it."""
-        if self.format > 1:
-            self._refused |= 1 << self._newest - number
-
-    def not_taken(self, number: int) -> int:
-        """The `missing` bits for a packet's ACK. Packets beyond the window count as missing."""
-        behind = self._newest - number
-        bits = (self._missing | self._refused) >> behind + 1
-        if behind and self.format > 1:
-            bits |= (1 << behind) - 1 << HISTORY - behind
-        return bits
-
-
 class ReceiverCore:
-    """`wall` turns a `now` into wall time, for connections that trust it. Call `expire` often."""
+    """`wall` turns a `now` into wall time, for connections that trust it. Call `expire` often.
+
+    Subscribers may read the streams that match `share`.
+    """
 
     def __init__(
         self,
         keys: Iterable[Key] = (OPEN_KEY,),
         *,
+        share: Iterable[str] = (),
+        compress: bool = True,
         synced: bool = False,
         wall: Callable[[float], float] = float,
         random: Callable[[int], bytes] = os.urandom,
@@ -122,18 +58,21 @@ class ReceiverCore:
     ) -> None:
         noise.rehearse()
         self.dropped: Counter[Reason] = Counter()
-        self._store = Store(self.dropped)
-        self.streams = self._store.streams
+        self.store = Store(self.dropped)
+        self.streams = self.store.streams
         self._keys: dict[bytes, Key] = {}
         for key in keys:
-            also = self._keys[key.id].streams if key.id in self._keys else ()
-            self._keys[key.id] = Key(key.secret, key.streams + also)
+            also = self._keys.get(key.id) or Key(key.secret, (), ())
+            self._keys[key.id] = Key(key.secret, key.streams + also.streams, key.read + also.read)
+        self.publisher = Publisher(self.store, tuple(share), random)
+        self.subscriptions = Subscriptions(self.publisher, self.dropped, compress, wall, random)
         self._synced = synced
         self._format = newest_format
         self._wall = wall
         self._random = random
-        self._connections: dict[int, _Connection] = {}
-        self._half_open: dict[int, _Connection] = {}
+        self._connections: dict[int, Intake] = {}
+        self._half_open: dict[int, tuple[Intake, bytes]] = {}
+        """Each with its welcome."""
         self._bonds: dict[tuple[bytes, bytes], list[int]] = {}
         """The connections of each sender with several links, by its key and its id."""
         self._handshakes_paid_until = -math.inf
@@ -143,67 +82,64 @@ class ReceiverCore:
     def connections(self) -> int:
         return len(self._connections)
 
-    def receive(self, now: float, packet: bytes) -> Receipt:
-        """Takes a packet from anywhere."""
+    def receive(self, now: float, packet: bytes, route: Route | None = None) -> Receipt:
+        """Takes a packet from anywhere. Any but data needs the `route` back to where it was from,
+        if it may be a subscriber's."""
         try:
             if len(packet) < HEADER_SIZE + noise.TAG_SIZE:
                 raise PacketError(Reason.MALFORMED, "too short to be an aoi packet")
             version, kind, connection_id, number = HEADER.unpack_from(packet)
             if version == VERSION and kind == packets.DATA:
                 return self._data(now, connection_id, number, packet)
+            if version == VERSION and kind == packets.ACK and route is not None:
+                return self.subscriptions.acknowledge(now, connection_id, number, packet, route)
+            if version == VERSION and kind == packets.REQUEST and route is not None:
+                return self.subscriptions.request(now, connection_id, number, packet, route)
             if kind != packets.HELLO:
                 raise PacketError(Reason.MALFORMED, "not an aoi packet")
             if version != VERSION:
                 raise PacketError(Reason.VERSION, f"protocol version {version}, not {VERSION}")
-            return self._hello(now, connection_id, packet), None, []
+            return self._hello(now, connection_id, packet, route)
         except PacketError as error:
             self.dropped[error.reason] += 1
             return packets.reject(packet, error.reason), None, [Dropped(error.reason, error.detail)]
 
     def _data(self, now: float, connection_id: int, number: int, packet: bytes) -> Receipt:
         established = self._connections.get(connection_id)
-        connection = established or self._half_open.get(connection_id)
+        connection = established or self._half_open.get(connection_id, _NONE)[0]
         if connection is None:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
-        nonce = noise.nonce(number)
         try:
-            body = connection.decrypt(nonce, packet[HEADER_SIZE:], packet[:HEADER_SIZE])
+            body = connection.decrypt(
+                noise.nonce(number), packet[HEADER_SIZE:], packet[:HEADER_SIZE]
+            )
         except InvalidTag:
             # A hello replayed after a restart must not hide that the real connection is gone.
             reason = Reason.UNAUTHENTIC if established else Reason.UNKNOWN_CONNECTION
             raise PacketError(reason, "a damaged or forged packet") from None
         in_order = connection.admit(number)
         if established is None:
-            self._connections[connection_id] = self._half_open.pop(connection_id)
+            self._connections[connection_id] = self._half_open.pop(connection_id)[0]
             if connection.peer.bonded:
                 self._join(connection_id, connection)
-        connection.heard = connection.peer.heard = now
 
         events: list[Stream | Dropped] = []
         inbox = connection.inbox
         size = inbox.size
-        quiet_until, refusals = inbox.take(now, number, body, events)
+        ack, refusals = connection.take(now, number, body, in_order, events)
         self._inbox_bytes += inbox.size - size
         if refusals:
             self.dropped.update(event.reason for event in events if isinstance(event, Dropped))
-            connection.taint(number)
+        if self.publisher.shares:
+            self.publisher.note(now, events)
         if inbox.said_goodbye:
             connection.peer.gone = True
             self._end(connection_id)
         elif self._inbox_bytes > limits.MAX_INBOX_BYTES:
             events.append(self._shed())
-        # A packet out of order tells of a loss, which the sender can repair the sooner.
-        usual = in_order or connection.format == 1 or quiet_until == math.inf
-        if now < quiet_until and usual and not refusals:
-            return None, connection_id, events
+        return ack, connection_id, events
 
-        epoch = self._wall(connection.opened) if connection.synced else None
-        arrived, missing = now - connection.opened, connection.not_taken(number)
-        ack = packets.encode_ack(connection.format, arrived, missing, refusals, epoch)
-        header = HEADER.pack(VERSION, packets.ACK, connection_id, number)
-        return header + connection.encrypt(nonce, ack, header), connection_id, events
-
-    def _join(self, connection_id: int, connection: _Connection) -> None:
+    def _join(self, connection_id: int, connection: Intake) -> None:
         """A sender's links share one peer, so its streams have one owner."""
         own = connection.peer
         siblings = self._bonds.setdefault((own.key.id, own.sender), [])
@@ -225,37 +161,46 @@ class ReceiverCore:
     def take_evictions(self) -> list[Dropped]:
         """What has had to make way since the last call. No one packet is to blame for it."""
         forgotten, self._forgotten = self._forgotten, self.dropped[Reason.FORGOTTEN]
-        evicted, self._evicted = self._evicted, 0
+        evicted, self._evicted = self._evicted + self.subscriptions.take_evicted(), 0
         counts = (
             (Reason.FORGOTTEN, self._forgotten - forgotten, "streams of senders that have left"),
             (Reason.HANDSHAKE_LIMIT, evicted, "handshakes that were never confirmed"),
         )
-        return [Dropped(reason, f"{count} {what}") for reason, count, what in counts if count]
+        own = [Dropped(reason, f"{count} {what}") for reason, count, what in counts if count]
+        return own + self.publisher.take_evictions()
 
-    def discard(self, name: str) -> Stream | None:
+    def discard(self, now: float, name: str) -> Stream | None:
         """Ends a stream here, if it is held. Its next update starts it again."""
-        return self._store.discard(name)
+        if stream := self.store.discard(name):
+            self.publisher.note(now, [stream])
+        return stream
 
-    def _hello(self, now: float, connection_id: int, packet: bytes) -> bytes:
+    def _hello(self, now: float, connection_id: int, packet: bytes, route: Route | None) -> Receipt:
         key = self._key(packet[HEADER_SIZE:_PROLOGUE_SIZE])
         responder = noise.Responder(packet[:_PROLOGUE_SIZE], key.secret, packet[_PROLOGUE_SIZE:])
         hello = packets.decode_hello(responder.payload)
-        if connection_id in self._connections:
-            raise PacketError(Reason.REPLAY)
-        if connection_id in self._half_open:
-            return self._half_open[connection_id].welcome
-        self._admit_handshake(now)
         hello = hello._replace(
             synced=hello.synced or self._synced, format=min(hello.format, self._format)
         )
+        if hello.subscribe is not None and hello.format > 1 and route is not None:
+            if welcome := self.subscriptions.repeat(connection_id, route):
+                return welcome, None, []
+            self._pay_for_handshake(now)
+            return self.subscriptions.welcome(now, connection_id, key, hello, responder, route)
+        if connection_id in self._connections:
+            raise PacketError(Reason.REPLAY)
+        if connection_id in self._half_open:
+            return self._half_open[connection_id][1], None, []
+        self._admit_handshake(now)
         joins = self._bonds.get((key.id, hello.sender), [])[-_JOINS:] if hello.links > 1 else []
-        epoch = self._wall(now) if hello.synced else None
-        payload = packets.encode_welcome(epoch, hello.format, joins)
+        wall = self._wall if hello.synced else None
+        payload = packets.encode_welcome(wall(now) if wall else None, hello.format, joins)
         message, *ciphers = responder.answer(payload, self._random(noise.DH_SIZE))
         welcome = HEADER.pack(VERSION, packets.WELCOME, connection_id, 0) + message
-        connection = _Connection(now, self._store, Peer(now, hello, key), hello, welcome, *ciphers)
-        self._half_open[connection_id] = connection
-        return welcome
+        peer = Peer(now, hello, key)
+        connection = Intake(now, connection_id, self.store, peer, hello.format, wall, *ciphers)
+        self._half_open[connection_id] = connection, welcome
+        return welcome, None, []
 
     def _key(self, key_id: bytes) -> Key:
         if key_id in self._keys:
@@ -271,15 +216,18 @@ class ReceiverCore:
     def _admit_handshake(self, now: float) -> None:
         if len(self._connections) >= limits.MAX_CONNECTIONS:
             raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
+        self._pay_for_handshake(now)
+        if len(self._half_open) >= limits.MAX_HALF_OPEN:
+            del self._half_open[next(iter(self._half_open))]
+            self.dropped[Reason.HANDSHAKE_LIMIT] += 1
+            self._evicted += 1
+
+    def _pay_for_handshake(self, now: float) -> None:
         if self._handshakes_paid_until > now + 1.0:
             rate = limits.MAX_HANDSHAKE_RATE
             raise PacketError(Reason.HANDSHAKE_LIMIT, f"more than {rate} handshakes a second")
         paid = max(self._handshakes_paid_until, now)
         self._handshakes_paid_until = paid + 1 / limits.MAX_HANDSHAKE_RATE
-        if len(self._half_open) >= limits.MAX_HALF_OPEN:
-            del self._half_open[next(iter(self._half_open))]
-            self.dropped[Reason.HANDSHAKE_LIMIT] += 1
-            self._evicted += 1
 
     def _end(self, connection_id: int) -> None:
         connection = self._connections.pop(connection_id)
@@ -291,16 +239,19 @@ class ReceiverCore:
             if siblings:
                 return
             del self._bonds[peer.key.id, peer.sender]
-        self._store.depart(peer)
+        self.store.depart(peer)
 
     def patience(self, connection_id: int) -> float:
         """How long a connection may stay silent; 0 if there is no such connection."""
         connection = self._connections.get(connection_id)
-        return _IDLE_LIFE + 2 * connection.peer.heartbeat if connection else 0.0
+        if connection is None:
+            return _IDLE_LIFE if connection_id in self.subscriptions else 0.0
+        return _IDLE_LIFE + 2 * connection.peer.heartbeat
 
     def expire(self, now: float) -> None:
         """Ends the handshakes and connections that have been silent too long."""
-        for key in [k for k, c in self._half_open.items() if now - c.opened > _HALF_OPEN_LIFE]:
+        self.subscriptions.expire(now)
+        for key in [k for k, (c, _) in self._half_open.items() if now - c.opened > _HALF_OPEN_LIFE]:
             del self._half_open[key]
         for key in [k for k, c in self._connections.items() if now - c.heard > _IDLE_LIFE]:
             if now - self._connections[key].heard > self.patience(key):

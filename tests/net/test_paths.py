@@ -104,7 +104,7 @@ async def test_tcp_keeps_no_backlog_behind_a_receiver_that_stops_reading():
     async with both_ends("tcp") as (sender, receiver):
         await deliver(sender, {"s": b""})
         (client,) = receiver._tcp._known
-        client._transport.pause_reading()
+        client.transport.pause_reading()
         held = 0
         for value in range(30):
             sender.publish("s", bytes([value]) * 500_000)

@@ -7,8 +7,8 @@ from importlib.util import find_spec
 
 from aoi_service.connectors.mqtt.url import Broker, parse_broker
 from aoi_service.errors import InputError
-from aoi_service.net.receiver import ReceiverDriver
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.holder import Holder
+from aoi_service.net.outlet import Outlet
 
 
 def check_url(url: str, *, source: bool | None = None) -> Broker:
@@ -19,7 +19,7 @@ def check_url(url: str, *, source: bool | None = None) -> Broker:
     return broker
 
 
-async def feed(url: str, driver: SenderDriver) -> None:
+async def feed(url: str, driver: Outlet) -> None:
     """Makes each topic that the URL's filters match a stream of `driver`, until cancelled."""
     broker = check_url(url, source=True)
     from aoi_service.connectors.mqtt.source import Source
@@ -27,7 +27,7 @@ async def feed(url: str, driver: SenderDriver) -> None:
     await Source(broker, driver).run()
 
 
-async def drain(url: str, driver: ReceiverDriver) -> None:
+async def drain(url: str, driver: Holder) -> None:
     """Publishes each stream of `driver` to the topic of its name, until cancelled."""
     broker = check_url(url, source=False)
     from aoi_service.connectors.mqtt.sink import Sink

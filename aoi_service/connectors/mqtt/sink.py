@@ -19,7 +19,7 @@ from aoi_service.connectors.mqtt.topics import topic_problem
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.holder import Holder
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.limits import MAX_STREAMS
 from aoi_service.protocol.reasons import Reason
@@ -37,7 +37,7 @@ _SUBSCRIBING = "#"
 
 
 class Sink:
-    def __init__(self, broker: Broker, driver: ReceiverDriver) -> None:
+    def __init__(self, broker: Broker, driver: Holder) -> None:
         self._broker = broker
         self._driver = driver
         self._log = ThrottledLog("aoi_service.mqtt")

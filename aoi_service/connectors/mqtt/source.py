@@ -30,7 +30,7 @@ from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.errors import InputError
 from aoi_service.net.clock import now
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
 from aoi_service.protocol.reasons import Reason
@@ -63,7 +63,7 @@ class Source:
     """A broker replays its retained messages to each subscription. One that was seen before is
     no news, and may be older than a payload that was not retained, so it is passed over."""
 
-    def __init__(self, broker: Broker, driver: SenderDriver) -> None:
+    def __init__(self, broker: Broker, driver: Outlet) -> None:
         self._broker = broker
         self._driver = driver
         self._log = ThrottledLog("aoi_service.mqtt")

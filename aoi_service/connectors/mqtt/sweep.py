@@ -20,7 +20,7 @@ from aoi_service.connectors.mqtt.replay import Replay
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard, matches, under_prefix
 from aoi_service.net.clock import now, wall
-from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.holder import Holder
 from aoi_service.protocol.streams.store import Stream
 from aoi_service.protocol.streams.values import decode_value
 
@@ -56,7 +56,7 @@ class Sweeper:
 
     def __init__(
         self,
-        driver: ReceiverDriver,
+        driver: Holder,
         ledger: Ledger,
         subscribed: Container[str],
         delete: Callable[[str], None],

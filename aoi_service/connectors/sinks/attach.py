@@ -8,9 +8,9 @@ from typing import Any
 
 from aoi_service.connectors.sinks import stdout
 from aoi_service.errors import InputError
-from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.holder import Holder
 
-Sink = Callable[[ReceiverDriver], Coroutine[Any, Any, None]]
+Sink = Callable[[Holder], Coroutine[Any, Any, None]]
 """Passes a running receiver's values on, until it is cancelled or nobody is left to take them."""
 
 
@@ -34,7 +34,7 @@ def _find(text: str) -> Sink:
     raise InputError(f"{kind!r} is not a sink: give stdout, none or mqtt://HOST:PORT")
 
 
-async def drain_all(sinks: Iterable[Sink], driver: ReceiverDriver) -> None:
+async def drain_all(sinks: Iterable[Sink], driver: Holder) -> None:
     """Runs the sinks until one ends, and raises what it raised. With none, it never returns."""
     tasks = [asyncio.create_task(sink(driver)) for sink in sinks]
     if not tasks:

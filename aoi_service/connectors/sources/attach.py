@@ -23,7 +23,7 @@ from aoi_service.connectors.sources.scope import Scope
 from aoi_service.connectors.sources.spec import Spec, name_sources, parse_spec
 from aoi_service.connectors.sources.system import system_source
 from aoi_service.errors import AoiError, InputError, RefusedError
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.outlet import Outlet
 from aoi_service.text import printable
 
 Feed = Callable[[], Awaitable[None]]
@@ -41,7 +41,7 @@ class _Attached(NamedTuple):
 
 
 def attach_sources(
-    texts: Sequence[str], stream: str, driver: SenderDriver, form: Format | None = None
+    texts: Sequence[str], stream: str, driver: Outlet, form: Format | None = None
 ) -> Feed:
     """Call it before entering the driver. Raises InputError if a source is unusable.
 
@@ -59,7 +59,7 @@ def attach_sources(
     for spec in specs:
         prefix = f"{spec.name.removesuffix('/')}/" if spec.name and spec.names_its_streams else ""
         shared = len(specs) > 1 or prefix
-        scope = cast(SenderDriver, Scope(driver, spec, writers, prefix)) if shared else driver
+        scope = cast(Outlet, Scope(driver, spec, writers, prefix)) if shared else driver
         if spec.names_its_streams:
             attached[spec] = _Attached(_many_streams(spec, scope))
         else:
@@ -84,7 +84,7 @@ def _inputs_of_lines(specs: Sequence[Spec]) -> set[str]:
     return inputs
 
 
-def _many_streams(spec: Spec, driver: SenderDriver) -> Feed:
+def _many_streams(spec: Spec, driver: Outlet) -> Feed:
     if spec.kind == "replay":
         from aoi_service.connectors.sources.replay import feed
         from aoi_service.connectors.sources.workload import load_workload
@@ -96,7 +96,7 @@ def _many_streams(spec: Spec, driver: SenderDriver) -> Feed:
     return partial(bridge.feed, spec.source, driver)
 
 
-def _one_name(spec: Spec, driver: SenderDriver, form: Format, split: bool) -> _Attached:
+def _one_name(spec: Spec, driver: Outlet, form: Format, split: bool) -> _Attached:
     """With `split`, a command's output and a file's contents are lines too."""
     assert spec.name is not None
     if spec.kind in ("system", "python"):
@@ -168,7 +168,7 @@ async def _run_all(feeds: dict[Spec, Feed]) -> None:
         raise failures[0]
 
 
-async def _linger(driver: SenderDriver, feed: Feed) -> None:
+async def _linger(driver: Outlet, feed: Feed) -> None:
     try:
         await feed()
     except asyncio.CancelledError:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from aoi_service.connectors.sources.fields import field_values
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, parse_line
 from aoi_service.errors import InputError
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.values import check_name, encode_value
@@ -70,7 +70,7 @@ class Lines:
 class Publisher:
     """Publishes one source's lines. `origin` is what messages call the source."""
 
-    def __init__(self, stream: str, driver: SenderDriver, form: Format, origin: str) -> None:
+    def __init__(self, stream: str, driver: Outlet, form: Format, origin: str) -> None:
         self.stream = stream
         self.driver = driver
         self.form = form

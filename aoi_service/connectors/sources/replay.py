@@ -9,11 +9,11 @@ from operator import attrgetter
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.errors import InputError
 from aoi_service.net.clock import FineTimer, now
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 
 
-async def feed(messages: Iterable[Message], driver: SenderDriver) -> None:
+async def feed(messages: Iterable[Message], driver: Outlet) -> None:
     """Time 0 is now. Returns once each stream's last message is acknowledged.
 
     If one of those cannot be sent, it delivers all that can, and raises InputError.

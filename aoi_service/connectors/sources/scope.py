@@ -4,8 +4,8 @@ from typing import Any
 
 from aoi_service.connectors.sources.spec import Spec
 from aoi_service.errors import InputError
+from aoi_service.net.outlet import Outlet
 from aoi_service.net.sampler import Source
-from aoi_service.net.sender import SenderDriver
 from aoi_service.protocol.reasons import Reason
 
 
@@ -14,7 +14,7 @@ class Scope:
     source that wrote it first: two writers would make its value jump between theirs."""
 
     def __init__(
-        self, driver: SenderDriver, spec: Spec, writers: dict[str, Spec], prefix: str = ""
+        self, driver: Outlet, spec: Spec, writers: dict[str, Spec], prefix: str = ""
     ) -> None:
         self._driver = driver
         self._spec = spec

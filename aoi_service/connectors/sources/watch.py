@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 
 from aoi_service.errors import InputError
-from aoi_service.net.sender import SenderDriver
+from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
 from aoi_service.protocol.reasons import Reason
@@ -17,7 +17,7 @@ _RETRY = 0.05
 class Watch:
     """A problem is logged and counted once, until a value or another problem comes."""
 
-    def __init__(self, path: str, driver: SenderDriver) -> None:
+    def __init__(self, path: str, driver: Outlet) -> None:
         self.path = path
         self.stop = threading.Event()
         self._driver = driver

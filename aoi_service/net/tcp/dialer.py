@@ -1,4 +1,4 @@
-"""The sender's side of TCP. The connection outlives any one TCP path, as it does a UDP port.
+"""The dialling side of TCP. The connection outlives any one TCP path, as it does a UDP port.
 
 A lost segment holds up all that follow it on its path. So while the link loses, updates take
 turns on a few paths, and a fresh one passes a stale one as it would over UDP.
@@ -17,6 +17,7 @@ from aoi_service.net.address import Endpoint, Url
 from aoi_service.net.clock import now
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.tcp.path import TcpPath
+from aoi_service.protocol.limits import MAX_DATAGRAM, MAX_TCP_FILL
 from aoi_service.protocol.wire import packets
 
 _DIAL_SPACING = 0.25
@@ -93,7 +94,8 @@ class TcpDialer(Dialer):
                     happy_eyeballs_delay=_DIAL_SPACING,
                     socket_factory=lambda info: self._socket(info[0]),
                 )
-            path = await TcpPath.adopt(sock, self._received, self._lost)
+            largest = MAX_TCP_FILL if self.subscribes else MAX_DATAGRAM
+            path = await TcpPath.adopt(sock, self._received, self._lost, largest)
         except OSError as error:
             self._failed(os.strerror(error.errno) if error.errno else "cannot connect")
             return
@@ -126,7 +128,7 @@ class TcpDialer(Dialer):
             return
         # Nearly every large value needs a repair, so for those it is part of the link's delay.
         resent = resent and now() >= self._bulky_until
-        if resent:
+        if resent and not self.subscribes:
             self._lossy_until = now() + _CALM
         if not self._on_packet(packet, resent):
             return
@@ -137,6 +139,7 @@ class TcpDialer(Dialer):
             self._retired.pop(path).cancel()
             self._cancel_attempts()
         self._abort_retired()
+        self._send_reply()
 
     def _abort_retired(self) -> None:
         while self._retired:

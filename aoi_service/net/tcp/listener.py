@@ -5,14 +5,14 @@ import socket
 import sys
 from collections import Counter
 from collections.abc import Callable
-from typing import cast
 
 from aoi_service.net.address import BACKLOG, Address
 from aoi_service.net.clock import now
-from aoi_service.net.fork import keep_from_children
+from aoi_service.net.tcp.path import TcpWire
 from aoi_service.protocol import limits
+from aoi_service.protocol.intake import Receipt
 from aoi_service.protocol.reasons import PacketError, Reason
-from aoi_service.protocol.receiver import Receipt
+from aoi_service.protocol.sharing.subscription import Route
 from aoi_service.protocol.wire.framing import Deframer, frame
 
 if sys.platform != "win32":
@@ -38,7 +38,7 @@ class TcpListeners:
 
     def __init__(
         self,
-        answer: Callable[[bytes, Address], Receipt],
+        answer: Callable[[bytes, Address, Route], Receipt],
         patience: Callable[[int], float],
         drop: Callable[[Reason, str, Address], None],
     ) -> None:
@@ -105,8 +105,13 @@ class TcpListeners:
             client.abort()
 
 
-class _Client(asyncio.Protocol):
+class _Client(TcpWire):
+    """It is also the `Route` to a subscriber."""
+
+    tcp = True
+
     def __init__(self, listeners: TcpListeners) -> None:
+        super().__init__()
         self._listeners = listeners
         self._deframer = Deframer(limits.MAX_TCP_PACKET)
         self._connection_id: int | None = None
@@ -114,14 +119,15 @@ class _Client(asyncio.Protocol):
         self.expires = now() + _STRANGER_PATIENCE
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        super().connection_made(transport)
         self._origin: Address = transport.get_extra_info("peername") or ("unknown", 0)
-        self._listeners.greet(keep_from_children(self))
+        self._listeners.greet(self)
 
-    def fileno(self) -> int:
-        if self._transport.is_closing():
-            return -1
-        return int(self._transport.get_extra_info("socket").fileno())
+    def send(self, packet: bytes) -> bool:
+        return self.write(packet)
+
+    def repaired(self, packet: bytes) -> bool:
+        return self.has_resent() or self.was_held_up(packet)
 
     def data_received(self, data: bytes) -> None:
         try:
@@ -130,23 +136,23 @@ class _Client(asyncio.Protocol):
             self.refuse(error.reason, error.detail)
             return
         for packet in packets:
-            if self._transport.is_closing():
+            if self.transport.is_closing():
                 return
             self._answer(packet)
         if self._connection_id is not None:
             self.expires = now() + self._patience
-        elif self._deframer.buffered > limits.MAX_DATAGRAM and not self._transport.is_closing():
+        elif self._deframer.buffered > limits.MAX_DATAGRAM and not self.transport.is_closing():
             self.expires = now() + _STRANGER_PATIENCE
             self._listeners.note_bulky(self)
 
     def _answer(self, packet: bytes) -> None:
-        reply, connection_id, _ = self._listeners.answer(packet, self._origin)
+        reply, connection_id, _ = self._listeners.answer(packet, self._origin, self)
         if reply is None and connection_id is None and self._connection_id is None:
             self.abort()
             return
         # A sender that reads no ACKs must not make us keep them.
-        if reply and not self._transport.get_write_buffer_size():
-            self._transport.write(frame(reply))
+        if reply and not self.transport.get_write_buffer_size():
+            self.transport.write(frame(reply))
         if connection_id is not None and connection_id != self._connection_id:
             self._connection_id = connection_id
             self._patience = self._listeners.patience(connection_id)
@@ -158,7 +164,7 @@ class _Client(asyncio.Protocol):
 
     def abort(self) -> None:
         self._listeners.forget(self)
-        self._transport.abort()
+        self.transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._listeners.forget(self)

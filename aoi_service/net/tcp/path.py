@@ -1,4 +1,4 @@
-"""One TCP connection of a sender's, and what the kernel knows about it."""
+"""One TCP connection, and what the kernel knows about it."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,6 @@ from typing import NamedTuple, Self, cast
 
 from aoi_service.net.address import Endpoint
 from aoi_service.net.fork import keep_from_children
-from aoi_service.protocol.limits import MAX_DATAGRAM
 from aoi_service.protocol.reasons import PacketError
 from aoi_service.protocol.wire.framing import Deframer, frame
 from aoi_service.protocol.wire.packets import exchange_of
@@ -35,63 +34,35 @@ class _Info(NamedTuple):
     total_retrans: int
 
 
-class TcpPath(asyncio.Protocol):
-    """Passes each packet to `on_packet`, with whether a loss held it or its cause up."""
+class TcpWire(asyncio.Protocol):
+    """Either end of a TCP connection. It queues nothing."""
 
-    def __init__(
-        self,
-        endpoint: Endpoint,
-        on_packet: Callable[["TcpPath", bytes, bool], None],
-        on_lost: Callable[["TcpPath"], None],
-    ) -> None:
-        self.endpoint = endpoint
-        self._on_packet = on_packet
-        self._on_lost = on_lost
-        self._deframer = Deframer(MAX_DATAGRAM)
+    def __init__(self) -> None:
         self._resent = 0
-        """Segments that the kernel had sent again, when data last came."""
+        """Segments that the kernel had sent again, when last asked."""
         self._held_up: deque[bytes] = deque(maxlen=16)
         """Names the last packets that were written during a stall."""
         self._waiting = 0
         """Bytes not yet across, when last looked at."""
 
-    @classmethod
-    async def adopt(
-        cls,
-        sock: socket.socket,
-        on_packet: Callable[["TcpPath", bytes, bool], None],
-        on_lost: Callable[["TcpPath"], None],
-    ) -> Self:
-        """Takes over a connected socket, and closes it if it fails."""
-        try:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            path = cls((sock.family, sock.getpeername()), on_packet, on_lost)
-        except OSError:
-            sock.close()
-            raise
-        await asyncio.get_running_loop().create_connection(lambda: path, sock=sock)
-        return path
-
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self._socket = transport.get_extra_info("socket")
+        with contextlib.suppress(OSError):  # It may have been reset already.
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._resent = self._info().total_retrans
         keep_from_children(self)
 
     def fileno(self) -> int:
         return -1 if self.transport.is_closing() else int(self._socket.fileno())
 
-    def data_received(self, data: bytes) -> None:
+    def has_resent(self) -> bool:
+        """Whether the kernel has sent a segment again since the last call."""
         before, self._resent = self._resent, self._info().total_retrans
-        try:
-            for packet in self._deframer.feed(data):
-                resent = self._resent > before or exchange_of(packet) in self._held_up
-                self._on_packet(self, packet, resent)
-        except PacketError:
-            self.abort()
+        return self._resent > before
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._on_lost(self)
+    def was_held_up(self, answer: bytes) -> bool:
+        return exchange_of(answer) in self._held_up
 
     def _backlog(self, request: int) -> int:
         size = self.transport.get_write_buffer_size()
@@ -138,3 +109,49 @@ class TcpPath(asyncio.Protocol):
                     socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
                 )
         self.transport.abort()
+
+
+class TcpPath(TcpWire):
+    """The end that dialled. It passes each packet, of at most `largest` bytes, to `on_packet`, with
+    whether a loss held it or its cause up."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        on_packet: Callable[["TcpPath", bytes, bool], None],
+        on_lost: Callable[["TcpPath"], None],
+        largest: int,
+    ) -> None:
+        super().__init__()
+        self.endpoint = endpoint
+        self._on_packet = on_packet
+        self._on_lost = on_lost
+        self._deframer = Deframer(largest)
+
+    @classmethod
+    async def adopt(
+        cls,
+        sock: socket.socket,
+        on_packet: Callable[["TcpPath", bytes, bool], None],
+        on_lost: Callable[["TcpPath"], None],
+        largest: int,
+    ) -> Self:
+        """Takes over a connected socket, and closes it if it fails."""
+        try:
+            path = cls((sock.family, sock.getpeername()), on_packet, on_lost, largest)
+        except OSError:
+            sock.close()
+            raise
+        await asyncio.get_running_loop().create_connection(lambda: path, sock=sock)
+        return path
+
+    def data_received(self, data: bytes) -> None:
+        resent = self.has_resent()
+        try:
+            for packet in self._deframer.feed(data):
+                self._on_packet(self, packet, resent or self.was_held_up(packet))
+        except PacketError:
+            self.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._on_lost(self)

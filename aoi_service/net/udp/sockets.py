@@ -6,11 +6,13 @@ import ipaddress
 import socket
 import sys
 from collections.abc import Callable
+from typing import NamedTuple
 
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import keep_from_children
 from aoi_service.protocol.limits import MAX_DATAGRAM
+from aoi_service.protocol.wire.packets import is_data
 
 _BATCH = 64
 """Datagrams read in one go, before timers and other sockets get a turn."""
@@ -25,11 +27,36 @@ _IP_PKTINFO = 8  # Linux; the socket module has it from Python 3.12
 _CONTROL_SIZE = 64
 
 
+class UdpRoute(NamedTuple):
+    """The way back to a datagram's `address`. `control` chooses the address to answer from."""
+
+    sock: socket.socket
+    address: Address
+    control: tuple[tuple[int, int, bytes], ...] = ()
+    tcp: bool = False
+
+    def send(self, packet: bytes) -> bool:
+        try:
+            if self.control:
+                self.sock.sendmsg((packet,), self.control, 0, self.address)
+            else:
+                self.sock.sendto(packet, self.address)
+        except OSError:
+            return False
+        return True
+
+    def repaired(self, packet: bytes) -> bool:
+        return False
+
+
 class UdpListener:
-    """Passes each datagram to `answer`, and sends what that returns back where it came from."""
+    """Passes each datagram to `answer`, and sends what that returns back where it came from.
+
+    A sender's data needs no route, and is given none.
+    """
 
     def __init__(
-        self, sock: socket.socket, answer: Callable[[bytes, Address], bytes | None]
+        self, sock: socket.socket, answer: Callable[[bytes, Address, UdpRoute | None], bytes | None]
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._sock = sock
@@ -51,7 +78,8 @@ class UdpListener:
         try:
             for _ in range(_BATCH):
                 packet, origin = sock.recvfrom(MAX_DATAGRAM + 1)
-                if reply := answer(packet, origin):
+                route = None if is_data(packet) else UdpRoute(sock, origin)
+                if reply := answer(packet, origin, route):
                     sock.sendto(reply, origin)
         except OSError:
             pass  # Nothing more to read, or a reply that cannot leave, which is a loss like any.
@@ -61,8 +89,9 @@ class UdpListener:
         try:
             for _ in range(_BATCH):
                 packet, control, _flags, origin = sock.recvmsg(MAX_DATAGRAM + 1, _CONTROL_SIZE)
-                if reply := answer(packet, origin):
-                    sock.sendmsg((reply,), [_reply_from(*each) for each in control], 0, origin)
+                route = None if is_data(packet) else UdpRoute(sock, origin, _reply_from(control))
+                if reply := answer(packet, origin, route):
+                    sock.sendmsg((reply,), _reply_from(control), 0, origin)
         except OSError:
             pass
 
@@ -71,11 +100,14 @@ class UdpListener:
         self._sock.close()
 
 
-def _reply_from(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
+def _reply_from(control: list[tuple[int, int, bytes]]) -> tuple[tuple[int, int, bytes], ...]:
     """A datagram's packet info with the interface cleared, which routing should choose."""
+    if not control:
+        return ()
+    level, kind, info = control[0]
     if level == socket.IPPROTO_IP:
-        return level, kind, b"\0\0\0\0" + info[4:]
-    return level, kind, info[:16] + b"\0\0\0\0"
+        return ((level, kind, b"\0\0\0\0" + info[4:]),)
+    return ((level, kind, info[:16] + b"\0\0\0\0"),)
 
 
 class UdpDialer(Dialer):
@@ -131,6 +163,8 @@ class UdpDialer(Dialer):
             return
         if self._on_packet(packet, False) and (len(self._paths) > 1 or sock not in self._paths):
             self._use({sock: address})
+        if self.reply is not None:
+            self._send_reply()
 
     def _close(self, sock: socket.socket) -> None:
         self._retired.pop(sock).cancel()

@@ -117,12 +117,18 @@ class Connector:
         self._retry = min(2 * self._retry, self._longest_retry)
         return prologue + initiator.message
 
-    def welcome(self, now: float, connection_id: int, packet: bytes) -> tuple[Connection, float]:
-        """The connection that `packet` opens, and the handshake's round trip."""
+    def finish(
+        self, connection_id: int, packet: bytes
+    ) -> tuple[float, bytes, ChaCha20Poly1305, ChaCha20Poly1305]:
+        """When a welcome's hello left, its payload, and the ciphers from and to this end."""
         if connection_id not in self.pending:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         sent, initiator = self.pending[connection_id]
-        payload, forward, reverse = initiator.finish(packet[HEADER_SIZE:])
+        return sent, *initiator.finish(packet[HEADER_SIZE:])
+
+    def welcome(self, now: float, connection_id: int, packet: bytes) -> tuple[Connection, float]:
+        """The sender's connection that `packet` opens, and the handshake's round trip."""
+        sent, payload, forward, reverse = self.finish(connection_id, packet)
         # The connection's clock reads 0 when the hello arrives.
         clock = ClockOffset(sent, 0.0, now)
         connection = Connection(connection_id, forward, reverse, clock, self._wall)

@@ -1,4 +1,4 @@
-"""A pre-shared key, and the streams that its holders may write."""
+"""A pre-shared key, and the streams that its holders may write and read."""
 
 import hmac
 from dataclasses import dataclass, field
@@ -11,6 +11,8 @@ KEY_SIZE = 32
 class Key:
     secret: bytes = field(repr=False)
     streams: tuple[str, ...] = ("*",)
+    read: tuple[str, ...] = ("*",)
+    """Of the streams that a receiver shares."""
 
     @property
     def id(self) -> bytes:

@@ -3,9 +3,13 @@
 One name has one owner. A sender that started later takes it at once, which is what a restart
 looks like. One that started earlier is refused until the owner has left or gone silent, and then
 needs a value that is certainly newer. So two live senders never alternate.
+
+Writers that also read a name are the exception, since each sees what the other wrote. They take
+turns, and the value that was born last stands.
 """
 
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 
 from aoi_service.errors import InputError
 from aoi_service.protocol import limits
@@ -32,6 +36,7 @@ class Peer:
         "heard",
         "heartbeat",
         "key",
+        "local",
         "sender",
         "started",
         "streams",
@@ -45,12 +50,15 @@ class Peer:
         self.bonded = hello.links > 1
         """It has several links, so a value that comes twice is no fault."""
         self.key = key
+        self.local = False
+        """It is the receiver itself, which publishes too."""
         self.heard = now
         self.gone = False
         self.streams: dict[str, Stream] = {}
 
     def is_live(self, now: float) -> bool:
-        return not self.gone and now - self.heard < limits.SILENT_HEARTBEATS * self.heartbeat
+        patience = limits.SILENT_HEARTBEATS * self.heartbeat
+        return self.local or (not self.gone and now - self.heard < patience)
 
 
 class Stream:
@@ -76,6 +84,9 @@ class Store:
     def __init__(self, dropped: Counter[Reason]) -> None:
         self.streams: dict[str, Stream] = {}
         self.dropped = dropped
+        self.reads: Callable[[Peer, str], bool] = lambda peer, name: False
+        """Whether a writer also reads a name."""
+        self.on_forget: Callable[[str], None] = lambda name: None
         self._stored = 0
         # Departed peers that still own streams, oldest first.
         self._brief: dict[Peer, None] = {}
@@ -98,13 +109,15 @@ class Store:
         Raises PacketError, having changed nothing, to refuse it.
         """
         stream, size = peer.streams.get(name), len(packed) + len(meta)
+        if size > limits.MAX_META and len(meta) > limits.MAX_META:
+            raise PacketError(Reason.OVERSIZE, f"over {limits.MAX_META} bytes of metadata")
         if stream is None or packed != stream.packed:
             try:
                 check_value(packed)
             except InputError as problem:
                 raise PacketError(Reason.BAD_VALUE, f"stream {name!r}: {problem}") from None
         if stream is None:
-            stream = self._claim(now, peer, name, seq, born - error, size)
+            stream = self._claim(now, peer, name, seq, born, error, size)
         if stream is None or seq <= stream.seq:
             self.dropped[Reason.STALE] += not peer.bonded
             return None
@@ -116,20 +129,22 @@ class Store:
         meter.updates += 1
         # Lost updates cost too, and the gap in seq counts them.
         meter.spent += peer.cost * (seq - stream.seq)
-        meter.deliver(now, born if born < now else now)
         stream.seq = seq
         stream.packed, stream.meta = packed, meta
         stream.uncertainty = error
+        meter.deliver(now, born if born < now else now)
         return stream
 
-    def remove(self, now: float, peer: Peer, name: str, seq: int, earliest: float) -> Stream | None:
+    def remove(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, meta: bytes
+    ) -> Stream | None:
         """Ends a stream, held or not, by the rules of `put`. The stream returned is `removed`."""
-        if not self._is_news(now, peer, name, seq, earliest):
+        if not self._is_news(now, peer, name, seq, born, error):
             self.dropped[Reason.STALE] += not peer.bonded
             return None
         stream = self.discard(name) or Stream(now, name, peer)
-        stream.owner, stream.seq, stream.meter.born = peer, seq, min(earliest, now)
-        stream.meta = b""
+        stream.owner, stream.seq, stream.meter.born = peer, seq, min(born, now)
+        stream.meta, stream.uncertainty = b"", error
         self._removed.pop(name, None)
         self._removed[name] = stream
         if len(self._removed) > limits.MAX_REMOVED:
@@ -145,9 +160,11 @@ class Store:
             stream.packed = b""
         return stream
 
-    def _is_news(self, now: float, peer: Peer, name: str, seq: int, earliest: float) -> bool:
+    def _is_news(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float
+    ) -> bool:
         """Whether `seq` is past what this sender last did to `name`. Raises PacketError if it
-        may not write there a value born no sooner than `earliest`."""
+        may not write there a value born within `error` of `born`."""
         try:
             check_name(name)
         except InputError as problem:
@@ -162,18 +179,28 @@ class Store:
                 self._release(stream)
                 stream.owner, peer.streams[name] = peer, stream
             return seq > stream.seq
-        if not _may_take(now, peer, stream, earliest):
+        if self.reads(peer, name) and self.reads(stream.owner, name):
+            return born > stream.meter.born
+        if not self._may_take(now, peer, stream, born - error):
             raise PacketError(Reason.CONFLICT, f"a sender that started later owns {name!r}")
         return True
 
+    def _may_take(self, now: float, peer: Peer, stream: Stream, earliest: float) -> bool:
+        owner = stream.owner
+        if peer.started > owner.started:
+            return True
+        if stream.removed:
+            return earliest > stream.meter.born
+        return not owner.is_live(now) and earliest > stream.meter.born + stream.uncertainty
+
     def _claim(
-        self, now: float, peer: Peer, name: str, seq: int, earliest: float, size: int
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, size: int
     ) -> Stream | None:
         """Makes `peer` the owner of `name`. None means that the update is no news."""
         if len(peer.streams) >= limits.MAX_STREAMS_PER_SENDER:
             most = limits.MAX_STREAMS_PER_SENDER
             raise PacketError(Reason.STREAM_LIMIT, f"a sender may have {most} streams")
-        if not self._is_news(now, peer, name, seq, earliest):
+        if not self._is_news(now, peer, name, seq, born, error):
             return None
         self._make_room(name not in self.streams, size)
         self._removed.pop(name, None)
@@ -208,10 +235,14 @@ class Store:
             self._forget(next(iter(next(iter(departed)).streams.values())))
 
     def _forget(self, stream: Stream) -> None:
+        self._let_go(stream)
+        self.dropped[Reason.FORGOTTEN] += 1
+        self.on_forget(stream.name)
+
+    def _let_go(self, stream: Stream) -> None:
         self._release(stream)
         del self.streams[stream.name]
         self._stored -= len(stream.packed) + len(stream.meta)
-        self.dropped[Reason.FORGOTTEN] += 1
 
     def depart(self, peer: Peer) -> None:
         """The peer's connection has ended. Its streams stay, and age, while there is room."""
@@ -223,11 +254,3 @@ class Store:
         if len(self._brief) > limits.MAX_BRIEF_SENDERS:
             for stream in list(next(iter(self._brief)).streams.values()):
                 self._forget(stream)
-
-
-def _may_take(now: float, peer: Peer, stream: Stream, earliest: float) -> bool:
-    owner = stream.owner
-    if peer.started > owner.started:
-        return True
-    free = stream.removed or not owner.is_live(now)
-    return free and earliest > stream.meter.born + stream.uncertainty

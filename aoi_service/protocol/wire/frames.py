@@ -9,7 +9,7 @@ import struct
 from collections.abc import Iterator
 from typing import Final, NamedTuple
 
-from aoi_service.protocol.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_VALUE
+from aoi_service.protocol.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_PREFACE, MAX_VALUE
 from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.wire import deltas
 
@@ -218,7 +218,7 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[Update, int]:
     age, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
     if head & _META:
         meta, at = _read_bytes(body, at)
-        if len(meta) > MAX_META:
+        if len(meta) > MAX_META + MAX_PREFACE:
             raise PacketError(Reason.OVERSIZE, f"over {MAX_META} bytes of metadata")
     kind = head & 7
     if kind != SAME and kind != REMOVAL:

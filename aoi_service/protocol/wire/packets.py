@@ -24,6 +24,8 @@ WELCOME: Final = 2
 DATA: Final = 3
 ACK: Final = 4
 REJECT: Final = 5
+REQUEST: Final = 6
+CHALLENGE: Final = 7
 
 UPDATE: Final = 0
 HEARTBEAT: Final = 1
@@ -33,6 +35,8 @@ HEADER = struct.Struct("!BBQI")
 """Version, type, connection id, packet number. Every version begins with these 14 bytes."""
 HEADER_SIZE: Final = HEADER.size
 KEY_ID_SIZE: Final = 8
+ID_SIZE: Final = 8
+"""Bytes in the id of one run of a sender, a receiver or a subscriber."""
 MAX_NUMBER: Final = 2**32 - 1
 HISTORY: Final = 64
 """Packets that the replay window, and so an ACK's `missing` bits, reach back over."""
@@ -86,6 +90,8 @@ class Hello(NamedTuple):
     synced: bool
     format: int = FORMAT
     links: int = 1
+    subscribe: int | None = None
+    """From a subscriber: which of its links this is, counting from 0."""
 
 
 class Acknowledgement(NamedTuple):
@@ -102,7 +108,7 @@ def micros(seconds: float) -> int:
     return round(seconds * 1e6)
 
 
-def _unpack(body: bytes) -> Any:
+def unpack(body: bytes) -> Any:
     try:
         return msgpack.unpackb(body, max_array_len=_MAX_FIELDS, max_map_len=_MAX_FIELDS)
     except UNPACK_ERRORS:
@@ -122,13 +128,17 @@ packer = _Packer()
 def reject(packet: bytes, reason: Reason) -> bytes | None:
     """The unauthenticated answer to `packet`, if `reason` has one. It is never the longer."""
     code = _REJECTION_CODES.get(reason)
-    if code is None or len(packet) <= HEADER_SIZE or packet[1] not in (HELLO, DATA):
+    if code is None or len(packet) <= HEADER_SIZE or packet[1] not in (HELLO, DATA, REQUEST):
         return None
     return bytes([VERSION, REJECT]) + packet[2:HEADER_SIZE] + bytes([code])
 
 
 def is_reject(packet: bytes) -> bool:
     return packet[1:2] == bytes([REJECT])
+
+
+def is_data(packet: bytes) -> bool:
+    return len(packet) > 1 and packet[1] == DATA
 
 
 def exchange_of(packet: bytes) -> bytes:
@@ -143,6 +153,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["format"]
     if hello.links == 1:
         del fields["links"]
+    if hello.subscribe is None:
+        del fields["subscribe"]
     return packer.pack(fields)
 
 
@@ -152,11 +164,11 @@ def _format(fields: dict[str, object]) -> int:
 
 
 def decode_hello(body: bytes) -> Hello:
-    match _unpack(body):
+    match unpack(body):
         case {"sender": bytes(sender), "uptime": int(uptime), "heartbeat": int(beat)} as fields:
             cost = fields.get("cost", 0.0)
             if (
-                len(sender) == 8
+                len(sender) == ID_SIZE
                 and min(uptime, beat) >= 0
                 and isinstance(cost, int | float)
                 and 0 <= cost < math.inf
@@ -164,7 +176,8 @@ def decode_hello(body: bytes) -> Hello:
                 synced = fields.get("synced") is True
                 links = given if type(given := fields.get("links")) is int else 1
                 times = uptime / 1e6, beat / 1e6
-                return Hello(sender, *times, cost, synced, _format(fields), links)
+                link = given if type(given := fields.get("subscribe")) is int else None
+                return Hello(sender, *times, cost, synced, _format(fields), links, link)
     raise PacketError(Reason.MALFORMED, "a hello without its fields")
 
 
@@ -181,7 +194,7 @@ def _joins(fields: dict[str, object]) -> list[object]:
 
 def decode_welcome(body: bytes) -> tuple[float | None, int, list[object]]:
     """The epoch, the format, and the ids of the sender's connections that the receiver has."""
-    match _unpack(body):
+    match unpack(body):
         case {"epoch": int(epoch)} as fields if abs(epoch) < _MAX_MICROS:
             return epoch / 1e6, _format(fields), _joins(fields)
         case {} as fields:
@@ -203,7 +216,7 @@ def encode_signal(kind: int) -> bytes:
 
 def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, float]:
     """An update as (stream, seq, born, uncertainty, value, quiet), or another message's kind."""
-    fields = _unpack(body)
+    fields = unpack(body)
     # Here and for ACKs, a match statement would take three times as long.
     if type(fields) is list and fields and type(kind := fields[0]) is int:
         if kind != UPDATE:
@@ -238,7 +251,7 @@ def encode_ack(
 
 def decode_ack(body: bytes) -> Acknowledgement:
     """In either format."""
-    fields = _unpack(body)
+    fields = unpack(body)
     if type(fields) is list and len(fields) >= 2:
         arrived, missing, refused, epoch = (*fields, None, None)[:4]
         if (

@@ -24,7 +24,7 @@ KEEP_NOTHING = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, 0))  
 
 @contextlib.contextmanager
 def deaf(client):
-    sock = client._transport.get_extra_info("socket")
+    sock = client.transport.get_extra_info("socket")
     program = struct.pack("HP", 1, ctypes.addressof(KEEP_NOTHING))
     sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, program)
     yield

@@ -1,0 +1,26 @@
+"""Flags of `aoi send`, `aoi receive` and `aoi subscribe` alike. Each is None when not given."""
+
+from typing import Annotated
+
+from typer import Option
+
+Sink = Annotated[
+    list[str] | None,
+    Option(
+        "--sink",
+        metavar="SINK",
+        help="stdout (default, JSON lines), none, mqtt://HOST:PORT or nats://HOST:PORT/BUCKET. "
+        "May be repeated.",
+    ),
+]
+KeyFile = Annotated[
+    str | None, Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'.")
+]
+Dscp = Annotated[
+    str | None,
+    Option(
+        "--dscp",
+        metavar="N|NAME",
+        help="Mark packets for routers that can put them first: 0 to 63, or EF, AF41 and so on.",
+    ),
+]

@@ -1,0 +1,200 @@
+"""Runs the subscriber's state machine on real sockets and a real clock."""
+
+import asyncio
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Self
+
+from aoi_service.errors import AoiError, InputError
+from aoi_service.net import clock
+from aoi_service.net.dialer import Dialer
+from aoi_service.net.holder import Holder
+from aoi_service.net.link_url import LinkUrl
+from aoi_service.net.tcp.dialer import TcpDialer
+from aoi_service.net.throttle import ThrottledLog
+from aoi_service.net.udp.sockets import UdpDialer
+from aoi_service.protocol.events import Connected, Rejected
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.reasons import Reason
+from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.subscriber import SubscriberCore
+from aoi_service.protocol.subscriber_link import SubscriberLink
+from aoi_service.units import format_time
+
+_WORRYING_SILENCE = 2.5
+"""Seconds without an answer before it is reported: longer than a few losses in a row."""
+
+_NO_MATCH = 5.0
+"""Seconds after subscribing at which it is reported that no stream has come."""
+
+_ADVICE = {
+    Reason.VERSION: "it runs an older aoi, which has no subscriptions: upgrade it, "
+    "and give it --share PATTERN",
+    Reason.UNKNOWN_KEY: "the keys differ: give both ends the same --key-file",
+    Reason.NOT_SHARED: "it shares nothing: give it --share PATTERN",
+    Reason.FORBIDDEN: "this key may read nothing: see `read` in the receiver's key file",
+    Reason.SUBSCRIBER_LIMIT: "it has all the subscribers that it can take",
+    Reason.UNSUPPORTED: "it gives a reason that this version does not know",
+}
+
+
+class _Dialled:
+    """One link's sockets and log."""
+
+    def __init__(self, link: SubscriberLink, target: LinkUrl) -> None:
+        self.link, self.target = link, target
+        self.log = ThrottledLog("aoi_service.subscriber")
+        self.silent = False
+        self.dialer: Dialer
+
+    def redial(self, silence: float) -> None:
+        if silence >= _WORRYING_SILENCE and not self.silent:
+            self.silent = True
+            cause = f" ({self.dialer.problem})" if self.dialer.problem else ""
+            self.log.warning("silence", f"no answer from {self.target}{cause}; still trying")
+        self.dialer.dial()
+
+    def report(self, news: Connected | Rejected | None) -> None:
+        """None is data, after a silence."""
+        if isinstance(news, Rejected):
+            if news.reason in _ADVICE:
+                self.silent = True
+                advice = _ADVICE[news.reason]
+                self.log.warning(news.reason, f"cannot subscribe to {self.target}: {advice}")
+            return
+        self.silent, self.dialer.problem = False, ""
+        if news is None:
+            self.log.info("back", f"{self.target} answers again")
+        else:
+            self.log.info("up", f"subscribed to {self.target}, round trip {format_time(news.rtt)}")
+
+
+class SubscriberDriver(Holder):
+    """Subscribes inside `async with`. Raises InputError if the patterns or links are unusable.
+
+    Nothing that `beside`, a sender in the same program, has sent comes back.
+    """
+
+    core: SubscriberCore
+
+    def __init__(
+        self,
+        targets: Sequence[LinkUrl],
+        patterns: Iterable[str],
+        key: Key = OPEN_KEY,
+        *,
+        synced: bool = False,
+        beside: SenderCore | None = None,
+    ) -> None:
+        # The receiver paces a subscription, and knows nothing of these options.
+        usable = [each for each in targets if not (each.options.quota or each.options.only)]
+        if not usable:
+            raise InputError("a subscription cannot keep to budget= or only=: give a URL without")
+        all_standby = all(each.options.standby for each in usable)
+        core = SubscriberCore(
+            clock.now(),
+            patterns,
+            key=key,
+            standbys=[each.options.standby and not all_standby for each in usable],
+            sender=beside.links[0]._hello.sender if beside else None,
+            written=partial(_written, beside) if beside else None,
+            synced=synced,
+            wall=clock.wall,
+        )
+        super().__init__(core, [each.url for each in usable], "subscriber")
+        self._links = [_Dialled(*pair) for pair in zip(core.links, usable, strict=True)]
+        self._started = False
+        self._due = math.inf
+        self._hint: asyncio.TimerHandle | None = None
+
+    async def __aenter__(self) -> Self:
+        if self._started:
+            raise AoiError("a subscriber runs once: make a new one")
+        self.owner.claim()
+        self._started = True
+        for each in self._links:
+            target, dialer = each.target, TcpDialer if each.target.options.tcp else UdpDialer
+            callbacks = partial(self._receive, each), partial(self._path_opened, each)
+            each.dialer = dialer(target.url, *callbacks)
+            each.dialer.via, each.dialer.dscp, each.dialer.subscribes = (
+                target.via,
+                target.dscp,
+                True,
+            )
+        self._timer = clock.FineTimer(self._pump)
+        for each in self._links:
+            each.dialer.dial()
+        self._pump()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self.owner.is_other():
+            return
+        self._end_readers()
+        self._timer.close()
+        if self._hint is not None:
+            self._hint.cancel()
+        for each in self._links:
+            if goodbye := each.link.close():
+                each.dialer.send(goodbye)
+            each.dialer.close()
+        await asyncio.sleep(0)  # The loop closes transports on its next turn.
+
+    def _pump(self) -> None:
+        if self._closed or self.owner.is_other():
+            return
+        for each in self._links:
+            while (output := each.link.poll(clock.now())) is not None:
+                if not isinstance(output, bytes):
+                    each.redial(output.silence)
+                elif each.dialer.send(output):
+                    self.bytes_sent += len(output)
+        self._due = math.inf
+        self._wake()
+
+    def _wake(self) -> None:
+        """Each packet puts the deadline off. A timer that is then too early is left to fire."""
+        if (deadline := self.core.deadline()) < self._due:
+            self._due = deadline
+            self._timer.set(deadline)
+
+    def _path_opened(self, each: _Dialled) -> None:
+        if not (self._closed or self.owner.is_other()):
+            each.link.path_opened(clock.now())
+            self._wake()
+
+    def _receive(self, each: _Dialled, packet: bytes, _resent: bool) -> bool:
+        if self._closed or self.owner.is_other():
+            return False
+        self.bytes_received += len(packet)
+        authentic, ack, changes, news = each.link.receive(clock.now(), packet)
+        if ack is not None:
+            each.dialer.reply = ack
+            self.bytes_sent += len(ack)
+        for change in changes:
+            if isinstance(change, Stream):
+                self.tell(change)
+            elif change.reason is not Reason.UNKNOWN_BASE:
+                refusal = f"refused an update from {each.target} ({change.reason}): {change.detail}"
+                each.log.warning(change.reason, refusal)
+        if news is not None or (each.silent and ack is not None):
+            each.report(news)
+            if self._hint is None and isinstance(news, Connected):
+                self._hint = asyncio.get_running_loop().call_later(_NO_MATCH, self._no_match, each)
+        self._wake()
+        return authentic
+
+    def _no_match(self, each: _Dialled) -> None:
+        if not self.streams:
+            each.log.info(
+                "match",
+                f"no stream matches {', '.join(self.core.patterns)} so far, of those that "
+                f"{each.target} shares and this key may read",
+            )
+
+
+def _written(sender: SenderCore, name: str) -> float:
+    slot = sender.slots.get(name) or sender.outbox.ending.get(name)
+    return -math.inf if slot is None else slot.born

@@ -1,0 +1,44 @@
+"""Sets of streams, named by shell patterns in which `*` also matches `/`."""
+
+import re
+from collections.abc import Callable, Iterable
+from fnmatch import translate
+from functools import lru_cache
+
+from aoi_service.errors import InputError
+from aoi_service.protocol.limits import MAX_NAME, MAX_PATTERN_BYTES, MAX_PATTERNS
+from aoi_service.protocol.streams.values import check_name
+
+Matcher = Callable[[str], object]
+"""Gives something true for a name in the set."""
+
+
+def check_pattern(pattern: object) -> int:
+    """Its size in bytes. Raises InputError if it cannot be one."""
+    try:
+        return check_name(pattern)
+    except InputError:
+        shown = repr(pattern)[:40]
+        raise InputError(
+            f"{shown} is not a pattern: give text of 1 to {MAX_NAME} bytes, such as 'robot-7/*'"
+        ) from None
+
+
+def check_subscription(given: Iterable[str]) -> tuple[str, ...]:
+    """A subscriber's patterns, each once. Raises InputError if they are unusable."""
+    sizes = {pattern: size for pattern in given if (size := check_pattern(pattern))}
+    if not sizes:
+        raise InputError("give a pattern to subscribe to, such as 'robot-7/*', or '*' for all")
+    if len(sizes) > MAX_PATTERNS or sum(sizes.values()) > MAX_PATTERN_BYTES:
+        raise InputError(
+            f"a subscriber may have {MAX_PATTERNS} patterns, of {MAX_PATTERN_BYTES} bytes "
+            "together: use * to cover several streams"
+        )
+    return tuple(sizes)
+
+
+@lru_cache(maxsize=256)
+def matcher(*sets: tuple[str, ...]) -> Matcher:
+    """The names that match a pattern in each of `sets`. Equal sets mostly share one matcher."""
+    each = ("|".join(map(translate, patterns)) or "(?!)" for patterns in sets)
+    return re.compile("".join(f"(?={either})" for either in each)).match

@@ -1,0 +1,72 @@
+"""The subscriber's state machine: one set of streams, and a subscription on each link.
+
+Give each of its `links` that link's packets, call its `poll` until it returns None, and call it
+again at `deadline`.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+
+from aoi_service.protocol.handshake.connection import Connector
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.reasons import Reason
+from aoi_service.protocol.streams.mirror import Mirror, Written
+from aoi_service.protocol.streams.patterns import check_subscription
+from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.subscriber_link import SubscriberLink
+from aoi_service.protocol.wire import packets
+
+
+class SubscriberCore:
+    """It has a link for each of `standbys`, which says whether that one waits while others answer.
+
+    A program that also sends gives its `sender` id and what it has `written`, so that none of its
+    values comes back. Raises InputError if the patterns are unusable.
+    """
+
+    def __init__(
+        self,
+        now: float,
+        patterns: Iterable[str],
+        *,
+        key: Key = OPEN_KEY,
+        standbys: Sequence[bool] = (False,),
+        sender: bytes | None = None,
+        written: Written | None = None,
+        synced: bool = False,
+        wall: Callable[[float], float] = float,
+        random: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        self.patterns = check_subscription(patterns)
+        self.dropped: Counter[Reason] = Counter()
+        self._mirror = Mirror(now, self.dropped, HEARTBEAT, written)
+        self.streams = self._mirror.streams
+        hello = packets.Hello(sender or random(packets.ID_SIZE), 0.0, HEARTBEAT, 0.0, synced)
+        self.links = [
+            SubscriberLink(
+                now,
+                self._mirror,
+                Key(key.secret, self.patterns),
+                Connector(key, 1.0, wall, random),
+                hello._replace(subscribe=number),
+                wall,
+            )
+            for number in range(len(standbys))
+        ]
+        usual = [link for link, standby in zip(self.links, standbys, strict=True) if not standby]
+        for link, standby in zip(self.links, standbys, strict=True):
+            link.yields_to = usual if standby else []
+
+    @property
+    def connections(self) -> int:
+        return sum(link.is_subscribed for link in self.links)
+
+    def deadline(self) -> float:
+        """When a link next has something, if nothing comes in first. It may be in the past."""
+        return min([link.deadline() for link in self.links])
+
+    def discard(self, now: float, name: str) -> Stream | None:
+        """Ends a stream here, if it is held. Its next update starts it again."""
+        return self._mirror.discard(name)
