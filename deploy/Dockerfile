@@ -7,7 +7,7 @@ RUN apt-get update \
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY aoi_service aoi_service
-RUN python -m venv /opt/aoi && /opt/aoi/bin/pip install --no-cache-dir ".[mqtt]"
+RUN python -m venv /opt/aoi && /opt/aoi/bin/pip install --no-cache-dir ".[mqtt,nats]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/aoi /opt/aoi

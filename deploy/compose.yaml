@@ -1,4 +1,4 @@
-# A sender, an emulated link, a receiver, Prometheus and Grafana:
+# A sender, an emulated link, a receiver, NATS, Prometheus and Grafana:
 #   docker compose -f deploy/compose.yaml up --build
 # Then open http://127.0.0.1:3000. Ports are published on loopback only.
 name: aoi
@@ -37,10 +37,19 @@ services:
 
   receiver:
     <<: *aoi
-    command: receive udp://0.0.0.0:7400 --sink none --key-file /keys/aoi.key --http 0.0.0.0:9400
+    command: >-
+      receive udp://0.0.0.0:7400 --sink nats://nats:4222/fleet
+      --key-file /keys/aoi.key --http 0.0.0.0:9400
     volumes: ["keys:/keys:ro"]
     ports: ["127.0.0.1:9400:9400"]
     depends_on: *after-keygen
+
+  nats:
+    image: nats:2.10.27-alpine
+    command: --jetstream --store_dir /data
+    volumes: ["nats:/data"]
+    ports: ["127.0.0.1:4222:4222"]
+    restart: unless-stopped
 
   prometheus:
     image: prom/prometheus:v2.53.0
@@ -66,3 +75,4 @@ services:
 
 volumes:
   keys:
+  nats:

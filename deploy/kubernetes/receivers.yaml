@@ -12,9 +12,10 @@ data:
     url = ["udp://0.0.0.0:7400", "tcp://0.0.0.0:7400"]
     key-file = ["/keys/aoi.key"]
     http = "0.0.0.0:9400"
-    # Each pod has only its own senders' streams. A broker brings them together.
+    # Each pod has only its own senders' streams. A broker or a bucket brings them together.
     sink = ["none"]
     #sink = ["mqtt://mosquitto:1883"]
+    #sink = ["nats://aoi@nats:4222/fleet?replicas=3&password_file=/etc/nats/password"]
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -72,11 +73,14 @@ spec:
           volumeMounts:
             - { name: config, mountPath: /etc/aoi, readOnly: true }
             - { name: key, mountPath: /keys, readOnly: true }
+            - { name: nats, mountPath: /etc/nats, readOnly: true }
       volumes:
         - name: config
           configMap: { name: aoi-receiver }
         - name: key
           secret: { secretName: aoi-key, defaultMode: 0440 }
+        - name: nats
+          secret: { secretName: aoi-nats, defaultMode: 0440, optional: true }
 ---
 # The balancer keeps each flow on one pod. When that pod goes, its senders open a new flow from a
 # new port, and send their newest values to whichever pod answers.

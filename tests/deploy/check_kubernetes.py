@@ -148,13 +148,16 @@ def cluster(kubeconfig, tmp_path):
 
 def test_the_documented_commands_give_the_pods_what_they_mount(cluster):
     create_key(cluster.folder / "aoi.key")
+    (cluster.folder / "nats.password").write_text("p0123\n")
     for line in DOCUMENTED:
         cluster.run(line)
     template = cluster.get("deployment/aoi-receiver")["spec"]["template"]
-    config, key = template["spec"]["volumes"]
+    config, key, nats = template["spec"]["volumes"]
     settings = cluster.get(f"configmap/{config['configMap']['name']}")["data"]["receiver.toml"]
     (file,) = cluster.get(f"secret/{key['secret']['secretName']}")["data"]
     assert f'"/keys/{file}"' in settings
+    (file,) = cluster.get(f"secret/{nats['secret']['secretName']}")["data"]
+    assert f"/etc/nats/{file}" in settings
 
     cluster.run("kubectl create serviceaccount default")  # a controller's job
     template["metadata"]["name"] = "receiver"

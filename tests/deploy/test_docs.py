@@ -1,4 +1,4 @@
-"""The shell examples of docs/metrics.md, mqtt.md and deployment.md, as they are written."""
+"""The shell examples of the pages under docs/, as they are written."""
 
 import json
 import os
@@ -14,6 +14,7 @@ import pytest
 from aoi_service.protocol.reasons import Reason
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import Daemons, environment, free_port
+from bench.harness.nats import Nats
 
 ROOT = Path(__file__).parents[2]
 SENDER_METRICS = "curl -s 127.0.0.1:9401/metrics"
@@ -82,6 +83,20 @@ def test_mqtt_example(shell, program, tmp_path):
     with Mosquitto(program, tmp_path) as near, Mosquitto(program, tmp_path) as far:
         shell.ports = {"1883": near.port, "1884": far.port}
         assert "".join(map(shell.run, commands("mqtt"))) == "robot-7/battery 87.5\n"
+
+
+def test_nats_example(shell, program, tmp_path):
+    (reader,) = re.findall(r"```python\n(.*?)```", page("nats"), re.DOTALL)
+    with Nats(program, tmp_path) as node:
+        receive, send = (line.replace("4222", str(node.port)) for line in commands("nats")[1:3])
+        shell.run(receive)
+        shell.started[0].wait_for_log("connected to nats")
+        shell.run(send)
+        (tmp_path / "read.py").write_text(reader.replace("4222", str(node.port)))
+        read = shell.daemons.start("-u", "read.py", prefix=[sys.executable])
+        assert read.wait_for(lambda: read.output.endswith("\n") and read.output) == (
+            "robot-7.level b'0.75'\n"
+        )
 
 
 def test_deployment_examples(shell, tmp_path):

@@ -21,6 +21,7 @@ DEPLOY = ROOT / "deploy"
 UNITS = sorted(DEPLOY.glob("systemd/*.service"))
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
 MANIFESTS = list(yaml.safe_load_all((DEPLOY / "kubernetes/receivers.yaml").read_text()))
+NATS = list(yaml.safe_load_all((DEPLOY / "kubernetes/nats.yaml").read_text()))
 
 
 def output_of(*command):
@@ -117,7 +118,7 @@ def test_compose_restarts_every_daemon():
 
 def test_kubernetes_is_applied_on_the_server_side():
     """See check_kubernetes.py for what goes wrong otherwise."""
-    for path in (ROOT / "docs/deployment.md", DEPLOY / "kubernetes/receivers.yaml"):
+    for path in (ROOT / "docs/deployment.md", *DEPLOY.glob("kubernetes/*.yaml")):
         lines = re.findall(r"kubectl apply .*-f .*", path.read_text())
         assert lines
         assert all("--server-side" in line for line in lines)
@@ -188,7 +189,7 @@ def test_the_dashboards_are_what_the_generator_writes(tmp_path):
         assert (tmp_path / name).read_text() == (DEPLOY / "grafana/dashboards" / name).read_text()
 
 
-@pytest.mark.parametrize("manifest", MANIFESTS, ids=lambda manifest: manifest["kind"])
+@pytest.mark.parametrize("manifest", MANIFESTS + NATS, ids=lambda manifest: manifest["kind"])
 def test_each_manifest_fits_the_strict_schema(manifest):
     assert kubernetes_validate.validate(manifest, "1.30", strict=True) == "1.30"
 
@@ -197,9 +198,25 @@ def test_the_pods_accept_their_config_and_listen_on_the_declared_ports(host):
     by_kind = {manifest["kind"]: manifest for manifest in MANIFESTS}
     (container,) = by_kind["Deployment"]["spec"]["template"]["spec"]["containers"]
     ((name, config),) = by_kind["ConfigMap"]["data"].items()
+    host.put("/etc/nats/password", "secret")
     for variant in with_each_example(config):
         host.put(f"/etc/aoi/{name}", variant)
         host.accepts(container["args"])
     settings = tomllib.loads(config)
     declared = [f"{port['name']}://0.0.0.0:{port['containerPort']}" for port in container["ports"]]
     assert declared == [*settings["url"], f"http://{settings['http']}"]
+
+
+def test_nats_accepts_its_pods_config_which_names_every_pod(program, host, monkeypatch):
+    by_kind = {manifest["kind"]: manifest for manifest in NATS}
+    pods = by_kind["StatefulSet"]["spec"]
+    (container,) = pods["template"]["spec"]["containers"]
+    ((name, config),) = by_kind["ConfigMap"]["data"].items()
+    host.put(f"/etc/nats/{name}", config)
+    for variable in container["env"]:
+        monkeypatch.setenv(variable["name"], "p0123\n")
+    assert "is valid" in output_of(
+        program("nats-server"), "-t", *map(host.moved, container["args"])
+    )
+    routes = [f"nats-{index}.{pods['serviceName']}" for index in range(pods["replicas"])]
+    assert re.findall(r"nats://(.*?):6222", config) == routes

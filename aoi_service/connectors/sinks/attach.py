@@ -29,9 +29,15 @@ def _find(text: str) -> Sink:
 
         bridge.check_url(text, source=False)
         return partial(bridge.drain, text)
+    if text.startswith(("nats://", "natss://")):
+        from aoi_service.connectors.nats.bridge import check_url, drain
+
+        check_url(text)
+        return partial(drain, text)
     # What follows a colon may be a password.
     kind = text.partition(":")[0]
-    raise InputError(f"{kind!r} is not a sink: give stdout, none or mqtt://HOST:PORT")
+    kinds = "stdout, none, mqtt://HOST:PORT or nats://HOST:PORT/BUCKET"
+    raise InputError(f"{kind!r} is not a sink: give {kinds}")
 
 
 async def drain_all(sinks: Iterable[Sink], driver: Holder) -> None:

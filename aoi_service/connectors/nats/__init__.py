@@ -1,0 +1,1 @@
+"""The sink for a NATS JetStream key-value bucket."""
