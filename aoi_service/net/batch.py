@@ -17,6 +17,8 @@ class Batch:
     def __init__(self) -> None:
         self.busy = False
         """A value has been deferred since this was last cleared."""
+        self.closed = True
+        """It holds nothing and allows nothing, so `take` can be spared."""
         self._values: dict[str, Value | None] = {}
         self._removed: set[str] = set()
         """Their sources stop, even if a later value has taken the removal's place."""
@@ -27,7 +29,7 @@ class Batch:
     def allow(self, size: float, gain: float) -> None:
         """Values may be deferred up to this many bytes and this much gain, until `take`."""
         with self._lock:
-            self._bytes, self._gain = size, gain
+            self._bytes, self._gain, self.closed = size, gain, False
 
     def defer(self, slot: Slot, value: Value) -> bool:
         """Keeps the value if it is within what is allowed, and says so."""
@@ -43,7 +45,7 @@ class Batch:
         """Keeps a value, or None for a removal. Says whether the loop must be told to `take`."""
         with self._lock:
             first, self._announced = not self._announced, True
-            self._values[stream] = value
+            self._values[stream], self.closed = value, False
             if value is None:
                 self._removed.add(stream)
         return first
@@ -53,4 +55,5 @@ class Batch:
         with self._lock:
             taken = self._values, self._removed
             self._values, self._removed, self._bytes, self._announced = {}, set(), 0.0, False
+            self.closed = True
         return taken

@@ -198,6 +198,8 @@ class SenderDriver:
             raise
 
     def _apply_pending(self) -> None:
+        if self._batch.closed:
+            return
         published, removed = self._batch.take()
         now, publish = clock.now(), self.core.publish
         for stream, value in published.items():
@@ -250,7 +252,9 @@ class SenderDriver:
         planned = now < self._planned
         self._due = self._planned if planned and self._planned < deadline else deadline
         self._timer.set(self._due)
-        self._batch.allow(*self.core.spare(planned))
+        size, gain = self.core.spare(planned)
+        if size > 0:
+            self._batch.allow(size, gain)
 
     def _pump(self) -> None:
         """Does all that is due, and sets the timer for what is not."""

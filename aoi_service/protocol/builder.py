@@ -3,7 +3,7 @@
 A packet has at most one frame of a stream, so it changes each stream at most once.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from aoi_service.protocol.encoder import Carried, Encoder, Update
 from aoi_service.protocol.limits import MAX_FRAMES, MAX_VALUE
@@ -18,7 +18,8 @@ _CROWDED = 0.1
 """Seconds that a large value waits when the receiver has no room for its fragments."""
 
 
-class Room(NamedTuple):
+@dataclass(slots=True)
+class Room:
     """What a packet may hold."""
 
     target: int
@@ -29,18 +30,20 @@ class Room(NamedTuple):
     """New updates at the most. Fragments of earlier ones do not count."""
 
 
-class Contents(NamedTuple):
-    frames: bytes
-    carried: list[Carried]
-    updates: list[Update]
-    """Those that begin in this packet."""
+Contents = tuple[bytes, list[Carried], list[Update]]
+"""The frames, what each carries, and the updates that begin in this packet."""
 
 
 class Builder:
-    """`stamp` is the packet's own, which an update in fragments takes with it."""
+    """`stamp` is the packet's time and uncertainty, which an update in fragments takes with it."""
 
     def __init__(
-        self, now: float, number: int, stamp: bytes, scheduler: Scheduler, encoder: Encoder
+        self,
+        now: float,
+        number: int,
+        stamp: tuple[float, float],
+        scheduler: Scheduler,
+        encoder: Encoder,
     ) -> None:
         self._now, self._number, self._stamp = now, number, stamp
         self._scheduler, self._encoder = scheduler, encoder
@@ -72,12 +75,11 @@ class Builder:
         if self._named > 1:
             self._squeeze()
         body = self._block + b"".join(self._frames[self._in_block :])
-        return Contents(body, list(self._carried.values()), self._updates)
+        return body, list(self._carried.values()), self._updates
 
-    def _fits(self, size: float, most: int) -> bool:
-        return self._size + size <= most or (
-            self._named > 1 and self._squeeze() and self._size + size <= most
-        )
+    def _makes_room(self, size: float, most: int) -> bool:
+        """Whether `size` bytes, which are too many, fit once the frames so far are squeezed."""
+        return self._named > 1 and self._squeeze() and self._size + size <= most
 
     def _squeeze(self) -> bool:
         """Deflates the frames so far together, since names have much in common. Says if it won."""
@@ -94,25 +96,28 @@ class Builder:
     def _add_update(self, turn: Turn, room: Room) -> bool:
         # A value that will need fragments may as well start in what is left.
         least = _LEAST_FRAGMENT if turn.queued > room.limit else turn.queued / 2
-        if self._frames and not self._fits(least, room.target):
+        tight = self._frames and self._size + least > room.target
+        if tight and not self._makes_room(least, room.target):
             return False
         now, encoder, update = self._now, self._encoder, Update(turn, self._number)
         frame, expansion, named = encoder.encode(now, update)
-        whole = len(frame) <= room.limit
-        if expansion > self._allowance or (whole and not self._fits(len(frame), room.limit)):
+        size = len(frame)
+        whole = size <= room.limit
+        tight = whole and self._size + size > room.limit
+        if expansion > self._allowance or (tight and not self._makes_room(size, room.limit)):
             return False
         if not whole and not encoder.may_split(turn):
             turn.not_before = now + _CROWDED
             return True
         encoder.sent(update)
-        self._scheduler.sent(now, turn, self._number, len(frame))
+        self._scheduler.sent(now, turn, self._number, size)
         self._updates.append(update)
         if whole:
             self._named += named
             self._append(frame, (update, 0), expansion)
         else:
-            index = self._scheduler.index(now, turn, len(frame))
-            encoder.split(update, self._stamp + frame, expansion, index)
+            index = self._scheduler.index(now, turn, size)
+            encoder.split(update, frames.encode_stamp(*self._stamp) + frame, expansion, index)
             self._add_fragment(turn, room)
         return True
 

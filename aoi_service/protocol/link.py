@@ -90,9 +90,10 @@ class Link:
         """The bytes and gain of values that would not bring the next `poll` forward, and so may be
         published as late as that. It takes a packet that is waiting, or a poll that is `planned`
         for the end of gathering."""
-        sending, scheduler, lacking = self.transmitter, self.scheduler, self.gather.lacking
+        sending, scheduler = self.transmitter, self.scheduler
         if sending is None or sending.connection.format == 1 or len(scheduler.turns) < 2:
             return 0.0, 0.0
+        lacking = self.gather.lacking
         if scheduler.ready:
             return sending.full - scheduler.backlog, lacking if lacking > 0 else math.inf
         return sending.full if planned else 0.0, lacking
@@ -183,7 +184,7 @@ class Link:
             self._ready_since = max(scheduler.ready_since, self.others_updated)
         room = sending.room(now, self._ready_since)
         if now < self.updates_from:
-            room = room._replace(updates=0)
+            room.updates = 0
         if self.has_sources and self._held_until is None:
             self.to_sample = scheduler.due_samples(now, room.target, room.updates)
             if self.to_sample:

@@ -109,13 +109,14 @@ class Recovery:
         self, now: float, update: Update, bits: int, arrived: float, delivered: list[Slot]
     ) -> None:
         turn = update.turn
-        slot, before = turn.slot, (turn.carrying, turn.owed, turn.not_before)
+        slot, carrying = turn.slot, turn.carrying
         whole = self._encoder.acknowledged(update, bits)
         if slot not in self._scheduler.turns:
             return
+        moved = turn.carrying != carrying
         if whole:
             if slot.refusal is not None:
-                slot.refusal, turn.not_before = None, turn.last_sent + slot.period
+                slot.refusal, turn.not_before, moved = None, turn.last_sent + slot.period, True
             if update.seq > slot.acknowledged_seq:
                 slot.acknowledged_seq = update.seq
             if update.packed is not None:
@@ -128,8 +129,9 @@ class Recovery:
                 if slot.removed and not self._encoder.in_transit(turn):
                     self.end(slot)
                     return
+                moved = moved or turn.owed
                 turn.held, turn.last_number, turn.owed = update.born, -1, False
-        if (turn.carrying, turn.owed, turn.not_before) != before:
+        if moved:
             self._scheduler.offer(now, turn)
 
     def end(self, slot: Slot) -> None:

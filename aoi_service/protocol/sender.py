@@ -143,7 +143,7 @@ class SenderCore:
     def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
         slot = self._slot(now, stream, len(packed))
-        self.outbox.put(slot, packed, min(born, now), b"", False)
+        self.outbox.put(slot, packed, born if born < now else now, b"", False)
         slot.wants_sample = True
         self._changed(now, slot)
         for link in self.links:

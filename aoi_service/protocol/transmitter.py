@@ -140,27 +140,26 @@ class Transmitter:
         connection, pacer, scheduler = self.connection, self._pacer, self._scheduler
         number, headers = connection.next_number, self._terms.headers
         brisk = max(_BRISK * pacer.threshold, pacer.timeout)
-        if connection.format == 1:
-            contents, quiet = self._single(now, number, room, brisk)
-        else:
-            contents, quiet = self._framed(now, number, room, brisk)
-        if not contents.carried:
+        fill = self._single if connection.format == 1 else self._framed
+        (body, carried, updates), quiet = fill(now, number, room, brisk)
+        if not carried:
             return None
-        packet = connection.seal(contents.frames)
-        for update in contents.updates:
+        packet, cost = connection.seal(body), self._terms.cost
+        for update in updates:
             slot = update.turn.slot
             slot.meter.updates += 1
-            slot.meter.spent += self._terms.cost
+            if cost:
+                slot.meter.spent += cost
             if quiet:
                 slot.unasked += update.born - update.turn.before
-        shared = len(scheduler.turns) > 1 or contents.carried[0][1] != 0
+        shared = len(scheduler.turns) > 1 or carried[0][1] != 0
         sent = Sent(
             self._numbered + number,
             len(packet) + headers,
             quiet,
-            len(contents.updates),
+            len(updates),
             scheduler.backlog if shared else 0.0,
-            0.0 if shared else contents.carried[0][0].turn.slot.period,
+            0.0 if shared else carried[0][0].turn.slot.period,
             shared,
             packets.ACK_SIZE + headers,
         )
@@ -169,35 +168,37 @@ class Transmitter:
         if connection.format == 1 and len(packet) > limits.MAX_DATAGRAM:
             timeout += len(packet) / _SLOWEST_TCP
             self.bulky_until = now + timeout if pacer.window == 1 else -math.inf
-        flight = Flight(number, now, len(packet), contents.carried)
+        flight = Flight(number, now, len(packet), carried)
         self.recovery.sent(flight, math.inf if quiet else timeout)
         self.mtu.sent(now, len(packet), timeout)
         self.last_sent, self.ask_due = now, now + brisk if quiet else math.inf
         if self._unanswered and connection.format == 1 and not self._terms.tcp:
             # Format 1 cannot make a value smaller, so its small probe is a heartbeat behind it.
             self.ask_due = now if len(packet) > LEAST else self.ask_due
-        self._last_update = now if contents.updates else self._last_update
+        self._last_update = now if updates else self._last_update
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
         return packet
 
     def _framed(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
         offset, uncertainty = self.connection.offset(now)
-        stamp = frames.encode_stamp(now + offset, uncertainty)
-        contents = Builder(now, number, stamp, self._scheduler, self.encoder).fill(room)
+        stamp = now + offset, uncertainty
+        body, carried, updates = Builder(now, number, stamp, self._scheduler, self.encoder).fill(
+            room
+        )
         # The end of a burst asks for an ACK, since nothing may follow to show its loss.
         more = self._scheduler.backlog or (now - self.last_sent < brisk and not self._had_backlog)
         quiet_until = -math.inf
         if more and not self._unanswered:
-            size = len(contents.frames) + _ENVELOPE + self._terms.headers
+            size = len(body) + _ENVELOPE + self._terms.headers
             quiet_until = self._pacer.quiet_until(now, size)
-        if quiet := quiet_until > -math.inf:
-            stamp = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
-        return Contents(stamp + contents.frames, contents.carried, contents.updates), quiet
+        head = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
+        return (head + body, carried, updates), quiet_until > -math.inf
 
     def _single(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
         """Format 1: one whole update, with no metadata. A removal cannot be sent."""
-        scheduler, nothing = self._scheduler, (Contents(b"", [], []), False)
+        scheduler = self._scheduler
+        nothing: tuple[Contents, bool] = (b"", [], []), False
         if (turn := scheduler.peek(now)) is None or turn.needs_sample:
             return nothing
         slot, update = turn.slot, Update(turn, number)
@@ -222,7 +223,7 @@ class Transmitter:
             turn.not_before = now + self._terms.heartbeat  # The link seems to drop this size.
         scheduler.offer(now, turn)
         slot.meter.bytes += len(body)
-        return Contents(body, [(update, 0)], [update]), quiet_until > -math.inf
+        return (body, [(update, 0)], [update]), quiet_until > -math.inf
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> Acknowledged:
         """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come."""
@@ -239,9 +240,12 @@ class Transmitter:
             repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
             self._teach(now, flight, ack.arrived, len(lost), len(unheard), repaired, overtaken)
         if not self._terms.tcp:
-            size = max([flight.size, *(each.size for each in unheard)])
-            larger = (each.size for each in lost if each.size > size)
-            self.mtu.acked(now, size, min(larger, default=math.inf))
+            size, least_lost = flight.size, math.inf
+            for each in unheard:
+                size = each.size if each.size > size else size
+            for each in lost:
+                least_lost = each.size if size < each.size < least_lost else least_lost
+            self.mtu.acked(now, size, least_lost)
         arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
         delivered, refused = self.recovery.acknowledged(now, flight, unheard, ack, arrived)
         if flights.newest is None:

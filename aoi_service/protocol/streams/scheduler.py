@@ -73,7 +73,8 @@ class Scheduler:
         """When a stream next has something to send; −∞ if one has now, ∞ if none will."""
         if self._ready:
             return -math.inf
-        return self._waiting[0][0] if _top(self._waiting) else math.inf
+        waiting = self._waiting
+        return waiting[0][0] if waiting and _top(waiting) else math.inf
 
     def changed(self, now: float, slot: Slot) -> None:
         """The slot has a new value, a source, or has been removed."""
@@ -151,7 +152,7 @@ class Scheduler:
     def wake(self, now: float) -> None:
         """Makes ready the turns whose time has come."""
         waiting = self._waiting
-        while (turn := _top(waiting)) and waiting[0][0] <= now:
+        while waiting and (turn := _top(waiting)) and waiting[0][0] <= now:
             heappop(waiting)
             self._enqueue(now, turn)
 

@@ -15,6 +15,8 @@ _CONTAINERS = {list, dict}
 _NUMBERS, _TEXTS = {float, bool}, {bytes, str}
 _SCALARS = {int, *_NUMBERS, *_TEXTS}
 _OTHER_BYTES = bytes(byte for byte in range(256) if byte not in _CONTAINER_MARKS)
+_BYTES_HEADS = [bytes([0xC4, size]) for size in range(256)]
+"""msgpack's "bin 8". Most of a broker's payloads need only this, which is quicker than a packer."""
 
 
 def check_name(name: object) -> int:
@@ -45,6 +47,8 @@ def _plain(value: Any) -> Any:
 
 def encode_value(value: Any) -> bytes:
     """`value` as msgpack. Raises InputError, with the reason, if a receiver could not read it."""
+    if type(value) is bytes and len(value) < len(_BYTES_HEADS):
+        return _BYTES_HEADS[len(value)] + value
     try:
         if type(value) in _NUMBERS or (type(value) in _TEXTS and len(value) <= MAX_DATAGRAM):
             return packer.pack(value)  # It is quicker, but keeps a buffer of its largest value.
