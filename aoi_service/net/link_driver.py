@@ -32,7 +32,7 @@ class LinkDriver:
         target = self._target
         dialer = TcpDialer if target.options.tcp else UdpDialer
         self.dialer: Dialer = dialer(target.url, on_packet, on_open)
-        self.dialer.via = target.via
+        self.dialer.via, self.dialer.dscp = target.via, target.dscp
 
     def close(self) -> None:
         if goodbye := self._link.close():

@@ -53,6 +53,7 @@ class SenderCore:
         self.slots = self.outbox.slots
         self.links: list[Link] = []
         sender, cost, gathers = random(8), pacing.update_cost, pacing.max_rate == "auto"
+        self.id = sender
         for pacer, each in zip(pacers, options, strict=True):
             idle = _idle_spacing(pacing, each, len(options))
             beat = max(HEARTBEAT, 2 * idle)
