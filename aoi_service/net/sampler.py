@@ -99,7 +99,8 @@ class Sampler:
         return True
 
     def _read(self) -> tuple[float, object]:
-        return clock.now(), self._source()
+        # A read may still be queued for the thread when its stream is removed.
+        return clock.now(), None if self._task.cancelling() else self._source()
 
 
 class Samplers:
