@@ -207,7 +207,8 @@ class SenderDriver:
                 if stream in removed:
                     self._apply(stream, None)
                 if value is not None:
-                    publish(now, stream, *value)
+                    packed, born, meta, once = value
+                    publish(now, stream, packed, born, meta, once)
             except InputError as error:
                 self._log.warning("publish", f"stream {stream!r}: {error}")
 

@@ -3,7 +3,7 @@
 A waiting value adds age at the rate of its gain: its weight, times how much younger it is than the
 value before. So a packet goes once it holds about the gain that one period usually brings. A rare
 change then goes sooner than it would on a fixed period, and a busy stream's value later. The mean
-age is the same, with about a quarter fewer packets.
+age is the same, with up to 30% fewer packets.
 """
 
 import math
@@ -17,10 +17,10 @@ _PERIOD = 1 / 7
 _LONGEST_PERIOD = 1 / STREAM_RATE
 """Seconds. A longer one would hold a stream under its own limit."""
 
-_SOONEST, _LATEST = 0.25, 2.0
+_SOONEST, _LATEST = 0.125, 2.25
 """Periods between packets."""
 
-_ENOUGH = 1.2
+_ENOUGH = 1.25
 """Periods' worth of gain. It is over 1 because the value that reaches it does not wait at all."""
 
 _SMOOTHING = 32

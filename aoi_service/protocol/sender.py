@@ -24,6 +24,7 @@ from aoi_service.protocol.transmitter import Terms
 from aoi_service.protocol.wire import packets
 
 _FORMAT_1_DATAGRAM = limits.MAX_DATAGRAM - packets.UPDATE_OVERHEAD
+_ALWAYS_FITS = _FORMAT_1_DATAGRAM - limits.MAX_NAME
 
 _PLAIN = (LinkOptions(),)
 
@@ -113,7 +114,7 @@ class SenderCore:
 
     def _slot(self, now: float, stream: str, size: int) -> Slot:
         slot = self.slots.get(stream) if type(stream) is str else None
-        if slot is None or size > _FORMAT_1_DATAGRAM - limits.MAX_NAME:
+        if slot is None or size > _ALWAYS_FITS:
             self.check(stream, size)
         return slot or self.outbox.slot(now, stream)
 

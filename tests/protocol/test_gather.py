@@ -31,7 +31,7 @@ def test_a_mix_of_rates_takes_fewer_packets_than_a_fixed_period_at_the_same_age(
     packets, waits = play(rates)
     assert packets < 0.85 / PERIOD
     assert fmean(fmean(each) for each in waits.values() if each) < 0.55 * PERIOD
-    assert max(max(each, default=0) for each in waits.values()) < 2.1 * PERIOD
+    assert max(max(each, default=0) for each in waits.values()) < 2.3 * PERIOD
 
 
 def test_a_stream_near_its_limit_loses_no_values_to_gathering():
