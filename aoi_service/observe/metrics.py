@@ -50,7 +50,7 @@ _Measure = Callable[[View, AnyStream, float], float | None]
 _BRIEF_FAMILIES: list[tuple[Metric, _Measure]] = [
     (
         Counter("aoi_age_integral", "Age integrated over time; its rate() is the exact mean age."),
-        lambda view, stream, now: view.read(stream, now).integral,
+        lambda view, stream, now: view.integral(stream, now),
     ),
     (
         Gauge("aoi_age_seconds", "Time since the receiver's newest value was taken."),
@@ -66,7 +66,7 @@ _BRIEF_FAMILIES: list[tuple[Metric, _Measure]] = [
     ),
     (
         Gauge("aoi_link_up", "1 while the other end is heard, even if it has nothing new."),
-        lambda view, stream, now: view.link_up(stream, now),
+        lambda view, stream, now: int(view.link_up(stream, now)),
     ),
 ]
 
@@ -92,8 +92,8 @@ _BATCH = 25
 _PEAKS = HistogramMetricFamily("aoi_peak_age_seconds", "Age just before each update arrived.")
 # Joining these with a stream's label gives a template for all its lines.
 _PEAK_PIECES = (
-    "".join(f'{_PEAKS.name}_bucket{{@,le="{le}"}} %d\n' for le in (*PEAK_BOUNDS, "+Inf"))
-    + f"{_PEAKS.name}_count{{@}} %d\n{_PEAKS.name}_sum{{@}} %.12g\n"
+    "".join(f'{_PEAKS.name}_bucket{{stream="@",le="{le}"}} %d\n' for le in (*PEAK_BOUNDS, "+Inf"))
+    + f'{_PEAKS.name}_count{{stream="@"}} %d\n{_PEAKS.name}_sum{{stream="@"}} %.12g\n'
 ).split("@")
 
 
@@ -107,8 +107,10 @@ def _text(family: Metric) -> str:
 
 
 def _label(stream: AnyStream) -> str:
-    name = stream.name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
-    return f'stream="{name}"'
+    name = stream.name
+    if '"' in name or "\\" in name or "\n" in name:
+        return name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+    return name
 
 
 def _lines(
@@ -116,10 +118,11 @@ def _lines(
 ) -> Iterator[str]:
     yield _text(family)
     name = family.name + ("_total" if family.type == "counter" else "")
+    line = f'{name}{{stream="%s"}} %.15g\n'
     for start in range(0, len(streams), _BATCH):
         moment = now()
         lines = [
-            f"{name}{{{_label(stream)}}} {value:.15g}\n"
+            line % (_label(stream), value)
             for stream in streams[start : start + _BATCH]
             if (value := measure(view, stream, moment)) is not None
         ]

@@ -33,6 +33,9 @@ class View(Protocol):
     def age(self, stream: Any, now: float) -> float:
         """The same as in `read`, and quicker where it can be."""
 
+    def integral(self, stream: Any, now: float) -> float:
+        """Likewise."""
+
     def uncertainty(self, stream: Any, now: float) -> float | None: ...
 
     def link_up(self, stream: Any, now: float) -> bool: ...
@@ -73,6 +76,9 @@ class ReceiverView:
 
     def age(self, stream: Stream, now: float) -> float:
         return now - stream.meter.born
+
+    def integral(self, stream: Stream, now: float) -> float:
+        return stream.meter.integral(now)
 
     def uncertainty(self, stream: Stream, now: float) -> float | None:
         return stream.uncertainty
@@ -118,6 +124,9 @@ class SenderView:
 
     def age(self, stream: Slot, now: float) -> float:
         return stream.read(now).age
+
+    def integral(self, stream: Slot, now: float) -> float:
+        return stream.read(now).integral
 
     def uncertainty(self, stream: Slot, now: float) -> float | None:
         return self._core.best(now).uncertainty(now)

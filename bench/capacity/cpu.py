@@ -84,11 +84,20 @@ def _format_1(daemons: Daemons, senders: int = 1, sink: str = "none") -> Contend
 
 def _format_2(daemons: Daemons, streams: int, senders: int = 1) -> tuple[Contender, Rehearsal]:
     pid, socks, key = _receiver(daemons, senders, "none")
-    rehearsals = [Rehearsal(sock, key, streams, f"robot-{i}") for i, sock in enumerate(socks)]
+    rehearsals = [Rehearsal(f"robot-{index}", streams) for index in range(senders)]
+
+    def make(
+        each: Rehearsal, connection: Connection, updates: int
+    ) -> tuple[list[load.Packet], int]:
+        bodies, updates = each.take(updates)
+        return [(connection.seal(body), answered) for body, answered in bodies], updates
+
+    makers = []
     for sock, each in zip(socks, rehearsals, strict=True):
-        load.exchange(sock, each.take(_WARM_UP + 3 * streams)[0])
+        makers.append(partial(make, each, load.connect(sock, key, agreed=2)))
+        load.exchange(sock, makers[-1](_WARM_UP + 3 * streams)[0])
         each.updates = each.packets = each.acks = each.bytes = each.sender_seconds = 0
-    return ([pid], _driver(socks, [each.take for each in rehearsals])), rehearsals[0]
+    return ([pid], _driver(socks, makers)), rehearsals[0]
 
 
 def _coap(daemons: Daemons) -> Contender:

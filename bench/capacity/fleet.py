@@ -1,64 +1,81 @@
-"""One receiver under a fleet, while a real Prometheus scrapes it."""
+"""One receiver with 100,000 streams, each updated once in 10 s, while Prometheus scrapes it."""
 
 import json
 import os
+import random
 import socket
 import struct
 import time
 import urllib.request
 from itertools import count
+from pathlib import Path
+from urllib.parse import urlencode
 
 import numpy as np
 import psutil
 
 from aoi_service.net.keyfile import load_key
+from aoi_service.protocol.wire import frames
 from bench.capacity import load
+from bench.capacity.rehearsal import Rehearsal
 from bench.harness.daemons import Daemon, Daemons, free_port, wait_until
 
-_RATE = 10_000
-"""Updates a second, whatever the number of streams, so that only that number differs."""
-_PER_CONNECTION = 10
-_SCRAPED_FOR = 60.0
+_SENDERS, _STREAMS_EACH = 10_000, 10
+"""Each sender sends one update a second in a packet of its own, which is the dearest way."""
+_WARM_UP, _UNSCRAPED, _SCRAPED = 21.0, 15.0, 60.0
+"""Seconds. After the first, every stream has a name and a base at the receiver."""
+_SCRAPE_INTERVAL = 15.0
+"""Seconds, as in deploy/prometheus."""
+_PLACEHOLDER = "robot-#####"
 _SO_TIMESTAMPNS = 35
 
 
 class Fleet:
-    def __init__(
-        self, daemons: Daemons, streams: int, rate: int = _RATE, sink: str = "none"
-    ) -> None:
-        self._rate = rate
-        self.receiver = daemons.receive("--key-file", "key", "--sink", sink, http=True)
-        self.receiver.get("/metrics")
-        self.process = psutil.Process(self.receiver.process.pid)
-        self.empty = self.process.memory_info().rss
-        self._sock = load.dial(load.port_of(self.receiver.url))
+    """Every sender sends the frames of one rehearsed sender, under its own name and keys."""
+
+    def __init__(self, daemons: Daemons, receiver: Daemon, seconds: float) -> None:
+        rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS_EACH, at_once=1, hertz=1)
+        (heartbeat, _), *script = rehearsal.take(int(seconds) + 5)[0]
+        self._script = [(frames.decode_stamp(body), body, answered) for body, answered in script]
+        self._sock = load.dial(load.port_of(receiver.url))
         key = load_key(daemons.folder / "key")
-        connections = [load.connect(self._sock, key) for _ in range(streams // _PER_CONNECTION)]
-        self._streams = [
-            (connection, f"robot-{robot}/sensor-{sensor}")
-            for sensor in range(_PER_CONNECTION)
-            for robot, connection in enumerate(connections)
-        ]
+        self._senders = []
+        for index in range(_SENDERS):
+            connection = load.connect(self._sock, key, agreed=2)
+            self._senders.append((connection, time.monotonic(), b"robot-%05d" % index))
+            load.exchange(self._sock, [(connection.seal(heartbeat), True)])
+            time.sleep(max(self._senders[0][1] + index / 950 - time.monotonic(), 0))
+        random.Random(0).shuffle(self._senders)
         self._turns = count()
         # The kernel stamps each ACK, so that our own lateness in reading it does not count.
         self._sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self._sock.setblocking(False)
 
-    def run(self, duration: float) -> np.ndarray:
-        """Rows of (Unix time sent, ACK delay). The delay is infinite if no ACK came."""
+    def _next(self) -> load.Packet:
+        lap, index = divmod(next(self._turns), _SENDERS)
+        (_, uncertainty, quiet, at), body, answered = self._script[lap]
+        connection, opened, name = self._senders[index]
+        stamp = frames.encode_stamp(time.monotonic() - opened, uncertainty, quiet * (not answered))
+        return connection.seal(stamp + body[at:].replace(_PLACEHOLDER.encode(), name)), answered
+
+    def run(self, seconds: float) -> np.ndarray:
+        """Rows of (Unix time sent, ACK delay). The delay is infinite if no ACK came.
+
+        Packets leave at random times, as from independent senders.
+        """
         waiting, done = {}, []
-        start, sent = time.monotonic(), 0
-        while (elapsed := time.monotonic() - start) < duration + 0.2:
-            # At most 5 ms are caught up, or a pause of ours would arrive as a burst.
-            due = int(min(elapsed, duration) * self._rate)
-            for _ in range(min(due - sent, self._rate // 200)):
-                lap, index = divmod(next(self._turns), len(self._streams))
-                packet = load.update(*self._streams[index], lap + 1)
+        due, rng = time.monotonic(), random.Random(0)
+        for _ in range(int(seconds * _SENDERS)):
+            due += rng.expovariate(_SENDERS)
+            if (early := due - time.monotonic()) > 0:
+                time.sleep(early)
+            packet, answered = self._next()
+            if answered:
                 waiting[packet[2:14]] = time.time()
-                self._sock.send(packet)
-            sent = due
+            self._sock.send(packet)
             self._collect(waiting, done)
-            time.sleep(0.001)
+        time.sleep(0.1)
+        self._collect(waiting, done)
         return np.array(done + [(when, np.inf) for when in waiting.values()])
 
     def _collect(self, waiting: dict, done: list) -> None:
@@ -71,63 +88,88 @@ class Fleet:
             if when := waiting.pop(ack[2:14], None):
                 done.append((when, seconds + nanoseconds / 1e9 - when))
 
-    def cpu_per_update(self, duration: float) -> float:
-        before = load.cpu_seconds(self.process.pid)
-        updates = len(self.run(duration))
-        return (load.cpu_seconds(self.process.pid) - before) / updates
+
+class _Prometheus:
+    def __init__(self, daemons: Daemons, target: Daemon) -> None:
+        targets = [{"targets": [target.http.partition("//")[2]]}]
+        config = {
+            "global": {"scrape_interval": f"{_SCRAPE_INTERVAL:.0f}s"},
+            "scrape_configs": [{"job_name": "aoi", "static_configs": targets}],
+        }
+        (daemons.folder / "prometheus.yml").write_text(json.dumps(config))
+        self._address = f"127.0.0.1:{free_port()}"
+        flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
+        flags.append(f"--web.listen-address={self._address}")
+        self.daemon = daemons.start(*flags, prefix=("nice", "prometheus"))
+        wait_until(lambda: "ready to receive" in self.daemon.log, "Prometheus")
+
+    def _ask(self, query: str) -> dict:
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        url = f"http://{self._address}/api/v1/query?{urlencode({'query': query})}"
+        with opener.open(url) as response:
+            return json.load(response)["data"]["result"][0]
+
+    def value(self, query: str) -> float:
+        return float(self._ask(query)["value"][1])
+
+    def history(self, metric: str) -> np.ndarray:
+        return np.array(self._ask(f"{metric}[5m]")["values"], dtype=float)
 
 
-def _prometheus(daemons: Daemons, target: Daemon) -> str:
-    job = {"job_name": "aoi", "static_configs": [{"targets": [target.http.partition("//")[2]]}]}
-    config = {"global": {"scrape_interval": "10s"}, "scrape_configs": [job]}
-    (daemons.folder / "prometheus.yml").write_text(json.dumps(config))
-    address = f"127.0.0.1:{free_port()}"
-    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
-    server = daemons.start(*flags, f"--web.listen-address={address}", prefix=("nice", "prometheus"))
-    wait_until(lambda: "ready to receive" in server.log, "Prometheus")
-    return address
-
-
-def _history(address: str, metric: str) -> np.ndarray:
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://{address}/api/v1/query?query={metric}[5m]") as response:
-        return np.array(json.load(response)["data"]["result"][0]["values"], dtype=float)
+def _watch(fleet: Fleet, pid: int, seconds: float) -> tuple[np.ndarray, float]:
+    """The ACKs, and the receiver's CPU for each second's worth of updates."""
+    before = load.cpu_seconds(pid)
+    acks = fleet.run(seconds)
+    return acks, (load.cpu_seconds(pid) - before) / seconds
 
 
 def measure(daemons: Daemons) -> dict[str, float]:
-    fleets = small, large = Fleet(daemons, 1_000), Fleet(daemons, 10_000)
-    for fleet in fleets:
-        fleet.run(1.5)
-    cpu = np.median([[fleet.cpu_per_update(2) for fleet in fleets] for _ in range(5)], axis=0)
-    small.receiver.kill()
+    flags = ("--key-file", "key", "--sink", "none", "--metrics", "brief")
+    receiver = daemons.receive(*flags, http=True)
+    process = psutil.Process(receiver.process.pid)
+    empty = process.memory_info().rss
+    # By default a sleep may last 50 µs longer, which would bunch the packets and flatter us.
+    Path("/proc/self/timerslack_ns").write_text("1")
 
     # The fleet and Prometheus stand for other hosts, so they keep off the receiver's core.
     cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(large.process.pid, cores[:1])
+    os.sched_setaffinity(process.pid, cores[:1])
     os.sched_setaffinity(0, cores[1:] or cores)
     try:
-        address = _prometheus(daemons, large.receiver)
-        before = load.cpu_seconds(large.process.pid)
-        sent, delays = large.run(_SCRAPED_FOR).T
+        fleet = Fleet(daemons, receiver, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
+        fleet.run(_WARM_UP)
+        _, alone = _watch(fleet, process.pid, _UNSCRAPED)
+        prometheus = _Prometheus(daemons, receiver)
+        fleet.run(_WARM_UP)  # Prometheus takes a few seconds to begin.
+        wakes = process.num_ctx_switches().voluntary
+        acks, share = _watch(fleet, process.pid, _SCRAPED)
+        wakes = process.num_ctx_switches().voluntary - wakes
     finally:
         os.sched_setaffinity(0, cores)
-    busy = load.cpu_seconds(large.process.pid) - before
-    scrapes = _history(address, "scrape_duration_seconds")
-    if not _history(address, "up")[:, 1].all():
-        raise RuntimeError("a scrape failed")
+    sent, delays = acks.T
+    scrapes = prometheus.history("scrape_duration_seconds")
     scraped = np.any([(at <= sent) & (sent <= at + took) for at, took in scrapes], axis=0)
     return {
-        "streams": json.loads(large.receiver.get("/v1/streams?stalest=1"))["count"],
-        "updates_per_second": len(sent) / _SCRAPED_FOR,
-        "bytes_per_stream": (large.process.memory_info().rss - large.empty) / 10_000,
-        "resident_bytes": large.process.memory_info().rss,
-        "cpu_1000_streams_seconds": cpu[0],
-        "cpu_10000_streams_seconds": cpu[1],
-        "cpu_10000_over_1000": cpu[1] / cpu[0],
+        "streams": prometheus.value("count(aoi_age_seconds)"),
+        "updates_per_second": _SCRAPED * _SENDERS / np.ptp(sent),
+        "mean_age_seconds": prometheus.value("avg(rate(aoi_age_integral_total[1m]))"),
+        "dropped": prometheus.value("sum(aoi_dropped_total)"),
+        "unanswered": np.isinf(delays).sum(),
+        "share_of_a_core": share,
+        "share_of_a_core_unscraped": alone,
+        "packets_per_wake": _SCRAPED * _SENDERS / wakes,
+        "resident_bytes": process.memory_info().rss,
+        "bytes_per_stream": (process.memory_info().rss - empty) / (_SENDERS * _STREAMS_EACH),
         "ack_p99_in_scrapes_seconds": np.quantile(delays[scraped], 0.99, method="higher"),
         "ack_p99_between_seconds": np.quantile(delays[~scraped], 0.99, method="higher"),
-        "unanswered": np.isinf(delays).sum(),
+        "ack_worst_in_scrapes_seconds": delays[scraped].max(),
+        "ack_worst_between_seconds": delays[~scraped].max(),
         "scrape_seconds": np.median(scrapes[:, 1]),
-        "scrape_cpu_seconds": (busy - cpu[1] * len(sent)) / len(scrapes),
-        "series": _history(address, "scrape_samples_scraped")[-1, 1],
+        "scrapes_failed": (prometheus.history("up")[:, 1] == 0).sum(),
+        "series": prometheus.value("scrape_samples_scraped"),
+        "prometheus_resident_bytes": psutil.Process(prometheus.daemon.process.pid)
+        .memory_info()
+        .rss,
+        "bytes_in_per_second": prometheus.value("rate(aoi_received_bytes_total[1m])"),
+        "bytes_out_per_second": prometheus.value("rate(aoi_sent_bytes_total[1m])"),
     }

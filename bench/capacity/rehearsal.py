@@ -1,19 +1,17 @@
 """Format 2 as a real sender makes it, at any speed that a benchmark needs.
 
-A sender and a receiver run in virtual time, and the sender's frames are sealed again for a real
-receiver. Each packet asks for an ACK if the rehearsed one got one.
+A sender and a receiver run in virtual time, and the sender's frames can be sealed again for a
+real receiver. Each packet asks for an ACK if the rehearsed one got one.
 """
 
 import math
 import random
-import socket
 import time
 from collections import deque
 
 import msgpack
 
 from aoi_service.pacing.settings import Pacing, make_pacer
-from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.receiver import ReceiverCore
 from aoi_service.protocol.sender import SenderCore
 from aoi_service.protocol.wire import frames
@@ -23,18 +21,19 @@ _DELAY = 0.001
 """Seconds each way."""
 _UNHURRIED = 3000.0
 """Seconds within which a quiet packet needs no ACK: longer than any run."""
-_AT_ONCE = 200
-"""Streams that change together, 100 times a second."""
 
 
 class Rehearsal:
-    """One sender of `streams` moving poses, each as large as `load.VALUE`."""
+    """One sender of `streams` moving poses, each as large as `load.VALUE`.
 
-    def __init__(self, sock: socket.socket, key: Key, streams: int, name: str = "robot") -> None:
+    They take turns to change, `at_once` of them `hertz` times a second.
+    """
+
+    def __init__(self, name: str, streams: int, at_once: int = 200, hertz: float = 100) -> None:
+        self._at_once, self._hertz = min(at_once, streams), hertz
         self.updates = self.packets = self.acks = self.bytes = 0
         self.sender_seconds = 0.0
         """CPU spent in the sender's state machine."""
-        self._real = load.connect(sock, key, agreed=2)
         self._names = [f"{name}/pose-{index}" for index in range(streams)]
         self._sender = SenderCore(0.0, Pacing(), make_pacer(Pacing()))
         self._receiver = ReceiverCore()
@@ -51,10 +50,10 @@ class Rehearsal:
         self._sender.connection.seal = overhear
 
     def take(self, updates: int) -> tuple[list[load.Packet], int]:
-        """The next packets, and how many updates they hold: at least `updates`."""
+        """The next packets, not yet sealed, and how many updates they hold: at least `updates`."""
         taken, before = [], self.updates
         while self.updates - before < updates:
-            tick = (self._ticks + 1) / 100
+            tick = (self._ticks + 1) / self._hertz
             reply_due = self._replies[0][0] if self._replies else math.inf
             now = self._now = max(self._now, min(tick, reply_due, self._sender.deadline()))
             values = self._values() if now >= tick else []
@@ -70,7 +69,7 @@ class Rehearsal:
         return taken, self.updates - before
 
     def _values(self) -> list[tuple[str, bytes]]:
-        names, size = self._names, min(_AT_ONCE, len(self._names))
+        names, size = self._names, self._at_once
         first, self._ticks = self._ticks * size % len(names), self._ticks + 1
         return [(name, self._pose()) for name in names[first : first + size]]
 
@@ -89,4 +88,4 @@ class Rehearsal:
         self.packets += 1
         self.acks += bool(reply)
         self.bytes += len(packet)
-        return self._real.seal(self._body), bool(reply)
+        return self._body, bool(reply)

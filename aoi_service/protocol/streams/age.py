@@ -70,21 +70,27 @@ class AgeMeter:
         self.born = born
         self.last = now
 
-    def read(self, now: float) -> AgeReading:
-        """Until the first delivery, the age counts from the meter's start and the integral is 0."""
-        now = max(now, self.last)
-        age = average = cost = now - self.born
+    def integral(self, now: float) -> float:
+        """The area so far, which is 0 until the first delivery."""
         if self.first is not None:
-            now = self._shown_until = max(now, self._shown_until)
+            now = self._shown_until = max(now, self.last, self._shown_until)
             elapsed = now - self.last
             integral = self._integral + elapsed * (now - self.born - elapsed / 2)
-            # A sender can learn of a delivery after a reading has counted that time as stale.
-            # A counter must not fall, so the excess stays.
-            self._integral += max(self._shown - integral, 0.0)
-            self._shown = max(self._shown, integral)
-            start, integral_then, spent_then = self._older
-            if now > start:
-                average = (self._shown - integral_then) / (now - start)
-                cost = average + (self.spent - spent_then) / (now - start)
+            if integral >= self._shown:
+                self._shown = integral
+            else:
+                # A sender can learn of a delivery after a reading has counted that time as stale.
+                # A counter must not fall, so the excess stays.
+                self._integral += self._shown - integral
+        return self._shown
+
+    def read(self, now: float) -> AgeReading:
+        """Until the first delivery, the age counts from the meter's start."""
+        age = average = cost = max(now, self.last) - self.born
+        integral = self.integral(now)
+        start, integral_then, spent_then = self._older
+        if self.first is not None and (span := self._shown_until - start) > 0:
+            average = (integral - integral_then) / span
+            cost = average + (self.spent - spent_then) / span
         peaks = tuple(self._peaks)
-        return AgeReading(age, self._shown, average, cost, self.updates, peaks, self._peak_sum)
+        return AgeReading(age, integral, average, cost, self.updates, peaks, self._peak_sum)
