@@ -146,7 +146,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
         wakes = process.num_ctx_switches().voluntary - wakes
     finally:
         os.sched_setaffinity(0, cores)
-    sent, delays = acks.T
+    sent, delays = acks[np.isfinite(acks[:, 1])].T
     scrapes = prometheus.history("scrape_duration_seconds")
     scraped = np.any([(at <= sent) & (sent <= at + took) for at, took in scrapes], axis=0)
     return {
@@ -154,7 +154,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
         "updates_per_second": _SCRAPED * _SENDERS / np.ptp(sent),
         "mean_age_seconds": prometheus.value("avg(rate(aoi_age_integral_total[1m]))"),
         "dropped": prometheus.value("sum(aoi_dropped_total)"),
-        "unanswered": np.isinf(delays).sum(),
+        "unanswered": len(acks) - len(delays),
         "share_of_a_core": share,
         "share_of_a_core_unscraped": alone,
         "packets_per_wake": _SCRAPED * _SENDERS / wakes,
