@@ -10,7 +10,7 @@ import nats.js.errors
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.net.clock import now
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.streams.store import Peer, Store
+from aoi_service.protocol.streams.store import Peer
 from aoi_service.protocol.streams.values import encode_value
 from aoi_service.protocol.wire.packets import Hello
 from tests.connectors.mqtt.rig import running
@@ -22,8 +22,7 @@ class Receiver:
 
     def __init__(self):
         self.driver = new_receiver()
-        self._store = Store(self.driver.core.dropped)
-        self.driver.streams = self._store.streams
+        self._store = self.driver.core.store
         self.peers = {}
 
     def put(self, name, value, seq, run="a", age=0.0, uptime=100.0):
@@ -32,11 +31,10 @@ class Receiver:
         peer = self.peers.setdefault(run, Peer(now(), hello, OPEN_KEY))
         head = now(), peer, name, seq, now() - age
         if value is None:
-            stream = self._store.remove(*head)
+            stream = self._store.remove(*head, 0.0, b"")
         else:
             stream = self._store.put(*head, 0.0, encode_value(value), b"")
-        for watcher in self.driver.watchers:
-            watcher(stream)
+        self.driver.tell(stream)
 
     def feeding(self, url):
         return running(drain(url, self.driver))
