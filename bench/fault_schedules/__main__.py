@@ -6,7 +6,7 @@ import sys
 import time
 import traceback
 
-from bench.fault_schedules.schedule import check
+from bench.fault_schedules.play import check
 
 _STUCK = 10.0
 """Seconds of CPU after which a schedule counts as spinning. One takes about a hundredth."""
@@ -24,13 +24,14 @@ def main() -> int:
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--links", type=int, default=1, choices=range(1, 9), help="of the sender")
+    parser.add_argument("--subscribers", type=int, default=0, choices=range(9), metavar="N")
     arguments = parser.parse_args()
     signal.signal(signal.SIGVTALRM, _give_up)
     failures = slow = 0
     for done, seed in enumerate(range(arguments.first, arguments.first + arguments.count), 1):
         signal.setitimer(signal.ITIMER_VIRTUAL, _STUCK)
         try:
-            if lateness := check(seed, arguments.links):
+            if lateness := check(seed, arguments.links, arguments.subscribers):
                 slow += 1
                 print(f"seed {seed}: recovered {lateness:.0f} s late", flush=True)
         except Exception as error:

@@ -22,7 +22,7 @@ from bench.fault_schedules.ledger import Entry, Ledger, next_value
 from bench.fault_schedules.leftovers import left_over
 from bench.fault_schedules.way import Way
 
-_KEY = Key(bytes(range(32)))
+KEY = Key(bytes(range(32)))
 _STREAMS = ("a", "b", "c", "sampled", "long/" * 50)
 _TOPICS = tuple(f"site/battery/{number}/voltage" for number in range(8))
 _POLICIES: list[dict[str, Any]] = [
@@ -34,7 +34,7 @@ _POLICIES: list[dict[str, Any]] = [
     {"max_rate": 20},
 ]
 
-_TROUBLE = 8.0
+TROUBLE = 8.0
 _RECOVERY = 12.0
 """Seconds from the link's healing to the last values, besides `_ROUND_TRIPS` for large ones."""
 _ROUND_TRIPS = 3
@@ -57,7 +57,7 @@ class _Sender(Host):
             schedule,
             schedule.pacing,
             clock=schedule.any_clock(),
-            key=_KEY,
+            key=KEY,
             synced=rng.random() < 0.2,
             newest_format=self.format,
             links=schedule.options,
@@ -68,6 +68,7 @@ class _Sender(Host):
 
     def note(self, stream: str, entry: Entry) -> None:
         self.schedule.ledger.history[stream].append(entry)
+        self.schedule.noted(stream, entry.packed)
         self.published[stream] = self.connections
 
     @property
@@ -122,9 +123,9 @@ class Schedule(Network):
         actions = [rng.choice(faults) for _ in range(rng.randint(1, 14))] + [self.stray] * 12
         actions += [self.remove] * rng.randint(0, 6) + [self.sample, self.fill] * rng.randint(0, 1)
         for action in actions:
-            self.at(rng.uniform(0, _TROUBLE), action)
+            self.at(rng.uniform(0, TROUBLE), action)
         for _ in range(12):  # In bursts, so that several of a stream's are in flight.
-            start, stream = rng.uniform(0, _TROUBLE - 0.3), rng.choice(_STREAMS)
+            start, stream = rng.uniform(0, TROUBLE - 0.3), rng.choice(_STREAMS)
             for _ in range(rng.randint(1, 5)):
                 change = self.remove if rng.random() < 0.08 else self.publish
                 self.at(start + 0.3 * rng.random() ** 2, change, stream)
@@ -247,7 +248,7 @@ class Schedule(Network):
     def restart_receiver(self) -> None:
         self._seen: set[tuple[bytes, str, int]] = set()
         self._format = self.any_format()
-        self.start_receiver(self.any_clock(), [_KEY], newest_format=self._format)
+        self.start_receiver(self.any_clock(), [KEY], newest_format=self._format)
 
     def unsettled(self) -> str | None:
         """What is not yet as it should be in the end."""
@@ -281,17 +282,28 @@ class Schedule(Network):
         if min(self._format, self.sender.format) == 1:
             for way in self.ways:
                 way.largest = math.inf  # Format 1 cannot split a value.
-        histories = self.ledger.history.values()
-        size = sum(len(e.packed) + len(e.meta) for history in histories for e in history[-5:])
-        packets = size / (min(*(way.largest for way in self.ways), 1200) - 80) + len(histories)
-        round_trip = max(
-            *(a.delay + b.delay for a, b in zip(self.ways[::2], self.ways[1::2], strict=True)), 0.05
-        )
-        deadline = self.time + _RECOVERY + _ROUND_TRIPS * packets * round_trip
+        deadline = self.time + self.allowance()
         while problem := self.unsettled():
             self.lateness = max(self.lateness, self.time - deadline)
             assert self.lateness < _NEVER, problem
             self.advance(self.time + 0.5)
+
+    def allowance(self) -> float:
+        """Seconds that settling may take."""
+        return _RECOVERY + self.allowance_on(self.ways)
+
+    def allowance_on(self, ways: list[Way]) -> float:
+        histories = self.ledger.history.values()
+        size = sum(len(e.packed) + len(e.meta) for history in histories for e in history[-5:])
+        packets = size / (min(*(way.largest for way in ways), 1200) - 80) + len(histories)
+        trips = (a.delay + b.delay for a, b in zip(ways[::2], ways[1::2], strict=True))
+        return _ROUND_TRIPS * packets * max(*trips, 0.05)
+
+    def noted(self, stream: str, packed: bytes) -> None:
+        """Told of each value, and each removal, as it is made."""
+
+    def finish(self) -> None:
+        """The last checks, once all has settled."""
 
     def rest(self) -> None:
         """Late packets arrive and change nothing, and a sender with nothing to say is quiet."""
@@ -301,26 +313,3 @@ class Schedule(Network):
         assert self.receiver is not None
         for reason in (Reason.BAD_VALUE, Reason.UNSUPPORTED, Reason.MEMORY_LIMIT):
             assert not self.receiver.dropped[reason], f"an honest frame was refused: {reason}"
-
-
-def check(seed: int, links: int = 1) -> float:
-    """Raises AssertionError, with the broken promise, if the schedule of this seed breaks one.
-
-    Returns the seconds by which recovery took longer than it should, which is usually 0.
-    """
-    schedule = Schedule(seed, links)
-    schedule.advance(_TROUBLE)
-    schedule.sender.frozen = True
-    schedule.publish("a")
-    schedule.heal()
-    if links > 1 and schedule.rng.random() < 0.5:
-        schedule.lose_a_link()
-    if schedule.receiver is None:
-        schedule.restart_receiver()
-    schedule.settle()
-    schedule.rest()
-    schedule.settle()
-    if schedule.rng.random() < 0.3:
-        schedule.restart_receiver()
-        schedule.settle()
-    return schedule.lateness

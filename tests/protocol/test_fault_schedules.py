@@ -4,8 +4,11 @@ import math
 
 import pytest
 
+from aoi_service.protocol.handshake import noise
 from bench.fault_schedules.ledger import Entry, Ledger
-from bench.fault_schedules.schedule import Schedule, check
+from bench.fault_schedules.nonces import each_used_once
+from bench.fault_schedules.play import check
+from bench.fault_schedules.schedule import Schedule
 
 
 @pytest.mark.parametrize("batch", range(10))
@@ -24,6 +27,19 @@ def test_no_schedule_reverses_forges_or_loses_a_value(batch):
 def test_several_links_keep_the_same_promises_although_one_may_stay_dead(links):
     late = [seed for seed in range(100 * links, 100 * links + 40) if check(seed, links) > 0]
     assert len(late) <= 1
+
+
+@pytest.mark.parametrize("links", [1, 2])
+def test_subscribers_are_kept_the_same_promises(links):
+    late = [seed for seed in range(40 * links, 40 * links + 40) if check(seed, links, 2) > 0]
+    assert len(late) <= 1
+
+
+def test_the_schedules_would_catch_a_key_and_nonce_used_twice():
+    with each_used_once():
+        noise.Initiator(b"", bytes(32), b"first", b"e" * 32)
+        with pytest.raises(AssertionError, match="used twice"):
+            noise.Initiator(b"", bytes(32), b"second", b"e" * 32)
 
 
 def test_a_schedule_has_not_settled_while_a_hello_is_unanswered():
