@@ -5,7 +5,8 @@ import threading
 from aoi_service.protocol.streams.outbox import Slot
 
 Value = tuple[bytes, float, bytes, bool]
-"""The packed value, its birth time, its metadata, and whether it goes at most once."""
+"""The packed value, which is empty for a removal, its birth time, its metadata, and whether it
+goes at most once."""
 
 
 class Batch:
@@ -19,8 +20,8 @@ class Batch:
         """A value has been deferred since this was last cleared."""
         self.closed = True
         """It holds nothing and allows nothing, so `take` can be spared."""
-        self._values: dict[str, Value | None] = {}
-        self._removed: set[str] = set()
+        self._values: dict[str, Value] = {}
+        self._removed: dict[str, Value] = {}
         """Their sources stop, even if a later value has taken the removal's place."""
         self._bytes = self._gain = 0.0
         self._announced = False
@@ -41,19 +42,19 @@ class Batch:
                 return True
         return False
 
-    def add(self, stream: str, value: Value | None) -> bool:
-        """Keeps a value, or None for a removal. Says whether the loop must be told to `take`."""
+    def add(self, stream: str, value: Value) -> bool:
+        """Keeps a value, or a removal. Says whether the loop must be told to `take`."""
         with self._lock:
             first, self._announced = not self._announced, True
             self._values[stream], self.closed = value, False
-            if value is None:
-                self._removed.add(stream)
+            if not value[0]:
+                self._removed[stream] = value
         return first
 
-    def take(self) -> tuple[dict[str, Value | None], set[str]]:
-        """Each stream's newest, and the streams that were removed before that."""
+    def take(self) -> tuple[dict[str, Value], dict[str, Value]]:
+        """Each stream's newest, and the removals that came before that."""
         with self._lock:
             taken = self._values, self._removed
-            self._values, self._removed, self._bytes, self._announced = {}, set(), 0.0, False
+            self._values, self._removed, self._bytes, self._announced = {}, {}, 0.0, False
             self.closed = True
         return taken

@@ -45,7 +45,8 @@ class SenderDriver:
         prefix: str = "",
     ) -> None:
         targets = [LinkUrl.plain(url)] if isinstance(url, Url) else url
-        self.url = targets[0].url
+        self.urls = [target.url for target in targets]
+        self.url = self.urls[0]
         self._prefix = prefix
         self.core = SenderCore(
             clock.now(),
@@ -162,12 +163,13 @@ class SenderDriver:
         if slot is None or not self._batch.defer(slot, update):
             self._submit(stream, update)
 
-    def remove(self, stream: str) -> None:
+    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
         """Ends a stream and its source, from any thread. Raises InputError if it cannot."""
         self.owner.check()
-        self._submit(self._named(stream), None)
+        self.core.outbox.check_meta(meta)
+        self._submit(self._named(stream), (b"", clock.now() if born is None else born, meta, False))
 
-    def _submit(self, stream: str, value: Value | None) -> None:
+    def _submit(self, stream: str, value: Value) -> None:
         if self._closed:
             raise AoiError("the sender has closed: use it inside its 'async with'")
         if threading.get_ident() == self._thread:
@@ -175,7 +177,7 @@ class SenderDriver:
             self._apply(stream, value)
             self._pump_soon()
             return
-        if value is None:
+        if not value[0]:
             check_name(stream)
         else:
             self.core.check(stream, len(value[0]))
@@ -183,11 +185,11 @@ class SenderDriver:
         if self._batch.add(stream, value) and self._thread is not None:
             self._loop.call_soon_threadsafe(self._pump)
 
-    def _apply(self, stream: str, value: Value | None) -> None:
-        if value is not None:
+    def _apply(self, stream: str, value: Value) -> None:
+        if value[0]:
             self.core.publish(clock.now(), stream, *value)
         else:
-            self.core.remove(clock.now(), stream)
+            self.core.remove(clock.now(), stream, *value[1:3])
             self._sources.stop(stream)
 
     def _encode(self, value: object) -> bytes:
@@ -205,9 +207,9 @@ class SenderDriver:
         for stream, value in published.items():
             try:
                 if stream in removed:
-                    self._apply(stream, None)
-                if value is not None:
-                    packed, born, meta, once = value
+                    self._apply(stream, removed[stream])
+                packed, born, meta, once = value
+                if packed:
                     publish(now, stream, packed, born, meta, once)
             except InputError as error:
                 self._log.warning("publish", f"stream {stream!r}: {error}")

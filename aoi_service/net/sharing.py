@@ -52,6 +52,10 @@ class SharingDriver:
     def url(self) -> Url:
         return self._holder.urls[0]
 
+    @property
+    def urls(self) -> list[Url]:
+        return self._holder.urls
+
     async def __aenter__(self) -> Self:
         self._loop, self._timer = asyncio.get_running_loop(), clock.FineTimer(self._pump)
         self._thread, self._closed, self._due = threading.get_ident(), False, math.inf
@@ -106,8 +110,8 @@ class SharingDriver:
         """From any thread. As with a sender's values, it is `meta` that marks one as `once`."""
         self._submit(stream, (self._encode(value), clock.now() if born is None else born, meta))
 
-    def remove(self, stream: str) -> None:
-        self._submit(stream, (b"", clock.now(), b""))
+    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
+        self._submit(stream, (b"", clock.now() if born is None else born, meta))
 
     async def flush(self) -> None:
         """A value has arrived once the receiver holds it."""

@@ -18,6 +18,9 @@ MAX_META = 1 << 16
 MAX_PREFACE = 26
 """Bytes that a subscription puts before that."""
 
+MAX_REMOVAL_META = 256
+"""Bytes of metadata that are kept with a removal. More is ignored."""
+
 MAX_FRAMES = 250
 """Frames in a packet, so that an ACK can refuse each and still be small."""
 

@@ -151,9 +151,10 @@ class SenderCore:
         for link in self.links:
             link.reading.discard(slot)
 
-    def remove(self, now: float, stream: str) -> None:
+    def remove(self, now: float, stream: str, born: float | None = None, meta: bytes = b"") -> None:
         """Ends a stream and its source. Raises InputError if the name is unusable."""
         slot = self.outbox.remove(now, stream)
+        slot.born, slot.meta = now if born is None else born, meta
         for link in self.links:
             link.reading.discard(slot)
         self._changed(now, slot)

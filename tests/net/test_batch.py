@@ -25,7 +25,7 @@ def test_a_value_is_deferred_only_within_the_bytes_and_the_gain(value, deferred)
     batch = Batch()
     batch.allow(10, 1.0)
     assert batch.defer(SLOT, value) is deferred
-    assert batch.take() == ({"a": value} if deferred else {}, set())
+    assert batch.take() == ({"a": value} if deferred else {}, {})
     assert not batch.defer(SLOT, (b"x", 0.0, b"", False))
 
 
@@ -33,8 +33,9 @@ def test_the_loop_is_told_once_for_each_take_even_behind_a_deferred_value():
     batch, value = Batch(), (b"x", 0.0, b"", False)
     batch.allow(10, 1.0)
     assert batch.defer(SLOT, value)
-    assert [batch.add("a", None), batch.add("a", value)] == [True, False]
-    assert batch.take() == ({"a": value}, {"a"})
+    removal = b"", 0.0, b"meta", False
+    assert [batch.add("a", removal), batch.add("a", value)] == [True, False]
+    assert batch.take() == ({"a": value}, {"a": removal})
     assert batch.add("b", value)
 
 

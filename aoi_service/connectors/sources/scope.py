@@ -37,11 +37,11 @@ class Scope:
     def check(self, stream: str, size: int) -> None:
         self._driver.check(self._prefix + stream, size)
 
-    def remove(self, stream: str) -> None:
+    def remove(self, stream: str, *args: Any, **options: Any) -> None:
         """Ends a stream, unless another source writes it."""
         stream = self._prefix + stream
         if self._writers.get(stream, self._spec) is self._spec:
-            self._driver.remove(stream)
+            self._driver.remove(stream, *args, **options)
             self._writers.pop(stream, None)
 
     def sample(self, stream: str, source: Source) -> None:

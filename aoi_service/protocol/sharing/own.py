@@ -42,7 +42,7 @@ class OwnStreams:
             if packed:
                 stream = store.put(now, peer, name, seq, born, 0.0, packed, meta)
             else:
-                stream = store.remove(now, peer, name, seq, born, 0.0, b"")
+                stream = store.remove(now, peer, name, seq, born, 0.0, meta)
         except PacketError as error:
             store.dropped[error.reason] += 1
             advice = ": choose another name" * (error.reason is Reason.CONFLICT)

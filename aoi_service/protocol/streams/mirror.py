@@ -24,7 +24,7 @@ class _Origin(Peer):
 
     def __init__(self, now: float, sender: bytes, mirror: "Mirror", key: Key) -> None:
         super().__init__(now, Hello(sender, 0.0, mirror.heartbeat, 0.0, False), key)
-        self.bonded = True
+        self.bonded, self.started = True, -math.inf  # The receiver does not say when it started.
         self._mirror = mirror
 
     @property

@@ -144,7 +144,8 @@ class Store:
             return None
         stream = self.discard(name) or Stream(now, name, peer)
         stream.owner, stream.seq, stream.meter.born = peer, seq, min(born, now)
-        stream.meta, stream.uncertainty = b"", error
+        stream.meta = meta if len(meta) <= limits.MAX_REMOVAL_META else b""
+        stream.uncertainty = error
         self._removed.pop(name, None)
         self._removed[name] = stream
         if len(self._removed) > limits.MAX_REMOVED:
