@@ -14,7 +14,7 @@ from aoi_service.net.sampler import Samplers, Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.limits import MAX_STREAMS_PER_SENDER
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.receiver import ReceiverCore
 from aoi_service.protocol.sharing.own import OwnStreams

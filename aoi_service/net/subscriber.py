@@ -98,7 +98,7 @@ class SubscriberDriver(Holder):
             patterns,
             key=key,
             standbys=[each.options.standby and not all_standby for each in usable],
-            sender=beside.links[0]._hello.sender if beside else None,
+            sender=beside.id if beside else None,
             written=partial(_written, beside) if beside else None,
             synced=synced,
             wall=clock.wall,

@@ -5,6 +5,7 @@ moves forward. A name crosses until it is acknowledged. An update in fragments i
 sending again only what was lost, unless a newer one is acknowledged or the receiver refuses it.
 """
 
+from collections.abc import Callable
 from itertools import count
 
 from aoi_service.protocol import limits
@@ -20,6 +21,10 @@ _SHRUNK, _SPARSE = 7 / 8, 1 / 8
 gets under the second leaves deflate nothing to gain."""
 _LONGEST_REST = 32
 """Updates that go whole after coding has failed. The rest doubles up to this."""
+
+
+Coder = Callable[[bytes, bytes], tuple[int, bytes, bool]]
+"""Does as `smallest` does."""
 
 
 class Update:
@@ -72,6 +77,8 @@ class _Track:
 class Encoder:
     def __init__(self, compress: bool) -> None:
         self.compress = compress
+        self.code: Coder = smallest
+        """Connections that send the same values can share one that remembers its results."""
         self.carrying: dict[Turn, None] = {}
         """The turns with fragments to send."""
         self._tracks: dict[Turn, _Track] = {}
@@ -98,8 +105,14 @@ class Encoder:
             kind, coded = frames.REMOVAL, b""
         elif not self.compress or track.rest:
             kind, coded = frames.WHOLE, packed
+        elif packed == held:
+            kind, coded = frames.SAME, b""
         else:
-            kind, coded = _code(track, packed, held)
+            kind, coded, wasted = self.code(packed, held)
+            if wasted:
+                track.back_off()
+            else:
+                track.failures = 0
         frame = frames.encode_update(
             kind, track.id, track.name, back, seq, now - update.born, meta, coded
         )
@@ -221,10 +234,8 @@ class Encoder:
             del self._tracks[turn]
 
 
-def _code(track: _Track, packed: bytes, base: bytes) -> tuple[int, bytes]:
-    """The smallest coding of a value that is worth trying."""
-    if packed == base:
-        return frames.SAME, b""
+def smallest(packed: bytes, base: bytes) -> tuple[int, bytes, bool]:
+    """The smallest coding of a value that is worth trying, and whether trying was a waste."""
     kind, best = frames.WHOLE, packed
     if len(base) == len(packed):
         kind, best = frames.SPARSE, deltas.encode_sparse(packed, base)
@@ -235,8 +246,5 @@ def _code(track: _Track, packed: bytes, base: bytes) -> tuple[int, bytes]:
     if len(best) > _WORTH_DEFLATING and len(best) > _SPARSE * len(packed):
         if len(coded := deltas.deflate(packed, base)) < len(best):
             kind, best = frames.DEFLATED, coded
-        if base and len(best) > _SHRUNK * len(packed):
-            track.back_off()
-            return kind, best
-    track.failures = 0
-    return kind, best
+        return kind, best, bool(base) and len(best) > _SHRUNK * len(packed)
+    return kind, best, False

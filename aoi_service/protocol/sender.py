@@ -17,7 +17,8 @@ from aoi_service.protocol.bond.member import Member
 from aoi_service.protocol.bond.options import LinkOptions
 from aoi_service.protocol.handshake.connection import Connection, Connector
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.link import HEARTBEAT, Link
+from aoi_service.protocol.link import Link
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.outbox import Outbox, Slot
 from aoi_service.protocol.transmitter import Terms

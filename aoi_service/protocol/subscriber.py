@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from aoi_service.protocol.handshake.connection import Connector
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.mirror import Mirror, Written
 from aoi_service.protocol.streams.patterns import check_subscription

@@ -18,7 +18,7 @@ from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.connection import Connector
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.intake import Intake
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Dropped, PacketError, Reason
 from aoi_service.protocol.streams.mirror import Mirror
 from aoi_service.protocol.streams.store import Peer, Stream

@@ -97,6 +97,12 @@ class Transmitter:
             recovery.expire(now)
             self._ask_pacer()
 
+    def probe(self, now: float) -> None:
+        """The other end hears nothing. So the last packet is lost, and one may go at once."""
+        self.recovery.probe_due = now
+        self.expire(now)
+        self.update_due = now
+
     def room(self, now: float, ready_since: float) -> Room:
         """What the next packet may hold. Its updates have waited since `ready_since`."""
         if self._terms.tcp:

@@ -17,7 +17,8 @@ from aoi_service.protocol.bond.firsts import Firsts
 from aoi_service.protocol.bond.lane import Lane
 from aoi_service.protocol.bond.options import Account, LinkOptions
 from aoi_service.protocol.encoder import Update
-from aoi_service.protocol.link import SAMPLE_GRACE, Link
+from aoi_service.protocol.link import Link
+from aoi_service.protocol.paced import SAMPLE_GRACE
 from aoi_service.protocol.streams.outbox import Outbox, Slot
 from aoi_service.protocol.streams.turn import Turn
 

@@ -13,7 +13,7 @@ from aoi_service.protocol.events import (
     Rejected,
     SampleDue,
 )
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.streams.outbox import Slot
 from aoi_service.protocol.wire import packets
 

@@ -1,47 +1,38 @@
 """What one subscriber is owed, and the sending engine that paces it for that subscriber's link."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Container
 from itertools import islice
 
 from aoi_service.pacing.settings import Pacing, make_pacer
-from aoi_service.protocol.events import SampleDue
-from aoi_service.protocol.handshake.connection import Connection, Connector
-from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.link import HEARTBEAT, Link
+from aoi_service.protocol.encoder import Coder
+from aoi_service.protocol.events import Refused, SampleDue
+from aoi_service.protocol.handshake.connection import Connection
+from aoi_service.protocol.paced import HEARTBEAT, PacedLink
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.sharing.catalog import Shared
 from aoi_service.protocol.sharing.subscription import Subscription
-from aoi_service.protocol.streams.outbox import Outbox
+from aoi_service.protocol.streams.outbox import Outbox, Slot
 from aoi_service.protocol.streams.patterns import matcher
-from aoi_service.protocol.transmitter import Terms, Transmitter
+from aoi_service.protocol.transmitter import Terms
 from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.subscriptions import SEQS
 
 BATCH = 256
 """Streams that one subscriber's turn deals with, so that a long list holds up no other."""
-
-
-class _AcceptedLink(Link):
-    """A link that the other end dialled, and looks after."""
-
-    def open(self, now: float, connection: Connection, rtt: float) -> None:
-        self.rtt, self.usual_rtt = rtt, min(rtt, HEARTBEAT)
-        self._heard()
-        self.pacer.connected(now, rtt)
-        parts = self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
-        self.transmitter = Transmitter(connection, *parts, 0)
-
-    def _doubts_address(self, now: float) -> bool:
-        return False
 
 
 class Feed:
     """`rtt` is the round trip that began with the subscription's welcome."""
 
     def __init__(
-        self, subscription: Subscription, connection: Connection, rtt: float, pacing: Pacing
+        self,
+        subscription: Subscription,
+        connection: Connection,
+        rtt: float,
+        pacing: Pacing,
+        code: Coder,
     ) -> None:
         self.subscription = subscription
         self.wants = matcher(tuple(subscription.patterns), subscription.key.read)
@@ -52,6 +43,8 @@ class Feed:
         self.pending: dict[str, Shared[Feed]] = {}
         """Those that have changed since the engine last heard of them."""
         self.began = self.served = -math.inf
+        self.wake = math.inf
+        """When what is pending calls for a turn."""
         self.due, self.ticket = math.inf, -1
         """When its next turn is, and which entry in the publisher's heap says so."""
         self.size = 0
@@ -60,12 +53,12 @@ class Feed:
         dropped: Counter[Reason] = Counter()
         self.outbox = Outbox(pacing, dropped)
         terms = Terms(0.0, 0.0, HEARTBEAT, not pacing.no_compress, subscription.tcp)
-        unused = Connector(OPEN_KEY, 1.0, float, os.urandom), packets.Hello(b"", 0, 0, 0, False)
         connected = subscription.opened + rtt
-        self.link = _AcceptedLink(
-            connected, self.outbox, dropped, make_pacer(pacing), terms, *unused, True
-        )
+        self.link = PacedLink(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
         self.link.open(connected, connection, rtt)
+        assert self.link.transmitter is not None
+        self._sending = self.link.transmitter
+        self._sending.encoder.code = code
         self._probe = False
 
     def catch_up(self, now: float, sampled: Container[str]) -> None:
@@ -86,13 +79,19 @@ class Feed:
                 slot = outbox.remove(now, name)
                 slot.born, slot.meta = shared.born, shared.meta
             else:
-                slot = outbox.slots.get(name) or outbox.slot(now, name)
+                slot = outbox.slots.get(name) or self._new_slot(now, name)
                 outbox.put(slot, packed, shared.born, shared.meta, False)
                 slot.weight, slot.wants_sample = shared.weight, owner.local and name in sampled
-                link.has_sources |= slot.wants_sample
+                if slot.wants_sample:
+                    link.has_sources = True
+                    link.reading.discard(slot)
             slot.seq = shared.seq - 1
-            link.reading.discard(slot)
             link.scheduler.changed(now, slot)
+
+    def _new_slot(self, now: float, name: str) -> Slot:
+        slot = self.outbox.slot(now, name)
+        slot.delivered_seq = SEQS  # Nobody reads its meter, so no delivery is counted.
+        return slot
 
     def owes(self, name: str) -> bool:
         slot = self.outbox.slots.get(name)
@@ -100,26 +99,27 @@ class Feed:
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> None:
         """Raises PacketError unless the ACK is authentic and new."""
-        self.link._ack(now, self.subscription.id, number, packet, resent)
+        self.link.acknowledge(now, self._sending, number, packet, resent)
 
     def probe(self) -> None:
         """The subscriber hears nothing, so a packet goes now, however long the pacer would wait."""
         self._probe = True
 
     def deadline(self) -> float:
-        return -math.inf if self._probe else self.link.deadline()
+        return -math.inf if self._probe else self.link.data_deadline()
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether its packet numbers have run out, but for the goodbye's."""
+        return self._sending.connection.next_number >= packets.MAX_NUMBER
 
     def poll(self, now: float) -> bytes | SampleDue | None:
-        sending, probe = self.link.transmitter, self._probe
-        if sending is None:
-            return None
+        sending, probe, self._probe = self._sending, self._probe, False
         if probe:
-            self._probe = False
-            sending.recovery.probe_due = min(sending.recovery.probe_due, now)
-            sending.expire(now)
-            sending.update_due = now
-        output = self.link.poll(now)
+            sending.probe(now)
+        sending.expire(now)
+        output = self.link.next_packet(now, sending)
         if output is None and probe:
             return sending.heartbeat(now)
-        assert output is None or isinstance(output, bytes | SampleDue)
+        assert not isinstance(output, Refused), "format 2 can carry any value"
         return output

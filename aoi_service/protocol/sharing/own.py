@@ -3,7 +3,7 @@
 from aoi_service.errors import InputError
 from aoi_service.protocol import limits
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.sharing.publisher import Publisher
 from aoi_service.protocol.streams.store import Peer, Store, Stream

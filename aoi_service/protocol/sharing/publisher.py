@@ -23,9 +23,9 @@ from aoi_service.protocol.streams.patterns import Matcher
 from aoi_service.protocol.streams.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
 
-_TURN = 250e-6
+_TURN = 400e-6
 """Seconds for each reader of a stream, between the turns that its changes cause. It is about twice
-the CPU that a packet and its ACK take, and adds half as much to the age: 12 ms for 100 readers."""
+the CPU that a packet and its ACK take. Half of the wait adds to the age: 20 ms for 100 readers."""
 
 _EVICTIONS = {
     Reason.STREAM_LIMIT: "streams were kept from subscribers, which have all that they may",
@@ -87,9 +87,9 @@ class Publisher:
         if len(self._readers) > 2 * limits.MAX_SUBSCRIBERS:
             present = {each.subscription.identity[:2] for each in self.feeds.values()}
             del self._readers[next(each for each in self._readers if each not in present)]
-        feed.began = now
+        feed.began = feed.wake = now
         feed.unseen = [*reversed(catalog.removed.values()), *reversed(catalog.streams.values())]
-        self.schedule(feed, now)
+        self._push(feed, now)
 
     def end(self, feed: Feed) -> None:
         del self.feeds[feed.subscription.id], self._identities[feed.subscription.identity]
@@ -144,18 +144,24 @@ class Publisher:
         spacing = _TURN * len(readers)
         for feed in readers:
             feed.pending[name] = shared
-            if now < feed.due > feed.served + spacing:
-                self.schedule(feed, max(feed.served + spacing, now))
+            if now < feed.wake > feed.served + spacing:
+                feed.wake = max(feed.served + spacing, now)
+                if feed.wake < feed.due:
+                    self._push(feed, feed.wake)
         if shared.packed is None:
             for feed in readers:
                 del feed.joined[name]
             readers.clear()
 
-    def schedule(self, feed: Feed, due: float) -> None:
-        """Gives `feed` a turn by `due`."""
-        if due < feed.due:
-            feed.due, feed.ticket = due, next(self._tickets)
-            heappush(self._turns, (due, feed.ticket, feed))
+    def schedule(self, now: float, feed: Feed) -> None:
+        """Sets the next turn of a feed whose engine has changed. One that is overdue stands."""
+        due = max(min(feed.wake, feed.deadline()), now)
+        if due != feed.due and (due > now or feed.due > now):
+            self._push(feed, due)
+
+    def _push(self, feed: Feed, due: float) -> None:
+        feed.due, feed.ticket = due, next(self._tickets)
+        heappush(self._turns, (due, feed.ticket, feed))
 
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
@@ -184,10 +190,11 @@ class Publisher:
         size = len(feed.joined) + len(feed.outbox.ending)
         self._subscribed += size - feed.size
         feed.size = size
-        if feed.link.transmitter is None:  # Its packet numbers have run out.
+        if feed.is_spent:
             self.end(feed)
         else:
-            self.schedule(feed, now if feed.unseen or feed.pending else max(feed.deadline(), now))
+            feed.wake = now if feed.unseen or feed.pending else math.inf
+            self.schedule(now, feed)
         if not isinstance(output, bytes):
             return output
         self.packets += 1

@@ -15,8 +15,9 @@ from aoi_service.protocol.handshake.connection import Connection
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.offset import MAX_DRIFT, ClockOffset
 from aoi_service.protocol.intake import Receipt
-from aoi_service.protocol.link import HEARTBEAT
+from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Dropped, PacketError, Reason
+from aoi_service.protocol.sharing.codings import Codings
 from aoi_service.protocol.sharing.feed import Feed
 from aoi_service.protocol.sharing.publisher import Publisher
 from aoi_service.protocol.sharing.subscription import Route, Subscription
@@ -55,6 +56,7 @@ class Subscriptions:
         self._dropped, self._wall, self._random = dropped, wall, random
         self._pacing = Pacing.of(no_compress=not compress)
         self._half_open: dict[int, Subscription] = {}
+        self._codings = Codings()
         self._evicted = 0
 
     def __contains__(self, connection_id: int) -> bool:
@@ -137,7 +139,7 @@ class Subscriptions:
         elif moved or now - subscription.probed >= _PROBE_SPACING:
             subscription.probed = now
             feed.probe()
-            self._publisher.schedule(feed, now)
+            self._publisher.schedule(now, feed)
         return None, connection_id, []
 
     def _learn_patterns(self, subscription: Subscription, request: Request) -> None:
@@ -165,7 +167,8 @@ class Subscriptions:
         connection = Connection(subscription.id, *ciphers, clock, self._wall)
         connection.format = packets.FORMAT
         subscription.heard = subscription.probed = now
-        self._publisher.start(now, Feed(subscription, connection, rtt, self._pacing))
+        feed = Feed(subscription, connection, rtt, self._pacing, self._codings.code)
+        self._publisher.start(now, feed)
 
     def acknowledge(
         self, now: float, connection_id: int, number: int, packet: bytes, route: Route
@@ -175,7 +178,7 @@ class Subscriptions:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         feed.acknowledge(now, number, packet, route.repaired(packet))
         feed.subscription.heard = now
-        self._publisher.schedule(feed, feed.deadline())
+        self._publisher.schedule(now, feed)
         return None, connection_id, []
 
     def take_evicted(self) -> int:
