@@ -164,7 +164,7 @@ class _Daemon:
             self._values = False
         with contextlib.suppress(ValueError, TypeError, KeyError):
             listing: dict[str, Any] = json.loads(body)
-            if status == 200 and listing["role"] in ("sender", "receiver"):
+            if status == 200 and listing["role"] in ("sender", "receiver", "subscriber"):
                 return listing
         raise NetworkError(f"{self.url} answers (status {status}), but not with aoi's streams")
 

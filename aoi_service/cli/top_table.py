@@ -151,8 +151,10 @@ class Board:
         count, shown = listing["count"], len(listing["streams"])
         which = f" (the {self.ranking} {shown})" if shown < count else ""
         parts = [_counted(count, "stream") + which]
-        if listing["role"] == "receiver":
+        if listing["role"] != "sender":
             parts.append(_counted(listing["connections"], "connection"))
+            if "subscribers" in listing:
+                parts.append(_counted(listing["subscribers"], "subscriber"))
         else:
             window = "none" if listing["window"] is None else f"{listing['window']:.3g}"
             parts += [f"rtt {_time(listing['rtt'])}", f"threshold {_time(listing['threshold'])}"]

@@ -27,7 +27,14 @@ _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
     "threshold": (Gauge, "aoi_threshold_seconds", "The least spacing between packets in force."),
     "window": (Gauge, "aoi_window", "How many packets may be unacknowledged."),
     "rtt": (Gauge, "aoi_rtt_seconds", "The smoothed round trip."),
-    "connections": (Gauge, "aoi_connections", "Connections from senders."),
+    "connections": (Gauge, "aoi_connections", "Connections from senders, or to a receiver."),
+    "subscribers": (Gauge, "aoi_subscribers", "Subscribers that read from this receiver."),
+    "subscriptions_refused": (Counter, "aoi_subscriptions_refused", "Subscriptions turned away."),
+    "bytes_shared": (
+        Counter,
+        "aoi_shared_bytes",
+        "The part of the bytes sent that fed subscribers.",
+    ),
     "bytes_sent": (Counter, "aoi_sent_bytes", "Bytes of packets sent, without IP headers."),
     "bytes_received": (Counter, "aoi_received_bytes", "Bytes of packets received, likewise."),
     "link_rate": (

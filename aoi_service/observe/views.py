@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 from aoi_service.net import clock
 from aoi_service.net.holder import Holder
+from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.links import LinkReading, read_links
 from aoi_service.protocol.events import Acknowledged
@@ -64,9 +65,10 @@ class View(Protocol):
 
 
 class ReceiverView:
-    role = "receiver"
+    """Of a receiver or a subscriber."""
 
     def __init__(self, driver: Holder) -> None:
+        self.role = "receiver" if isinstance(driver, ReceiverDriver) else "subscriber"
         self._driver = driver
         self.dropped = driver.core.dropped
         self.streams = driver.core.streams
@@ -99,7 +101,8 @@ class ReceiverView:
         return lambda stream: stream.owner.heard
 
     def figures(self) -> dict[str, float | None]:
-        return {"connections": self._driver.core.connections, **_bytes(self._driver)}
+        driver = self._driver
+        return {"connections": driver.core.connections, **_bytes(driver), **_sharing(driver)}
 
     def links(self, now: float) -> list[LinkReading]:
         return []
@@ -185,6 +188,16 @@ class SenderView:
 
 def _bytes(driver: SenderDriver | Holder) -> dict[str, int]:
     return {"bytes_sent": driver.bytes_sent, "bytes_received": driver.bytes_received}
+
+
+def _sharing(driver: Holder) -> dict[str, int]:
+    if not (isinstance(driver, ReceiverDriver) and (publisher := driver.core.publisher).shares):
+        return {}
+    return {
+        "subscribers": publisher.subscribers,
+        "subscriptions_refused": publisher.refused,
+        "bytes_shared": publisher.bytes_sent,
+    }
 
 
 @contextlib.contextmanager

@@ -15,13 +15,15 @@ from playwright.async_api import async_playwright, expect
 from aoi_service.net.address import parse_url
 from aoi_service.net.clock import now
 from aoi_service.net.link_url import parse_links
+from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
+from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.observe import http
 from aoi_service.observe.http import serve_http
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.streams.age import AgeMeter
 from bench.harness.daemons import PATIENCE, Daemons, free_port
-from tests.ends import both_ends, deliver, new_receiver
+from tests.ends import both_ends, deliver, new_receiver, new_sender
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 expect.set_options(timeout=1000 * PATIENCE)
@@ -123,6 +125,21 @@ async def test_a_sender_shows_each_of_its_links(page):
                 await page.goto(str(url))
                 await expect(page.locator("#links li")).to_contain_text(links)
                 await expect(row(page, "pose").locator(".value")).to_have_text("7")
+
+
+async def test_a_subscriber_has_the_page_and_its_receiver_counts_it(page):
+    receiver = ReceiverDriver([parse_url("udp://127.0.0.1:0", listen=True)], share=["*"])
+    async with receiver, new_sender(receiver) as sender:
+        await deliver(sender, {"pose": 7})
+        async with SubscriberDriver(parse_links([str(receiver.urls[0])]), ["*"]) as subscriber:
+            for daemon, part, text in (
+                (subscriber, "#role", "subscriber"),
+                (receiver, "#subscribers", "1"),
+            ):
+                async with serve_http(daemon, "127.0.0.1:0") as url:
+                    await page.goto(str(url))
+                    await expect(page.locator(part)).to_have_text(text)
+                    await expect(page.locator(".row:not(.old) .value")).to_have_text("7")
 
 
 async def test_the_keyboard_searches_ranks_and_walks_a_large_tree(page):

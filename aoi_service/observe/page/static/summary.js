@@ -1,4 +1,4 @@
-// The daemon as a whole: the tiles, and the streams that take the most bytes.
+// The daemon as a whole: the tiles, its subscribers, and the streams that take the most bytes.
 
 import { byId, fill, setName, setText } from "./dom.js";
 import * as format from "./format.js";
@@ -19,6 +19,7 @@ export function drawSummary({ streams }, choose) {
   setText(byId("updates"), format.rate(total((stream) => stream.updateRate)));
   setText(byId("traffic"), sends ? sent : received);
   setText(byId("back"), sends ? `out, ${received} in` : `in, ${sent} out`);
+  drawSubscribers(streams);
 
   const bytes = total((stream) => stream.byteRate);
   const busy = active.filter((stream) => stream.byteRate > 0).sort((a, b) => b.byteRate - a.byteRate);
@@ -30,4 +31,13 @@ export function drawSummary({ streams }, choose) {
     bar.style.setProperty("--share", `${(100 * stream.byteRate) / bytes}%`);
     button.onclick = () => choose(stream);
   });
+}
+
+function drawSubscribers(streams) {
+  const { subscribers, subscriptions_refused: refused } = streams.daemon;
+  byId("sharing").hidden = subscribers === undefined;
+  if (byId("sharing").hidden) return;
+  const sent = `${format.byteRate(streams.rate((each) => each.bytes_shared))} sent to them`;
+  setText(byId("subscribers"), format.count(subscribers));
+  setText(byId("shared"), refused ? `${sent} · ${format.count(refused)} turned away so far` : sent);
 }
