@@ -137,7 +137,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
     os.sched_setaffinity(0, cores[1:] or cores)
     try:
         fleet = Fleet(daemons, receiver, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
-        fleet.run(_WARM_UP)
+        filling = fleet.run(_WARM_UP)
         _, alone = _watch(fleet, process.pid, _UNSCRAPED)
         prometheus = _Prometheus(daemons, receiver)
         fleet.run(_WARM_UP)  # Prometheus takes a few seconds to begin.
@@ -164,6 +164,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
         "ack_p99_between_seconds": np.quantile(delays[~scraped], 0.99, method="higher"),
         "ack_worst_in_scrapes_seconds": delays[scraped].max(),
         "ack_worst_between_seconds": delays[~scraped].max(),
+        "ack_worst_while_filling_seconds": filling[np.isfinite(filling[:, 1]), 1].max(),
         "scrape_seconds": np.median(scrapes[:, 1]),
         "scrapes_failed": (prometheus.history("up")[:, 1] == 0).sum(),
         "series": prometheus.value("scrape_samples_scraped"),

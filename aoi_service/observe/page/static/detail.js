@@ -39,7 +39,10 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   const whole = values.whole(stream);
   if (!whole) return show(values.refusal ? WITHHELD : LOADING);
   const age = stream.age(now, whole.sample);
-  show(whole.value, age - stream.age(now) > BEHIND ? ` · ${format.time(age)} old, a newer one is loading` : "");
+  show(
+    whole.value,
+    age - stream.age(now) > BEHIND ? ` · ${format.time(age)} old, a newer one is loading` : "",
+  );
 }
 
 function drawChart(stream, now) {

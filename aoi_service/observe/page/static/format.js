@@ -25,7 +25,8 @@ export function size(bytes) {
 }
 
 export const byteRate = (rate) => (rate == null ? NOTHING : `${size(rate)}/s`);
-export const rate = (each) => (each == null ? NOTHING : `${each < 100 ? digits(each) : count(each)}/s`);
+export const rate = (each) =>
+  each == null ? NOTHING : `${each < 100 ? digits(each) : count(each)}/s`;
 
 /** Spells out the characters that would be invisible, or would turn the text around. */
 export function printable(text) {

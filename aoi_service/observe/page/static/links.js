@@ -5,10 +5,12 @@ import * as format from "./format.js";
 
 const MOST = 8; // links that are listed. Those that are down come first.
 
-export function drawLinks({ streams, away }) {
+export function drawLinks(streams, away) {
   const links = streams.daemon.role === "sender" ? ownLinks(streams) : senders(streams);
   const down = links.filter((link) => link.state === "down").length;
-  const note = down ? `${format.count(down)} of ${format.count(links.length)} down` : format.count(links.length);
+  const note = down
+    ? `${format.count(down)} of ${format.count(links.length)} down`
+    : format.count(links.length);
   setText(byId("links-note"), away ? "" : links.length ? note : "none yet");
   fill(byId("links"), "link", links.slice(0, MOST), (element, link) => {
     const [name, state, about] = element.children;
@@ -32,7 +34,8 @@ function ownLinks(streams) {
       link.loss > 0 && `${format.percent(link.loss)} lost`,
       link.first > 0 && `first to deliver ${format.percent(link.first)}`,
       link.budget_left_bytes != null && `${format.size(link.budget_left_bytes)} of budget left`,
-      link.budget_left_updates != null && `${format.plural(link.budget_left_updates, "update")} left`,
+      link.budget_left_updates != null &&
+        `${format.plural(link.budget_left_updates, "update")} left`,
     ],
   }));
 }
@@ -41,18 +44,22 @@ function ownLinks(streams) {
 function senders(streams) {
   const owned = new Map([...streams.origins.keys()].map((id) => [id, []]));
   for (const stream of streams.byName.values()) owned.get(stream.origin)?.push(stream);
-  const links = [...owned].filter(([, own]) => own.length).map(([id, own]) => {
-    const { up, silent } = streams.origins.get(id);
-    return {
-      first: own[0].name,
-      name: () => sharedName(own.map((stream) => stream.name)),
-      state: up ? "up" : "down",
-      about: () => [
-        format.plural(own.length, "stream"),
-        up ? format.byteRate(own.reduce((sum, stream) => sum + stream.byteRate, 0)) : `silent for ${format.time(silent)}`,
-      ],
-    };
-  });
+  const links = [...owned]
+    .filter(([, own]) => own.length)
+    .map(([id, own]) => {
+      const { up, silent } = streams.origins.get(id);
+      return {
+        first: own[0].name,
+        name: () => sharedName(own.map((stream) => stream.name)),
+        state: up ? "up" : "down",
+        about: () => [
+          format.plural(own.length, "stream"),
+          up
+            ? format.byteRate(own.reduce((sum, stream) => sum + stream.byteRate, 0))
+            : `silent for ${format.time(silent)}`,
+        ],
+      };
+    });
   const before = (a, b) => (a > b) - (a < b);
   return links.sort((a, b) => before(a.state, b.state) || before(a.first, b.first));
 }

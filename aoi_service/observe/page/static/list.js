@@ -29,7 +29,10 @@ export class List {
   }
 
   get #cursorIndex() {
-    return Math.max(this.#rows.findIndex((row) => row.key === this.#cursor), 0);
+    return Math.max(
+      this.#rows.findIndex((row) => row.key === this.#cursor),
+      0,
+    );
   }
 
   setRows(rows) {
@@ -66,7 +69,8 @@ export class List {
     rows.forEach((row, offset) => {
       const element = this.#elements.get(row.key) ?? this.#create(row.key);
       // A screen reader follows the document's order.
-      if (parent.children[offset] !== element) parent.insertBefore(element, parent.children[offset]);
+      if (parent.children[offset] !== element)
+        parent.insertBefore(element, parent.children[offset]);
       element.style.setProperty("--index", first + offset);
       if (element.classList.toggle("cursor", first + offset === cursor)) active = element.id;
       drawRow(element, row, scene);
@@ -94,7 +98,8 @@ export class List {
     const row = this.#rows[index];
     if (!row || event.altKey || event.ctrlKey || event.metaKey) return;
     const page = Math.floor(this.#box.clientHeight / this.#rowHeight);
-    const parent = () => this.#rows.findLastIndex((other, at) => at < index && other.depth < row.depth);
+    const parent = () =>
+      this.#rows.findLastIndex((other, at) => at < index && other.depth < row.depth);
     const action = {
       ArrowDown: () => this.#moveTo(index + 1),
       ArrowUp: () => this.#moveTo(index - 1),

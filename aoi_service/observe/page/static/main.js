@@ -18,7 +18,7 @@ const SETTLE = 60; // ms after a scroll or a key at which the values in view are
 const streams = new Streams();
 const values = new Values();
 const tree = new Tree();
-const poller = new Poller(streams, settle, draw);
+const poller = new Poller(streams, settle, drawAll);
 const list = new List({ choose, toggle, move: respond });
 let valuesTimer;
 
@@ -68,6 +68,14 @@ function respond() {
   valuesTimer = setTimeout(loadValues, SETTLE);
 }
 
+/** The summary and the links take a look at every stream, so a key or a scroll leaves them be. */
+function drawAll() {
+  draw();
+  if (!streams.daemon) return;
+  drawSummary(streams, choose);
+  drawLinks(streams, poller.away);
+}
+
 function draw() {
   const { away } = poller;
   if (streams.daemon || poller.failed) drawStatus(away);
@@ -75,17 +83,20 @@ function draw() {
   const scene = { streams, values, away, now: poller.now, chosen: chosen() };
   list.draw(scene);
   drawDetail(scene);
-  drawSummary(scene, choose);
-  drawLinks(scene);
   drawRefusal(values.refusal);
   setText(byId("found"), query() ? `${format.plural(tree.found, "stream")} found` : "Stream");
-  setText(byId("empty"), query() ? "No stream's name has all of these words." : "There are no streams yet.");
+  setText(
+    byId("empty"),
+    query() ? "No stream's name has all of these words." : "There are no streams yet.",
+  );
   byId("empty").hidden = tree.found > 0;
 }
 
 function drawStatus(away) {
   const pace = poller.period >= 1.5 ? `, every ${Math.round(poller.period)} s` : "";
-  const last = streams.daemon ? ` All below is as it was ${format.time(poller.silence)} ago, and the ages count on from then.` : "";
+  const last = streams.daemon
+    ? ` All below is as it was ${format.time(poller.silence)} ago, and the ages count on from then.`
+    : "";
   document.body.classList.toggle("away", away);
   document.title = `${away ? "No answer · " : ""}aoi ${streams.daemon?.role ?? ""} · ${location.host}`;
   byId("status").dataset.state = away ? "down" : "up";
@@ -98,7 +109,9 @@ function drawRefusal(refusal) {
   byId("locked").hidden = !refusal;
   if (!refusal) return;
   const wantsToken = refusal.status === 401;
-  const ask = hasToken() ? "That is not this daemon's token." : "Values need the token in this daemon's --http-token-file.";
+  const ask = hasToken()
+    ? "That is not this daemon's token."
+    : "Values need the token in this daemon's --http-token-file.";
   setText(byId("locked-why"), wantsToken ? ask : `Values are withheld: ${refusal.message}.`);
   byId("unlock").hidden = !wantsToken;
 }
@@ -136,7 +149,9 @@ addEventListener("hashchange", () => {
   byId("detail").parentElement.scrollTo(0, 0);
   respond();
 });
-document.addEventListener("visibilitychange", draw);
-setInterval(() => poller.isCounting && !document.hidden && draw(), TICK);
+document.addEventListener("visibilitychange", drawAll);
+setInterval(() => {
+  if (poller.isCounting && !document.hidden) (poller.away ? drawAll : draw)();
+}, TICK);
 setText(byId("host"), location.host);
 poller.run();

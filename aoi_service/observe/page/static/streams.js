@@ -1,19 +1,11 @@
 // What the page knows of the daemon, from one answer after another. Times are on the daemon's clock.
 
 export const HISTORY = 60; // seconds of samples that are kept
-const RATE_SPAN = 10; // seconds over which rates are measured
+const RATE_SPAN = 10; // seconds over which rates are measured, at the least
 
 /** Drops the samples that no span needs. The last one before the span stays, as its start. */
 function trim(samples, before) {
   while (samples.length > 1 && samples[1].at < before) samples.shift();
-}
-
-/** The growth of `read(sample)` a second, or null until there has been time to see any. */
-function rateOf(samples, now, read) {
-  const start = samples.findLast((sample) => sample.at <= now - RATE_SPAN);
-  const span = start ? RATE_SPAN : now - samples[0].at;
-  if (span < 0.25) return null;
-  return Math.max(read(samples.at(-1)) - read(start ?? samples[0]), 0) / span;
 }
 
 class Stream {
@@ -29,6 +21,14 @@ class Stream {
   /** It is another object whenever the value may have changed. */
   get latest() {
     return this.samples.at(-1);
+  }
+
+  /** Sets the rates, between the answers at `from` and at `now`. */
+  measure(from, now) {
+    const start = this.samples.findLast((sample) => sample.seen <= from) ?? this.samples[0];
+    const span = now - Math.max(from, start.seen);
+    this.byteRate = span && (this.latest.bytes - start.bytes) / span;
+    this.updateRate = span && (this.latest.updates - start.updates) / span;
   }
 
   /** The age of the value that it had at `sample`. */
@@ -73,7 +73,11 @@ export class Streams {
     this.daemon = { ...answer, at: answer.now, streams: null, origins: null };
     this.#totals.push(this.daemon);
     trim(this.#totals, answer.now - RATE_SPAN);
-    this.#measure(answer.now);
+    const from = this.#totals[0].at;
+    for (const stream of this.active) {
+      stream.measure(from, answer.now);
+      if (stream.latest.seen <= from) this.active.delete(stream);
+    }
   }
 
   #keepOnly(names) {
@@ -95,17 +99,20 @@ export class Streams {
     if (resumed || updates < stream.latest?.updates) stream.samples = [];
     const looked = this.daemon?.now ?? now;
     stream.origin = origin;
-    stream.samples.push({ at, looked, age, last, born, deliveries, peakSum, updates, bytes });
+    stream.samples.push({
+      at,
+      seen: now,
+      looked,
+      age,
+      last,
+      born,
+      deliveries,
+      peakSum,
+      updates,
+      bytes,
+    });
     trim(stream.samples, now - HISTORY);
     this.active.add(stream);
-  }
-
-  #measure(now) {
-    for (const stream of this.active) {
-      stream.byteRate = rateOf(stream.samples, now, (sample) => sample.bytes) ?? 0;
-      stream.updateRate = rateOf(stream.samples, now, (sample) => sample.updates) ?? 0;
-      if (stream.latest.at < now - RATE_SPAN) this.active.delete(stream);
-    }
   }
 
   /** The growth a second of one of the daemon's own counts. */

@@ -5,7 +5,7 @@ import * as format from "./format.js";
 
 const BUSIEST = 6;
 
-export function drawSummary({ streams }, choose) {
+export function drawSummary(streams, choose) {
   const { daemon } = streams;
   const active = [...streams.active];
   const total = (read) => active.reduce((sum, stream) => sum + read(stream), 0);
@@ -22,12 +22,17 @@ export function drawSummary({ streams }, choose) {
   drawSubscribers(streams);
 
   const bytes = total((stream) => stream.byteRate);
-  const busy = active.filter((stream) => stream.byteRate > 0).sort((a, b) => b.byteRate - a.byteRate);
+  const busy = active
+    .filter((stream) => stream.byteRate > 0)
+    .sort((a, b) => b.byteRate - a.byteRate);
   setText(byId("shares-note"), busy.length ? "last 10 s" : "none in the last 10 s");
   fill(byId("shares"), "share", busy.slice(0, BUSIEST), ({ firstElementChild: button }, stream) => {
     const [name, rate, bar] = button.children;
     setName(name, stream.name);
-    setText(rate, `${format.byteRate(stream.byteRate)} · ${format.percent(stream.byteRate / bytes)}`);
+    setText(
+      rate,
+      `${format.byteRate(stream.byteRate)} · ${format.percent(stream.byteRate / bytes)}`,
+    );
     bar.style.setProperty("--share", `${(100 * stream.byteRate) / bytes}%`);
     button.onclick = () => choose(stream);
   });

@@ -85,9 +85,16 @@ export class Tree {
       this.#sumRates(streams);
       return this.#walk(this.#built.root, 0, []);
     }
-    const key = order === "busiest" ? (each) => -each.byteRate : ({ latest }) => latest.at - latest.age;
+    const key =
+      order === "busiest" ? (each) => -each.byteRate : ({ latest }) => latest.at - latest.age;
     return this.#built.found
-      .map((stream) => ({ key: `s${stream.name}`, label: stream.name, depth: 0, stream, rank: key(stream) }))
+      .map((stream) => ({
+        key: `s${stream.name}`,
+        label: stream.name,
+        depth: 0,
+        stream,
+        rank: key(stream),
+      }))
       .sort((a, b) => a.rank - b.rank);
   }
 
@@ -104,7 +111,8 @@ export class Tree {
   }
 
   #walk(parent, depth, rows) {
-    const usual = Boolean(this.#built.query) || this.found <= ALL_OPEN || parent.children.length === 1;
+    const usual =
+      Boolean(this.#built.query) || this.found <= ALL_OPEN || parent.children.length === 1;
     for (const { child, label } of parent.children) {
       if (child instanceof Folder) {
         const open = this.#choices.get(child.path) ?? usual;

@@ -6,8 +6,20 @@ const MOST_PIXELS = 50e6; // A small file can claim a picture that would fill th
 const MOST_TOKENS = 4000; // JSON with more is shown plain, since each takes an element.
 const DEEPEST = 16; // levels of JSON that are indented
 const PICTURES = { jpeg: "JPEG", png: "PNG" };
-const KINDS = { json: "JSON", text: "Text", bytes: "Bytes", large: "A large structure", ...PICTURES };
-const NESTING = new Map([["{", 1], ["[", 1], [",", 0], ["]", -1], ["}", -1]]);
+const KINDS = {
+  json: "JSON",
+  text: "Text",
+  bytes: "Bytes",
+  large: "A large structure",
+  ...PICTURES,
+};
+const NESTING = new Map([
+  ["{", 1],
+  ["[", 1],
+  [",", 0],
+  ["]", -1],
+  ["}", -1],
+]);
 const TOKEN = /"(?:[^"\\]|\\.)*"|\[\s*\]|\{\s*\}|[[\]{},:]|[^\s[\]{},:]+/g;
 
 export function previewText(value) {
@@ -21,7 +33,8 @@ export async function prepare(value) {
   if (!value) return note("Value", "There is no value yet.");
   const size = format.size(value.size);
   if (Object.hasOwn(PICTURES, value.kind)) return picture(value, size);
-  if (value.kind === "large") return note(`JSON, ${size}`, "It is too large for this page. /v1/streams has it.");
+  if (value.kind === "large")
+    return note(`JSON, ${size}`, "It is too large for this page. /v1/streams has it.");
   const element = document.createElement("pre");
   const tokens = isJson(value.text) && value.kind !== "bytes" && value.text.match(TOKEN);
   if (tokens && tokens.length <= MOST_TOKENS) element.append(...indented(tokens));
