@@ -1,15 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP ?= $(BIN)/pip
 
-.PHONY: demo test lint check-kubernetes clean
+# The tests start Python hundreds of times, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test install pytest lint check-kubernetes clean
 
 # `make demo HTTP=127.0.0.1:9400` also serves the live page there.
 demo: $(VENV)/.demo
 	$(BIN)/aoi demo $(if $(HTTP),--http $(HTTP))
 
-test: lint
-	$(BIN)/pytest -q -n 3 --dist worksteal
+test: lint pytest
+
+install: $(VENV)/.dev
+
+# Four workers keep two cores busy, since many tests wait on real time.
+pytest: $(VENV)/.dev
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,7 +38,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	VIRTUAL_ENV=$(VENV) $(PIP) install --quiet --editable '.[dev]'
 	@touch $@ $(VENV)/.demo
 
 # Debian and Ubuntu ship venv without ensurepip; a pip from outside can stand in for it.
