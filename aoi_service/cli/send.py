@@ -14,7 +14,7 @@ from aoi_service.cli.settings import SendSettings
 from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
 from aoi_service.connectors.sources.attach import Feed, attach_sources
 from aoi_service.connectors.sources.lines import Format
-from aoi_service.connectors.sources.spec import KINDS
+from aoi_service.connectors.sources.spec import KINDS, name_sources, parse_spec
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.record import Recorder
 from aoi_service.net.keyfile import load_key
@@ -102,8 +102,10 @@ def _start(settings: SendSettings) -> None:
     form = Format(settings.raw, settings.split_by)
     feed = attach_sources(settings.source, settings.stream, driver, form)
     if settings.subscribe:
+        specs = name_sources([parse_spec(text) for text in settings.source], settings.stream)
+        own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(
-            links, settings.subscribe, key, synced=synced, beside=driver.core
+            links, settings.subscribe, key, synced=synced, beside=driver.core, own=own
         )
         feed = partial(_both_ways, feed, way_back, find_sinks(settings.sink))
     daemon.run(_send(settings, driver, feed))

@@ -62,8 +62,9 @@ class Holder:
         self._readers.add(changed)
         try:
             while changed or not self._closed:
-                await changed.wait()
-                if changed and not (stream := changed.pop()).removed:
+                if not changed:
+                    await changed.wait()
+                elif not (stream := changed.pop()).removed:
                     yield stream
         finally:
             self.watchers.remove(changed.note)

@@ -132,8 +132,11 @@ class ReceiverDriver(Holder):
                     watcher(event)
             elif isinstance(event, Dropped) and event.reason not in _ROUTINE:
                 self._report(*event, origin)
-        if self.core.publisher.feeds:
+        if feeds := self.core.publisher.feeds:
             self.outlet.wake()
+            if route is not None and (feed := feeds.get(receipt[1] or 0)) and not feed.announced:
+                feed.announced, patterns = True, ", ".join(feed.subscription.patterns)
+                self._log.info("subscriber", f"{format_address(origin)} subscribes to {patterns}")
         return receipt
 
     def remove(self, name: str) -> None:

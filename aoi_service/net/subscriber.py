@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import partial
 from typing import Self
 
@@ -74,7 +74,7 @@ class _Dialled:
 class SubscriberDriver(Holder):
     """Subscribes inside `async with`. Raises InputError if the patterns or links are unusable.
 
-    Nothing that `beside`, a sender in the same program, has sent comes back.
+    `beside` and `own` are as for `SubscriberCore`.
     """
 
     core: SubscriberCore
@@ -87,6 +87,7 @@ class SubscriberDriver(Holder):
         *,
         synced: bool = False,
         beside: SenderCore | None = None,
+        own: Container[str] = (),
     ) -> None:
         # The receiver paces a subscription, and knows nothing of these options.
         usable = [each for each in targets if not (each.options.quota or each.options.only)]
@@ -98,8 +99,8 @@ class SubscriberDriver(Holder):
             patterns,
             key=key,
             standbys=[each.options.standby and not all_standby for each in usable],
-            sender=beside.id if beside else None,
-            written=partial(_written, beside) if beside else None,
+            beside=beside,
+            own=own,
             synced=synced,
             wall=clock.wall,
         )
@@ -193,8 +194,3 @@ class SubscriberDriver(Holder):
                 f"no stream matches {', '.join(self.core.patterns)} so far, of those that "
                 f"{each.target} shares and this key may read",
             )
-
-
-def _written(sender: SenderCore, name: str) -> float:
-    slot = sender.slots.get(name) or sender.outbox.ending.get(name)
-    return -math.inf if slot is None else slot.born

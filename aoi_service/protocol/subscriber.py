@@ -4,15 +4,18 @@ Give each of its `links` that link's packets, call its `poll` until it returns N
 again at `deadline`.
 """
 
+import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
 
 from aoi_service.protocol.handshake.connection import Connector
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.paced import HEARTBEAT
 from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.mirror import Mirror, Written
+from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.streams.mirror import Mirror
 from aoi_service.protocol.streams.patterns import check_subscription
 from aoi_service.protocol.streams.store import Stream
 from aoi_service.protocol.subscriber_link import SubscriberLink
@@ -22,8 +25,9 @@ from aoi_service.protocol.wire import packets
 class SubscriberCore:
     """It has a link for each of `standbys`, which says whether that one waits while others answer.
 
-    A program that also sends gives its `sender` id and what it has `written`, so that none of its
-    values comes back. Raises InputError if the patterns are unusable.
+    Nothing comes back that `beside`, a sender in the same program, has sent. Nor does what an
+    earlier run left in `own`, the streams that it is about to write. Raises InputError if the
+    patterns are unusable.
     """
 
     def __init__(
@@ -33,17 +37,19 @@ class SubscriberCore:
         *,
         key: Key = OPEN_KEY,
         standbys: Sequence[bool] = (False,),
-        sender: bytes | None = None,
-        written: Written | None = None,
+        beside: SenderCore | None = None,
+        own: Container[str] = (),
         synced: bool = False,
         wall: Callable[[float], float] = float,
         random: Callable[[int], bytes] = os.urandom,
     ) -> None:
         self.patterns = check_subscription(patterns)
         self.dropped: Counter[Reason] = Counter()
+        written = partial(_written, beside, own, now) if beside else None
         self._mirror = Mirror(now, self.dropped, HEARTBEAT, written)
         self.streams = self._mirror.streams
-        hello = packets.Hello(sender or random(packets.ID_SIZE), 0.0, HEARTBEAT, 0.0, synced)
+        run = beside.id if beside else random(packets.ID_SIZE)
+        hello = packets.Hello(run, 0.0, HEARTBEAT, 0.0, synced)
         self.links = [
             SubscriberLink(
                 now,
@@ -70,3 +76,10 @@ class SubscriberCore:
     def discard(self, now: float, name: str) -> Stream | None:
         """Ends a stream here, if it is held. Its next update starts it again."""
         return self._mirror.discard(name)
+
+
+def _written(sender: SenderCore, own: Container[str], started: float, name: str) -> float:
+    slot = sender.slots.get(name) or sender.outbox.ending.get(name)
+    if slot is None:
+        return started if name in own else -math.inf
+    return slot.born

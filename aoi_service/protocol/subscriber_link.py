@@ -35,9 +35,6 @@ _GAP_MEMORY = 5.0
 _RETRY = 0.45
 """Seconds between unanswered requests, or two round trips if that is longer."""
 
-_PATIENCE = 0.9
-"""Seconds without an answer before the address is doubted, or four round trips."""
-
 _REFUSED_RETRY = 5.0
 """Seconds after a refusal before asking again. The receiver may be upgraded or restarted."""
 
@@ -84,7 +81,7 @@ class SubscriberLink:
 
     def _needed_from(self) -> float:
         heard = (link.heard + max(HEARTBEAT, link._rtt) for link in self.yields_to)
-        return max(heard) + _PATIENCE if self.yields_to else -math.inf
+        return max(heard) + 2 * _RETRY if self.yields_to else -math.inf
 
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
@@ -102,7 +99,7 @@ class SubscriberLink:
             return None
         if self._intake is not None and self._needed_from() > self.heard:
             return self.close()
-        if now - self._address_tried >= max(_PATIENCE, 4 * self._rtt):
+        if self._doubts_address(now):
             self._address_tried = now
             if now - self.heard > limits.SILENT_HEARTBEATS * max(HEARTBEAT, self._rtt):
                 self._connector.start(self._rtt)  # A receiver may not know to reject a request.
@@ -112,6 +109,12 @@ class SubscriberLink:
         if self._intake is None or now >= self._connector.due:
             return self._connector.hello(now, self._hello._replace(uptime=now - self._started))
         return self._request(now, self._intake)
+
+    def _doubts_address(self, now: float) -> bool:
+        """The address in use gets one request, having been silent already. A new one gets two."""
+        retry = max(_RETRY, 2 * self._rtt)
+        first = self.is_subscribed and self._address_tried == self._silent_since
+        return now >= self._address_tried + (retry if first else 2 * retry)
 
     def _request(self, now: float, intake: Intake) -> bytes:
         if not self._pieces:

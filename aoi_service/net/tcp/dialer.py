@@ -45,14 +45,14 @@ class TcpDialer(Dialer):
         """The first took the last packet."""
         self._retired: dict[TcpPath, asyncio.TimerHandle] = {}
         self._attempts: set[asyncio.Task[None]] = set()
+        self._closed = False
         self._dialled = self._sent = -math.inf
         self._lossy_until = self._bulky_until = self._spares_after = -math.inf
 
     def send(self, packet: bytes) -> bool:
         time = now()
         if not self._paths:
-            if not self._attempts and time - self._dialled >= _DIAL_SPACING:
-                self.dial()
+            self._dial_if_idle()
             return False
         if len(packet) > _BULKY:
             # Large values side by side would only slow each other down.
@@ -64,6 +64,10 @@ class TcpDialer(Dialer):
             self._take_turns()
         self._sent = time
         return self._paths[0].write(packet)
+
+    def _dial_if_idle(self) -> None:
+        if not self._attempts and now() - self._dialled >= _DIAL_SPACING:
+            self.dial()
 
     def _take_turns(self) -> None:
         """Puts first the next path that no loss holds up, or failing that simply the next."""
@@ -151,11 +155,14 @@ class TcpDialer(Dialer):
         if path in self._paths:
             self._paths.remove(path)
             self._failed("the TCP connection was closed")
+            if self.subscribes and not self._closed:  # It may have nothing to send for a while.
+                self._dial_if_idle()
         elif path in self._retired:
             self._retired.pop(path).cancel()
 
     def close(self) -> None:
         super().close()
+        self._closed = True
         self._cancel_attempts()
         self._abort_retired()
         for path in self._paths:

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from typing import Generic, TypeVar
 
 from aoi_service.protocol import limits
-from aoi_service.protocol.streams.patterns import matcher
+from aoi_service.protocol.streams.patterns import matcher, root_of
 from aoi_service.protocol.streams.store import Peer, Stream
 from aoi_service.protocol.wire import subscriptions
 from aoi_service.protocol.wire.frames import TICK
@@ -91,6 +91,8 @@ class Catalog(Generic[Reader]):
         self.streams: dict[str, Shared[Reader]] = {}
         self.removed: OrderedDict[str, Shared[Reader]] = OrderedDict()
         self.shares = matcher(share)
+        self._roots: dict[str, dict[str, Shared[Reader]]] = {}
+        """Both of those again, so that a vehicle need not look through the whole fleet's."""
         self._first_seq = 0
         """Where a new stream's seq starts: above that of any removal, which it may follow."""
 
@@ -102,7 +104,7 @@ class Catalog(Generic[Reader]):
             if not self.shares(name):
                 return None, False
             shared = self.removed.pop(name, None) or Shared(name, self._first_seq, stream.owner)
-            self.streams[name] = shared
+            self.streams[name] = self._roots.setdefault(root_of(name), {})[name] = shared
         shared.update(now, stream)
         if shared.packed is None:
             self._end(name)
@@ -118,4 +120,15 @@ class Catalog(Generic[Reader]):
     def _end(self, name: str) -> None:
         self.removed[name] = self.streams.pop(name)
         if len(self.removed) > limits.MAX_REMOVED:
-            self._first_seq = max(self._first_seq, self.removed.popitem(last=False)[1].seq)
+            name, oldest = self.removed.popitem(last=False)
+            self._first_seq = max(self._first_seq, oldest.seq)
+            del self._roots[root := root_of(name)][name]
+            if not self._roots[root]:
+                del self._roots[root]
+
+    def under(self, roots: set[str] | None) -> list[Shared[Reader]]:
+        """The streams and removals that have these roots, or all."""
+        found: list[Shared[Reader]] = []
+        for root in self._roots if roots is None else sorted(roots & self._roots.keys()):
+            found += self._roots[root].values()
+        return found

@@ -14,7 +14,7 @@ from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.sharing.catalog import Shared
 from aoi_service.protocol.sharing.subscription import Subscription
 from aoi_service.protocol.streams.outbox import Outbox, Slot
-from aoi_service.protocol.streams.patterns import matcher
+from aoi_service.protocol.streams.patterns import matcher, roots_of
 from aoi_service.protocol.transmitter import Terms
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.subscriptions import SEQS
@@ -36,10 +36,11 @@ class Feed:
     ) -> None:
         self.subscription = subscription
         self.wants = matcher(tuple(subscription.patterns), subscription.key.read)
+        self.roots = roots_of(subscription.patterns)
         self.joined: dict[str, Shared[Feed]] = {}
         """The streams that it is told of."""
         self.unseen: list[Shared[Feed]] = []
-        """Those that were there when it began, and have yet to be matched against its patterns."""
+        """Those that were there when it began, and have yet to be matched. The last is next."""
         self.pending: dict[str, Shared[Feed]] = {}
         """Those that have changed since the engine last heard of them."""
         self.began = self.served = -math.inf
@@ -47,6 +48,8 @@ class Feed:
         """When what is pending calls for a turn."""
         self.due, self.ticket = math.inf, -1
         """When its next turn is, and which entry in the publisher's heap says so."""
+        self.announced = False
+        """Whether the driver has logged it."""
         self.size = 0
         """The streams that it was last counted as holding."""
         # Losses on a subscriber's link are not the receiver's drops.

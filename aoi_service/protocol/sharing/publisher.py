@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from heapq import heappop, heappush
-from itertools import count
+from itertools import chain, count
 
 from aoi_service.errors import InputError
 from aoi_service.protocol import limits
@@ -19,7 +19,7 @@ from aoi_service.protocol.reasons import Dropped, Reason
 from aoi_service.protocol.sharing.catalog import Catalog, Shared
 from aoi_service.protocol.sharing.feed import BATCH, Feed
 from aoi_service.protocol.sharing.subscription import Route
-from aoi_service.protocol.streams.patterns import Matcher
+from aoi_service.protocol.streams.patterns import Matcher, root_of
 from aoi_service.protocol.streams.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
 
@@ -50,6 +50,8 @@ class Publisher:
         self._catalog: Catalog[Feed] = Catalog(share)
         self._dropped = store.dropped
         self._identities: dict[object, Feed] = {}
+        self._by_root: dict[str | None, dict[Feed, None]] = {}
+        """The feeds that may want a new stream, by its root. Under None are those that take any."""
         self._readers: dict[tuple[bytes, bytes], Matcher] = {}
         """What each subscriber reads. It outlasts a subscription, to bridge an outage."""
         self._turns: list[tuple[float, int, Feed]] = []
@@ -80,19 +82,25 @@ class Publisher:
         return self._identities.get(identity)
 
     def start(self, now: float, feed: Feed) -> None:
-        subscription, catalog = feed.subscription, self._catalog
+        subscription = feed.subscription
         self.feeds[subscription.id] = self._identities[subscription.identity] = feed
         self._readers.pop(reader := subscription.identity[:2], None)
         self._readers[reader] = feed.wants
         if len(self._readers) > 2 * limits.MAX_SUBSCRIBERS:
             present = {each.subscription.identity[:2] for each in self.feeds.values()}
             del self._readers[next(each for each in self._readers if each not in present)]
+        for root in feed.roots or [None]:
+            self._by_root.setdefault(root, {})[feed] = None
         feed.began = feed.wake = now
-        feed.unseen = [*reversed(catalog.removed.values()), *reversed(catalog.streams.values())]
+        feed.unseen = self._catalog.under(feed.roots)[::-1]
         self._push(feed, now)
 
     def end(self, feed: Feed) -> None:
         del self.feeds[feed.subscription.id], self._identities[feed.subscription.identity]
+        for root in feed.roots or [None]:
+            del self._by_root[root][feed]
+            if not self._by_root[root]:
+                del self._by_root[root]
         for shared in feed.joined.values():
             del shared.readers[feed]
         self._subscribed -= feed.size
@@ -123,7 +131,7 @@ class Publisher:
 
     def _introduce(self, shared: Shared[Feed]) -> None:
         verdicts: dict[Matcher, object] = {}
-        for feed in self.feeds.values():
+        for feed in chain(*(self._by_root.get(root, ()) for root in (None, root_of(shared.name)))):
             if feed.wants not in verdicts:
                 verdicts[feed.wants] = feed.wants(shared.name)
             if verdicts[feed.wants] and self._has_room(feed):

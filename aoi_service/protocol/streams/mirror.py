@@ -7,10 +7,11 @@ that comes again, on another link or after a restart, is known by its origin and
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.store import Peer, Store, Stream
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface
@@ -36,6 +37,20 @@ class _Origin(Peer):
         pass
 
 
+class _Unwrapped(NamedTuple):
+    """An update's metadata, taken apart. It is kept, since the next update's is mostly the same."""
+
+    whole: bytes
+    origin: Peer
+    lead: int
+    uncertainty: float
+    meta: bytes
+
+
+_Place = tuple[bytes, int, _Unwrapped]
+"""The run of the receiver that a stream last came from, its seq there, and its metadata."""
+
+
 class Mirror(Store):
     """The `peer` of an update is the receiver, and its key allows what was subscribed to."""
 
@@ -46,8 +61,7 @@ class Mirror(Store):
         self.heard, self.heartbeat = now, heartbeat
         self._written = written
         self._origins: WeakValueDictionary[bytes, _Origin] = WeakValueDictionary()
-        self._places: dict[str, tuple[bytes, int]] = {}
-        """The run of the receiver that each stream last came from, and its seq there."""
+        self._places: dict[str, _Place] = {}
 
     def put(
         self,
@@ -60,49 +74,52 @@ class Mirror(Store):
         packed: bytes,
         meta: bytes,
     ) -> Stream | None:
-        origin, own_seq, inherited, meta = self._unwrap(now, peer, seq, meta)
-        if not self._is_next(peer, name, seq, born):
+        place = self._places.get(name)
+        if not self._is_next(place, peer, name, seq, born):
             return None
-        stream = super().put(now, origin, name, own_seq, born, error + inherited, packed, meta)
-        self._place(peer, name, seq)
+        known = place[2] if place and place[2].whole == meta else self._unwrap(now, peer, meta)
+        _, origin, lead, inherited, meta = known
+        own_seq = (seq - lead) % SEQS
+        stream = Store.put(self, now, origin, name, own_seq, born, error + inherited, packed, meta)
+        self._places[name] = peer.sender, seq, known
+        if place is None:
+            self._prune()
         return stream
 
     def remove(
         self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, meta: bytes
     ) -> Stream | None:
         """With no preface, the stream has not ended. It is only withdrawn, and no sink is told."""
-        if not meta:
-            if name in self.streams and self._is_next(peer, name, seq, math.inf):
-                self._let_go(self.streams[name])
-                self._place(peer, name, seq)
+        place, stream = self._places.get(name), None
+        if not self._is_next(place, peer, name, seq, born if meta else math.inf):
             return None
-        origin, own_seq, inherited, meta = self._unwrap(now, peer, seq, meta)
-        if not self._is_next(peer, name, seq, born):
+        if meta:
+            _, origin, lead, inherited, meta = known = self._unwrap(now, peer, meta)
+            own_seq = (seq - lead) % SEQS
+            stream = super().remove(now, origin, name, own_seq, born, error + inherited, meta)
+        elif place is not None and name in self.streams:
+            known = place[2]
+            self._let_go(self.streams[name])
+        else:
             return None
-        stream = super().remove(now, origin, name, own_seq, born, error + inherited, meta)
-        self._place(peer, name, seq)
+        self._places[name] = peer.sender, seq, known
+        self._prune()
         return stream
 
-    def _unwrap(
-        self, now: float, peer: Peer, seq: int, meta: bytes
-    ) -> tuple[Peer, int, float, bytes]:
-        preface, meta = decode_preface(meta)
-        if not (seq := (seq - preface.lead) % SEQS):
-            raise PacketError(Reason.MALFORMED, "an update with no seq")
+    def _unwrap(self, now: float, peer: Peer, whole: bytes) -> _Unwrapped:
+        preface, meta = decode_preface(whole)
         origin = self._origins.get(preface.origin)
         if origin is None:
             origin = self._origins[preface.origin] = _Origin(now, preface.origin, self, peer.key)
-        return origin, seq, preface.uncertainty, meta
+        return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta)
 
-    def _is_next(self, peer: Peer, name: str, seq: int, born: float) -> bool:
+    def _is_next(self, place: _Place | None, peer: Peer, name: str, seq: int, born: float) -> bool:
         """A slower link may bring an older update, and our own may have crossed this one."""
-        place = self._places.get(name)
         if place is not None and seq <= place[1] and place[0] == peer.sender:
             return False
         return self._written is None or born >= self._written(name)
 
-    def _place(self, peer: Peer, name: str, seq: int) -> None:
-        self._places[name] = peer.sender, seq
+    def _prune(self) -> None:
         if len(self._places) > 2 * (len(self.streams) + len(self._removed)):
             kept = self._places.keys() & (self.streams.keys() | self._removed.keys())
             self._places = {name: self._places[name] for name in kept}

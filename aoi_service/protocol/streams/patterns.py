@@ -1,7 +1,7 @@
 """Sets of streams, named by shell patterns in which `*` also matches `/`."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from fnmatch import translate
 from functools import lru_cache
 
@@ -42,3 +42,15 @@ def matcher(*sets: tuple[str, ...]) -> Matcher:
     """The names that match a pattern in each of `sets`. Equal sets mostly share one matcher."""
     each = ("|".join(map(translate, patterns)) or "(?!)" for patterns in sets)
     return re.compile("".join(f"(?={either})" for either in each)).match
+
+
+def root_of(name: str) -> str:
+    """A name's first part, with its slash, or nothing if it has none. It indexes streams."""
+    return name[: name.find("/") + 1]
+
+
+def roots_of(patterns: Collection[str]) -> set[str] | None:
+    """The roots of all names that the patterns can match, or None if they can have any."""
+    if any(re.match(r"[^/]*[*?[]", pattern) for pattern in patterns):
+        return None
+    return set(map(root_of, patterns))

@@ -4,11 +4,17 @@ Decoders raise PacketError and nothing else, and never produce more than they ar
 """
 
 import zlib
+from functools import lru_cache
 
 from aoi_service.protocol.reasons import PacketError, Reason
 
 _PLAIN_MASK = 4
 """Bytes. A longer mask is mostly zeros, and is itself coded as a mask and bytes."""
+
+_SHORT_MASK = 16
+"""Bytes. What such a mask means is remembered, since a stream mostly changes in the same places."""
+
+_MISMATCH = "a delta that does not match its mask"
 
 _WINDOW = 1 << 15
 """Bytes that deflate can look back over."""
@@ -42,15 +48,26 @@ def decode_sparse(coded: bytes, base: bytes, size: int) -> bytes:
         sizes.append(at)
     data = coded[:at]
     while sizes:
-        places = b"".join([_PLACES[byte] for byte in data])
-        spare = 8 * len(data) - sizes.pop()
-        start, at = at, at + len(places) - 8 * len(data)
-        if spare < 0 or at > len(coded) or data[0] >> 8 - spare:
-            raise PacketError(Reason.MALFORMED, "a delta that does not match its mask")
-        data = (places % tuple(coded[start:at]))[spare:]
+        places, count = (_short_places if len(data) <= _SHORT_MASK else _places)(data, sizes.pop())
+        start, at = at, at + count
+        if at > len(coded):
+            raise PacketError(Reason.MALFORMED, _MISMATCH)
+        data = places % tuple(coded[start:at])
     if at != len(coded):
-        raise PacketError(Reason.MALFORMED, "a delta that does not match its mask")
+        raise PacketError(Reason.MALFORMED, _MISMATCH)
     return _xor(data, base)
+
+
+def _places(mask: bytes, size: int) -> tuple[bytes, int]:
+    """A format that puts bytes where `mask` says, among `size`, and how many it takes."""
+    spare = 8 * len(mask) - size
+    if spare < 0 or mask[0] >> 8 - spare:
+        raise PacketError(Reason.MALFORMED, _MISMATCH)
+    places = b"".join([_PLACES[byte] for byte in mask])[spare:]
+    return places, len(places) - size
+
+
+_short_places = lru_cache(maxsize=4096)(_places)
 
 
 def deflate(data: bytes, base: bytes = b"") -> bytes:
