@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from aoi_service import Sender
+from aoi_service import Sender, Subscriber
 from bench.harness.daemons import free_port
 from tests.ends import eventually
 
@@ -122,3 +122,13 @@ async def test_a_released_receiver_works_with_several_links(released, daemons):
     shown = {name: value for name, (_, value) in VALUES.items()}
     check_holds(receiver, shown | {"large": "x" * 5000}, published)
     assert {stream["updates"] for stream in held(receiver).values()} == {1}
+
+
+@pytest.mark.parametrize("scheme", ["udp", "tcp"])
+async def test_a_subscriber_says_that_a_released_receiver_is_too_old(
+    scheme, released, daemons, caplog
+):
+    receiver = daemons.receive(url=f"{scheme}://127.0.0.1:0", **released.options())
+    async with Subscriber(receiver.url, "*"):
+        await eventually(lambda: "older aoi, which has no subscriptions" in caplog.text)
+    assert "warning" not in receiver.log
