@@ -6,6 +6,7 @@ costs one comparison. Times are seconds on the daemon's clock, from the server's
 
 import json
 import secrets
+import time
 from collections.abc import Iterator
 from json.encoder import encode_basestring_ascii as quote
 
@@ -27,7 +28,19 @@ class State:
         """Tells the page of a restart."""
 
     def render(self, since: float) -> Iterator[str]:
-        """`since` is the `now` of the page's last answer."""
+        """`since` is the `now` of the page's last answer.
+
+        It ends with the CPU time that it `took`, by which the page sets its pace. Time on the wall
+        would count a busy host's pauses too.
+        """
+        took, resumed = 0.0, time.thread_time()
+        for piece in self._pieces(since):
+            took += time.thread_time() - resumed
+            yield piece
+            resumed = time.thread_time()
+        yield f', "took": {took:.4f}}}\n'
+
+    def _pieces(self, since: float) -> Iterator[str]:
         view, began = self._view, now()
         streams = list(view.streams.values())
         since += self._start
@@ -47,8 +60,8 @@ class State:
             live, silent = view.hearing(origin, now())
             yield f"{',' * bool(index)}[{_id(origin)},{live:d},{silent:.1f}]"
         ages = yield from surveys.mean_age(view, streams, now)
-        rest = {"count": len(streams), "took": round(now() - began, 4), **figures(view, ages)}
-        yield f"], {json.dumps(rest)[1:]}\n"
+        rest = {"count": len(streams), **figures(view, ages)}
+        yield f"], {json.dumps(rest)[1:-1]}"
 
     def _row(self, stream: AnyStream, moment: float) -> str:
         """streams.js names the columns."""
