@@ -160,7 +160,7 @@ class SharingDriver:
             self._publisher.sampled.discard(name)
             self._sources.stop(name)
         if stream := self._own.put(clock.now(), name, packed, born, meta):
-            if stream.meter.updates == 1 and not self._publisher.is_shared(name):
+            if packed and stream.meter.updates == 1 and not self._publisher.is_shared(name):
                 unshared = f"no subscriber can read {name!r}: add it to --share"
                 self._log.warning("unshared", unshared)
             self._holder.tell(stream)

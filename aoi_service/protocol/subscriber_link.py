@@ -218,7 +218,10 @@ class SubscriberLink:
         ack, refusals = intake.take(now, number, body, intake.admit(number), changes)
         if refusals:
             self._mirror.dropped.update(c.reason for c in changes if isinstance(c, Dropped))
-        news = None if self.is_subscribed else Connected(self._rtt)
+        news = None
+        if not self.is_subscribed:  # A busy receiver may have been slow with the welcome.
+            self._rtt = min(self._rtt, now - intake.opened)
+            news = Connected(self._rtt)
         gap, self.is_subscribed = now - self.heard, True
         self.heard = self._mirror.heard = now
         self._gap = min(max(gap, self._gap * math.exp(-gap / _GAP_MEMORY)), HEARTBEAT)

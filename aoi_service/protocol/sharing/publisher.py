@@ -57,7 +57,7 @@ class Publisher:
         self._turns: list[tuple[float, int, Feed]] = []
         self._tickets = count()
         self._subscribed = 0
-        self._now = -math.inf
+        self._now, self._backwards = -math.inf, False
         self._evictions: Counter[Reason] = Counter()
         if share:
             store.reads, store.on_forget = self._reads, self._forget
@@ -150,7 +150,8 @@ class Publisher:
     def _tell(self, now: float, shared: Shared[Feed]) -> None:
         name, readers = shared.name, shared.readers
         spacing = _TURN * len(readers)
-        for feed in readers:
+        self._backwards = not self._backwards  # No subscriber is always the last.
+        for feed in reversed(readers) if self._backwards else readers:
             feed.pending[name] = shared
             if now < feed.wake > feed.served + spacing:
                 feed.wake = max(feed.served + spacing, now)

@@ -32,7 +32,7 @@ _SILENT = 2 * limits.SILENT_HEARTBEATS
 """Heartbeats, or round trips if those are longer, without an ACK that end a subscription."""
 
 _PROBE_SPACING = 0.2
-"""Seconds between the packets that a subscriber's requests may hurry, against its pacer."""
+"""Seconds, or a round trip, between the packets that requests may send ahead of the pacer."""
 
 _REFUSALS = {
     Reason.NOT_SHARED: "a subscriber dialled, but nothing is shared: give --share PATTERN",
@@ -136,7 +136,7 @@ class Subscriptions:
         if feed is None:
             if 0 < request.total <= len(subscription.patterns):
                 self._start(now, subscription, request)
-        elif moved or now - subscription.probed >= _PROBE_SPACING:
+        elif moved or now - subscription.probed >= max(_PROBE_SPACING, feed.link.usual_rtt):
             subscription.probed = now
             feed.probe()
             self._publisher.schedule(now, feed)
@@ -190,5 +190,5 @@ class Subscriptions:
         for key in [k for k, s in self._half_open.items() if now - s.opened > _HALF_OPEN_LIFE]:
             del self._half_open[key]
         for feed in list(self._feeds.values()):
-            if now - feed.subscription.heard > _SILENT * max(HEARTBEAT, feed.link.usual_rtt):
+            if now - feed.subscription.heard > _SILENT * max(HEARTBEAT, feed.link.rtt or 0.0):
                 self._publisher.end(feed)

@@ -45,6 +45,9 @@ class _Unwrapped(NamedTuple):
     lead: int
     uncertainty: float
     meta: bytes
+    replaced: tuple[bytes, int]
+    """The origin that had the stream before this one, and its last seq. A receiver that has
+    restarted may hear from that one first."""
 
 
 _Place = tuple[bytes, int, _Unwrapped]
@@ -77,9 +80,13 @@ class Mirror(Store):
         place = self._places.get(name)
         if not self._is_next(place, peer, name, seq, born):
             return None
-        known = place[2] if place and place[2].whole == meta else self._unwrap(now, peer, meta)
-        _, origin, lead, inherited, meta = known
-        own_seq = (seq - lead) % SEQS
+        known = place and place[2]
+        if not (known and known.whole == meta):
+            known = self._unwrap(now, peer, name, seq, meta)
+        if known is None:
+            return None
+        _, origin, lead, inherited, meta, _ = known
+        own_seq = (seq - lead) % SEQS or SEQS
         stream = Store.put(self, now, origin, name, own_seq, born, error + inherited, packed, meta)
         self._places[name] = peer.sender, seq, known
         if place is None:
@@ -94,8 +101,10 @@ class Mirror(Store):
         if not self._is_next(place, peer, name, seq, born if meta else math.inf):
             return None
         if meta:
-            _, origin, lead, inherited, meta = known = self._unwrap(now, peer, meta)
-            own_seq = (seq - lead) % SEQS
+            if (known := self._unwrap(now, peer, name, seq, meta)) is None:
+                return None
+            _, origin, lead, inherited, meta, _ = known
+            own_seq = (seq - lead) % SEQS or SEQS
             stream = super().remove(now, origin, name, own_seq, born, error + inherited, meta)
         elif place is not None and name in self.streams:
             known = place[2]
@@ -106,12 +115,21 @@ class Mirror(Store):
         self._prune()
         return stream
 
-    def _unwrap(self, now: float, peer: Peer, whole: bytes) -> _Unwrapped:
+    def _unwrap(
+        self, now: float, peer: Peer, name: str, seq: int, whole: bytes
+    ) -> _Unwrapped | None:
+        """None if another origin has since replaced this very update."""
         preface, meta = decode_preface(whole)
+        place, held = self._places.get(name), self.streams.get(name) or self._removed.get(name)
+        replaced = place[2].replaced if place else (b"", 0)
+        if preface.origin == replaced[0] and (seq - preface.lead) % SEQS <= replaced[1]:
+            return None
+        if held is not None and held.owner.sender != preface.origin:
+            replaced = held.owner.sender, held.seq
         origin = self._origins.get(preface.origin)
         if origin is None:
             origin = self._origins[preface.origin] = _Origin(now, preface.origin, self, peer.key)
-        return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta)
+        return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta, replaced)
 
     def _is_next(self, place: _Place | None, peer: Peer, name: str, seq: int, born: float) -> bool:
         """A slower link may bring an older update, and our own may have crossed this one."""

@@ -180,8 +180,10 @@ class Store:
                 self._release(stream)
                 stream.owner, peer.streams[name] = peer, stream
             return seq > stream.seq
-        if self.reads(peer, name) and self.reads(stream.owner, name):
-            return born > stream.meter.born
+        owner = stream.owner
+        if self.reads(peer, name) and self.reads(owner, name):
+            restarted = not owner.local and peer.started > owner.heard
+            return restarted or born > stream.meter.born
         if not self._may_take(now, peer, stream, born - error):
             raise PacketError(Reason.CONFLICT, f"a sender that started later owns {name!r}")
         return True

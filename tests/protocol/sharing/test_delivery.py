@@ -152,6 +152,35 @@ def test_writers_that_read_a_name_take_turns_and_none_gets_its_own_value_back():
     assert not scene.receiver.dropped[Reason.CONFLICT]
 
 
+def test_a_restarted_receiver_that_hears_the_older_writer_first_takes_no_subscriber_back():
+    scene = Scene()
+    older, newer, reader = Host(scene), Host(scene), Reader(scene)
+    for host, value in ((older, "old"), (newer, "new")):
+        Reader(scene, beside=host)
+        scene.run(1)
+        host.publish("s", value)
+    scene.run(1)
+    newer.alive = False
+    scene.restart()
+    scene.run(3)
+    assert scene.latest("s") == "old"
+    older.publish("s", "newest")
+    scene.run(1)
+    assert [value for _, value in reader.seen] == ["old", "new", "newest"]
+
+
+def test_a_restarted_writer_takes_its_name_back_however_old_its_value():
+    scene = Scene()
+    for value, age in (("first run", 0), ("second run", 3600)):
+        reader = Reader(scene, beside=(host := Host(scene)))
+        scene.run(1)
+        host.publish("s", value, age)
+        scene.run(1)
+        assert scene.latest("s") == value
+        host.alive = reader.alive = False
+        scene.run(1)
+
+
 def test_of_two_values_that_cross_the_later_stands_at_both_ends():
     scene = Scene(delay=0.1)
     host = Host(scene)
