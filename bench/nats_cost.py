@@ -26,11 +26,14 @@ from bench.harness.nats import Nats
 _NAMES = [f"robot/sensor-{index}" for index in range(1000)]
 _ROUNDS = 12
 """Each round updates every stream once and waits for the bucket, so no update is skipped."""
+_AHEAD = 100
+"""Packets sent before their answers are read. More can overflow a stalled process's socket."""
 
 
 def _at(rate: float) -> Callable[[socket.socket, list[load.Packet]], None]:
     def send(sock: socket.socket, packets: list[load.Packet]) -> None:
-        load.trickle([sock], [packets], rate)
+        for start in range(0, len(packets), _AHEAD):
+            load.trickle([sock], [packets[start : start + _AHEAD]], rate)
 
     return send
 
