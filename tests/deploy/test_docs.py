@@ -82,7 +82,8 @@ def test_metrics_examples(shell):
 def test_mqtt_example(shell, program, tmp_path):
     with Mosquitto(program, tmp_path) as near, Mosquitto(program, tmp_path) as far:
         shell.ports = {"1883": near.port, "1884": far.port}
-        assert "".join(map(shell.run, commands("mqtt"))) == "robot-7/battery 87.5\n"
+        printed = "".join(map(shell.run, commands("mqtt")))
+        assert printed == "robot-7/battery 87.5\ngate/wanted open\n"
 
 
 def test_nats_example(shell, program, tmp_path):

@@ -18,4 +18,4 @@ def payload_of(packed: bytes) -> bytes:
 
 def has_sender(stream: Stream) -> bool:
     owner = stream.owner
-    return not owner.gone and now() - owner.heard < _PRESENT * owner.heartbeat
+    return owner.local or (not owner.gone and now() - owner.heard < _PRESENT * owner.heartbeat)

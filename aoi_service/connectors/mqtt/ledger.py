@@ -54,6 +54,10 @@ class Topic:
     """When the broker's retained message expires, if we know of one."""
     written_on: object = None
     """The connection on which we have published since subscribing."""
+    standing: int | None = None
+    """A hash of the value that we published, for as long as nobody is seen to replace it."""
+    mending: Version | None = None
+    """An echo that is to be published after all."""
 
     def keep_for(self, expiry: int | None) -> None:
         self.kept_until = math.inf if expiry is None else now() + expiry

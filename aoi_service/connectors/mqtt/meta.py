@@ -9,11 +9,13 @@ import msgpack
 from mqtt5 import PublishPacket
 
 from aoi_service.connectors.brokers.stamp import PROPERTY
+from aoi_service.connectors.mqtt.route import MAX_ROUTE, VIA, Route
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
 from aoi_service.protocol.streams.store import Stream
 
 _SITE, _LENGTH, _UNRETAINED, _EXPIRY, _INVENTORY = 0, 1, 2, 3, 4
+_ROUTE, _OVERWROTE = 10, 11
 _PROPERTIES = {
     5: "payload_format_indicator",
     6: "content_type",
@@ -43,6 +45,9 @@ class Meta(NamedTuple):
     expiry: int | None = None
     inventory: Inventory | None = None
     properties: dict[str, Any] = {}  # noqa: RUF012 - never changed
+    route: Route = ()
+    overwrote: bool = False
+    """The daemon's own sink put this in place of a message that its source had sent."""
 
     def pack(self) -> bytes:
         fields: dict[int, object] = {
@@ -51,6 +56,8 @@ class Meta(NamedTuple):
             _UNRETAINED: not self.retain or None,
             _EXPIRY: self.expiry,
             _INVENTORY: self.inventory,
+            _ROUTE: self.route or None,
+            _OVERWROTE: self.overwrote or None,
         }
         if self.properties:
             fields |= {key: self.properties.get(name) for key, name in _PROPERTIES.items()}
@@ -71,9 +78,9 @@ PLAIN = Meta()
 
 
 def properties_of(message: PublishPacket) -> dict[str, Any]:
-    """Those that a broker passes on unchanged, less the stamp of an earlier bridge."""
+    """Those that a broker passes on unchanged, less what an earlier bridge added."""
     found = {name: getattr(message, name) for name in _PROPERTIES.values()}
-    found["user_properties"] = [pair for pair in message.user_properties if pair[0] != PROPERTY]
+    found["user_properties"] = [p for p in message.user_properties if p[0] not in (PROPERTY, VIA)]
     return {name: value for name, value in found.items() if value not in (None, 0, [])}
 
 
@@ -99,11 +106,15 @@ def _read(packed: bytes) -> Meta | None:
         inventory = Inventory(*fields[_INVENTORY]) if _INVENTORY in fields else None
         if inventory and not _are_filters(inventory.filters):
             return None
+        route = tuple(fields.get(_ROUTE, ()))
+        if len(route) > MAX_ROUTE or not all(type(n) is int and 0 <= n < 1 << 32 for n in route):
+            return None
     except (ValueError, TypeError, AttributeError, LookupError, OverflowError):
         return None
     if type(length) is not int or not (site is None or (type(site) is int and site >= 0)):
         return None
-    return Meta(site, length, not fields.get(_UNRETAINED), expiry, inventory, properties)
+    retain, overwrote = not fields.get(_UNRETAINED), bool(fields.get(_OVERWROTE))
+    return Meta(site, length, retain, expiry, inventory, properties, route, overwrote)
 
 
 _read_short = lru_cache(maxsize=4096)(_read)

@@ -10,8 +10,10 @@ from aoi_service.connectors.brokers.holds import FIRST_HOLD, Holds
 from aoi_service.connectors.brokers.stamp import PROPERTY
 from aoi_service.connectors.brokers.streams import payload_of
 from aoi_service.connectors.mqtt.codec import reason_text
+from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, Topic, Version, version
 from aoi_service.connectors.mqtt.meta import BESIDE, Meta, read_meta
+from aoi_service.connectors.mqtt.route import VIA
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import topic_problem
 from aoi_service.connectors.mqtt.window import DISCARDED, TooLargeError, Window
@@ -46,12 +48,14 @@ class Publisher:
         url: Url,
         ledger: Ledger,
         holds: Holds,
+        echoes: Echoes,
         skip: Callable[[str, str], None],
         settled: Callable[[Notice], None],
     ) -> None:
         self._url = url
         self._ledger = ledger
         self._holds = holds
+        self._echoes = echoes
         self._skip = skip
         self._settled = settled
         self._loop = asyncio.get_running_loop()
@@ -65,6 +69,10 @@ class Publisher:
 
     def is_busy(self) -> bool:
         return self._window is not None and bool(self._due or self._window.flights)
+
+    def is_writing(self, name: str) -> bool:
+        flights = self._window.flights.values() if self._window else ()
+        return any(flight.item.name == name for flight in flights)
 
     async def run(self, session: Session) -> None:
         """Publishes what is added until it is cancelled."""
@@ -118,6 +126,8 @@ class Publisher:
         if meta is None:
             self._skip("meta", f"stream {name!r} has metadata that is not for MQTT")
             return
+        if not isinstance(item, Notice) and self._echoes.is_echo(item, meta):
+            return
         topic, current = self._ledger.topic(name), version(item)
         if current == (topic.beaten if meta.retain else topic.handed):
             return
@@ -138,6 +148,7 @@ class Publisher:
             return
         if meta.retain:
             topic.written_on = self._session
+            topic.standing = None if isinstance(item, Notice) else hash(item.packed)
             topic.keep_for(properties.get("message_expiry_interval"))
         else:
             topic.handed = current
@@ -155,6 +166,8 @@ class Publisher:
         else:
             name, payload, born = item.name, payload_of(item.packed), item.meter.born
         properties = dict(meta.properties)
+        own = [*properties.get("user_properties", ()), (VIA, self._echoes.via(meta.route))]
+        properties["user_properties"] = own
         left = None if meta.expiry is None else meta.expiry - int(now() - born)
         expired = left is not None and left <= 0 and (meta.retain or bool(meta.expiry))
         if left is not None and not expired and self._session.v5:
@@ -166,14 +179,15 @@ class Publisher:
             return None if expired or problem else (name, payload, properties)
         if expired:
             # It replaced whatever was retained before it, which must go too.
-            payload, properties, topic.kept_until = b"", {}, topic.kept_until or now()
+            payload, properties, own = b"", {}, own[-1:]
+            topic.kept_until = topic.kept_until or now()
         if expired or (not payload and isinstance(item, Notice)):
             # Subscribers at the near broker get no message when one expires.
             gone = topic.kept_until is not None and topic.kept_until <= now() + _ROUNDING
             if gone or (expired and not self._retains):
                 return None
         stamp = PROPERTY, str(self._ledger.stamp(item, topic, meta))
-        properties["user_properties"] = [*properties.get("user_properties", ()), stamp]
+        properties["user_properties"] = [*own[:-1], stamp, own[-1]]
         return name, payload, properties
 
     def _done(self, item: Item) -> None:

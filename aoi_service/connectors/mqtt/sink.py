@@ -8,10 +8,12 @@ from mqtt5 import PublishPacket
 from aoi_service.connectors.brokers.holds import Holds
 from aoi_service.connectors.brokers.reconnect import RETRY, lingering, until_one_fails
 from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
+from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, properties_of, read_meta
 from aoi_service.connectors.mqtt.publisher import Publisher
 from aoi_service.connectors.mqtt.reconnect import stay_connected
+from aoi_service.connectors.mqtt.route import MAX_ROUTE, Route, via_among
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.status import Statuses
 from aoi_service.connectors.mqtt.sweep import Sweeper
@@ -43,9 +45,11 @@ class Sink:
         self._log = ThrottledLog("aoi_service.mqtt")
         self._ledger = ledger = Ledger(driver.streams)
         self._holds = Holds(self._retry)
-        self._publisher = Publisher(broker.url, ledger, self._holds, self._skip, self._settled)
+        self._echoes = Echoes(broker, driver, ledger)
+        self._publisher = Publisher(
+            broker.url, ledger, self._holds, self._echoes, self._skip, self._settled
+        )
         self._statuses = Statuses(broker.status, ledger, self._announce) if broker.status else None
-        self._said_blind = False
         # These last for one connection.
         self._session: Session | None = None
         self._unchecked: ChangedStreams[Item] = ChangedStreams(driver.streams)
@@ -82,15 +86,17 @@ class Sink:
         if self._statuses:
             self._statuses.note(stream)
         if stream.removed:
-            if is_retained(stream) and not topic_problem(stream.name):
-                self._delete(stream.name)
+            meta = read_meta(stream.meta) or PLAIN
+            is_topic = meta.retain and not topic_problem(stream.name)
+            if is_topic and not self._echoes.is_echo(stream, meta):
+                self._delete(stream.name, meta.route)
             return
         if stream.name in self._ledger.notices and is_retained(stream):
             del self._ledger.notices[stream.name]
         self._offer(stream)
 
-    def _delete(self, name: str) -> None:
-        self._announce(Notice(name, b"", self._ledger.own_stamp(now())))
+    def _delete(self, name: str, route: Route) -> None:
+        self._announce(Notice(name, b"", self._ledger.own_stamp(now()), Meta(route=route)))
 
     def _announce(self, notice: Notice) -> None:
         notices = self._ledger.notices
@@ -123,6 +129,8 @@ class Sink:
             self._publisher.add(item)
             return
         meta = PLAIN if isinstance(item, Notice) else read_meta(item.meta) or PLAIN
+        if not isinstance(item, Notice) and self._echoes.is_echo(item, meta):
+            return
         if meta.inventory:
             self._sweeper.note(item.name)
         elif self._session is not None and meta.retain:
@@ -139,6 +147,7 @@ class Sink:
                 self._publisher.run(session),
                 self._check(session),
                 self._refill(session),
+                self._echoes.run(session, self._changed),
                 self._sweeper.run(session, lambda: self._may_subscribe(session)),
             )
         finally:
@@ -217,8 +226,8 @@ class Sink:
                 self._report_blind(names[0])
 
     def _report_blind(self, name: str) -> None:
-        if not self._said_blind:
-            self._said_blind = True
+        if not self._echoes.is_blind:
+            self._echoes.is_blind = True
             effect = "which matters only if several receivers feed it"
             problem = f"does not let us watch some topics, such as {name!r}"
             self._log.warning("blind", f"{self._broker.url} {problem}, {effect}")
@@ -227,7 +236,7 @@ class Sink:
         if name in self._subscribed or name in self._checking:
             self._subscribed.discard(name)
             if topic := self._ledger.topics.get(name):
-                topic.written_on = None
+                topic.written_on = topic.standing = None
             self._leaving.add(name)
             self._unchecked.wake()
 
@@ -236,6 +245,11 @@ class Sink:
         name, theirs = message.topic, stamp_among(message.user_properties)
         if message.retain:
             self._sweeper.found(name, theirs)
+        else:
+            self._sweeper.replaced(name)
+        # What the broker sends before our PUBACK, it took before our message.
+        if not self._publisher.is_writing(name):
+            self._echoes.saw(message)
         item = self._ledger.get(name)
         watched = name in self._subscribed or name in self._checking
         if item is None or theirs is None or not watched:
@@ -258,5 +272,6 @@ class Sink:
 
     def _put_back(self, message: PublishPacket, stamp: Stamp) -> None:
         """EMQX may show what it retained only after we have replaced it with an older value."""
-        meta = Meta(expiry=message.message_expiry_interval, properties=properties_of(message))
+        expiry, route = message.message_expiry_interval, via_among(message.user_properties)[1]
+        meta = Meta(expiry=expiry, properties=properties_of(message), route=route[:MAX_ROUTE])
         self._announce(Notice(message.topic, message.payload, stamp, meta, present=False))

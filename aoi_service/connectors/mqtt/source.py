@@ -4,11 +4,8 @@ import asyncio
 import contextlib
 import logging
 import math
-import socket
-import zlib
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from mqtt5 import PublishPacket
@@ -25,6 +22,14 @@ from aoi_service.connectors.mqtt.meta import (
 )
 from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.replay import Replay
+from aoi_service.connectors.mqtt.route import (
+    MAX_ROUTE,
+    Route,
+    broker_id,
+    daemon_id,
+    site_id,
+    via_among,
+)
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
@@ -57,6 +62,7 @@ log = logging.getLogger("aoi_service.mqtt")
 class _Retained(NamedTuple):
     digest: int
     expires: float
+    route: Route
 
 
 class Source:
@@ -68,11 +74,14 @@ class Source:
         self._driver = driver
         self._log = ThrottledLog("aoi_service.mqtt")
         self._said: set[str] = set()
-        self._site = _site(broker) if broker.as_published else None
+        self._site = site_id(broker) if broker.as_published else None
+        self._id, self._daemons = broker_id(broker), {daemon_id(url) for url in driver.urls}
+        self._sent: dict[str, float] = {}
+        """When each retained topic's stream last got a value, unless that was our own sink's."""
         self._retained: dict[str, _Retained] = {}
         self._expiring: dict[str, float] = {}
         self._ended: dict[str, None] = {}
-        """Topics that were retained and are not, oldest first."""
+        """Topics that were retained and are not, or that our own sink has taken, oldest first."""
         self._removed: set[str] = set()
         """Those of them that a released receiver has not been told of."""
         self._live: dict[str, tuple[int, Session]] = {}
@@ -159,13 +168,25 @@ class Source:
         if self._is_copy(message):
             return
         properties, expiry = properties_of(message), message.message_expiry_interval
+        daemon, route = via_among(message.user_properties)
+        if daemon in self._daemons and payload and self._id in route and route[-1] != self._id:
+            daemon, route = None, ()  # Our sink has put back a message of this broker's own.
+        if len(route := (*route, self._id)) > MAX_ROUTE:
+            advice = "give the source and the sink at each broker the same ?name=NAME"
+            self._unreadable(topic, f"it has passed {MAX_ROUTE} brokers, so it circles: {advice}")
+            return
+        meta = Meta(expiry=expiry, properties=properties, route=route)
+        if daemon in self._daemons:
+            if retain and (not replayed or topic in self._retained or topic not in self._sent):
+                self._give_way(topic, payload, meta._replace(overwrote=True))
+            return
         digest = hash((payload, repr(properties)))
-        held = _Retained(digest, math.inf if expiry is None else now() + expiry)
+        held = _Retained(digest, math.inf if expiry is None else now() + expiry, route)
         if retain and (replayed or not session.v5) and self._is_known(session, topic, held):
             return
         as_published = self._broker.as_published
         if not payload and (retain or not (session.v5 or as_published)):
-            self._end(topic)
+            self._end(topic, route)
             return
         if not retain and not as_published:
             advice = "add ?retain=as-published to the source's URL to keep the flag as it is"
@@ -175,18 +196,35 @@ class Source:
         # The topic's own stream is taken: its retained value or its removal must still arrive.
         if once and (topic in self._retained or topic in self._ended):
             name += "" if self._driver.peer_is_released else BESIDE
-        meta = Meta(self._site, len(name), not once, expiry, None, properties)
+        meta = Meta(self._site, len(name), not once, expiry, None, properties, route)
         if self._publish(name, payload, meta) and not once:
-            self._ended.pop(topic, None)
-            self._removed.discard(topic)
-            self._expiring.pop(topic, None)
-            if expiry is not None:
-                self._expiring[topic] = held.expires
-            if retain:
-                self._has_changed |= topic not in self._retained
-                self._retained[topic] = held
-            elif not session.v5:
-                self._live[topic] = digest, session
+            self._keep(session, topic, held, retain)
+
+    def _keep(self, session: Session, topic: str, held: _Retained, retain: bool) -> None:
+        self._sent[topic] = now()
+        self._ended.pop(topic, None)
+        self._removed.discard(topic)
+        self._expiring.pop(topic, None)
+        if held.expires < math.inf:
+            self._expiring[topic] = held.expires
+        if retain:
+            self._has_changed |= topic not in self._retained
+            self._retained[topic] = held
+        elif not session.v5:
+            self._live[topic] = held.digest, session
+
+    def _give_way(self, topic: str, payload: bytes, meta: Meta) -> None:
+        """Takes a retained message from our own sink, which came over the link and stays here.
+
+        If we had sent a value in that topic, it must not be sent again. So this takes its place
+        once, with its birth time, which loses to whatever the other end has written since.
+        """
+        self._forget(topic)
+        if (born := self._sent.pop(topic, None)) is not None:
+            if payload:
+                self._publish(topic, payload, meta, born)
+            else:
+                self._remove(topic, meta, born)
 
     def _is_copy(self, message: PublishPacket) -> bool:
         (previous, when), self._previous = self._previous, (message, now())
@@ -205,9 +243,9 @@ class Source:
             return False
         return known.expires == held.expires or abs(known.expires - held.expires) <= _ROUNDING
 
-    def _publish(self, name: str, value: object, meta: Meta) -> bool:
+    def _publish(self, name: str, value: object, meta: Meta, born: float | None = None) -> bool:
         try:
-            self._driver.publish(name, value, meta=meta.pack(), once=not meta.retain)
+            self._driver.publish(name, value, born, meta=meta.pack(), once=not meta.retain)
         except InputError as error:
             if len(name.encode()) > MAX_NAME:  # The core counts every other refusal.
                 self._failed()
@@ -215,21 +253,31 @@ class Source:
             return False
         return True
 
-    def _end(self, topic: str) -> None:
+    def _remove(self, topic: str, meta: Meta, born: float | None = None) -> bool:
+        try:
+            self._driver.remove(topic, born, meta=meta.pack())
+        except InputError as error:
+            self._skipped(topic, str(error))
+            return False
+        return True
+
+    def _end(self, topic: str, route: Route = ()) -> None:
+        """With no route, the message has only vanished, and its removal has the message's."""
+        held = self._retained.get(topic)
+        self._forget(topic)
+        self._sent.pop(topic, None)
+        if self._remove(topic, Meta(route=route or (held.route if held else (self._id,)))):
+            self._removed.add(topic)
+            self._tell_released()
+
+    def _forget(self, topic: str) -> None:
         self._has_changed |= self._retained.pop(topic, None) is not None
         self._expiring.pop(topic, None)
         self._live.pop(topic, None)
-        try:
-            self._driver.remove(topic)
-        except InputError as error:
-            self._skipped(topic, str(error))
-            return
         self._ended[topic] = None
-        self._removed.add(topic)
         if len(self._ended) > MAX_STREAMS_PER_SENDER:
             self._removed.discard(oldest := next(iter(self._ended)))
             del self._ended[oldest]
-        self._tell_released()
 
     def _tell_released(self) -> None:
         """A released receiver knows no removals, but its sink clears a topic for an empty value."""
@@ -255,15 +303,6 @@ class Source:
         if name is not None and (self._has_changed or name != self._listed):
             self._has_changed = False
             inventory = Inventory(self._filters, digest_of(self._retained))
-            self._publish(name, len(self._retained), Meta(site, len(name), inventory=inventory))
+            meta = Meta(site, len(name), inventory=inventory, route=(self._id,))
+            self._publish(name, len(self._retained), meta)
         self._listed = name
-
-
-def _site(broker: Broker) -> int:
-    """Tells this broker from those of other sites, whose URL is often the same."""
-    host = broker.client_id
-    if host is None:
-        host = socket.gethostname()
-        with contextlib.suppress(OSError):
-            host += Path("/etc/machine-id").read_text(errors="replace")
-    return zlib.crc32(f"{host} {broker.url.host} {broker.url.port}".encode(errors="replace"))

@@ -17,6 +17,7 @@ from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.mqtt.ledger import Ledger, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Inventory, digest_of, is_retained, read_meta
 from aoi_service.connectors.mqtt.replay import Replay
+from aoi_service.connectors.mqtt.route import Route
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard, matches, under_prefix
 from aoi_service.net.clock import now, wall
@@ -43,6 +44,7 @@ class _Claim:
     prefix: str
     origin: str
     heard: float
+    route: Route
 
     def covers(self, name: str) -> bool:
         topic = name.removeprefix(self.prefix)
@@ -59,7 +61,7 @@ class Sweeper:
         driver: Holder,
         ledger: Ledger,
         subscribed: Container[str],
-        delete: Callable[[str], None],
+        delete: Callable[[str, Route], None],
         withdraw: Callable[[str], None],
     ) -> None:
         self._driver = driver
@@ -87,6 +89,11 @@ class Sweeper:
             if stamp and stamp.origin and name in replay.heard and name not in self._ledger.notices:
                 stamps[name] = stamp
 
+    def replaced(self, name: str) -> None:
+        """Another client has published to a topic, so what was found there is gone."""
+        if self._scan is not None:
+            self._scan[1].pop(name, None)
+
     async def run(self, session: Session, may_subscribe: Callable[[], bool]) -> NoReturn:
         try:
             while True:
@@ -111,7 +118,8 @@ class Sweeper:
         if not stream.owner.is_live(now()):
             return
         owner, heard = stream.owner, stream.meter.last
-        claim = _Claim(meta.inventory, owner.sender, meta.prefix(name), meta.origin(name), heard)
+        where = meta.prefix(name), meta.origin(name)
+        claim = _Claim(meta.inventory, owner.sender, *where, heard, meta.route)
         held = self._held_under(claim)
         current = [
             s.name.removeprefix(claim.prefix) for s in held if s.owner.sender == owner.sender
@@ -165,7 +173,7 @@ class Sweeper:
                 stamps, whole = await self._read(session, topics)
                 for name, stamp in stamps.items():
                     if may_write(name) and self._is_left_over(claim, name, stamp):
-                        self._delete(name)
+                        self._delete(name, claim.route)
                 if whole:
                     break
 

@@ -16,7 +16,7 @@ from aoi_service.errors import InputError
 from aoi_service.net.address import Url
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_OPTIONS = FILE_OPTIONS | {"client_id": "ID"}
+_OPTIONS = FILE_OPTIONS | {"client_id": "ID", "name": "NAME"}
 _SOURCE_OPTIONS = {"retain": "as-published", "filter": "FILTER"}
 _SINK_OPTIONS = {"status": "TOPIC"}
 
@@ -36,6 +36,8 @@ class Broker:
     as_published: bool
     status: str | None
     """The pattern of the status topics."""
+    name: str | None
+    """What the daemons that use this broker call it, in a message's route."""
 
 
 def parse_broker(text: str, *, source: bool | None = None) -> Broker:
@@ -68,7 +70,9 @@ def parse_broker(text: str, *, source: bool | None = None) -> Broker:
         raise InputError(f"the client_id is not valid: {problem}")
     login = user or None, password or None
     tls = read_tls(url, options, "mqtts")
-    return Broker(url, filters, *login, tls, client_id, "retain" in options, status)
+    return Broker(
+        url, filters, *login, tls, client_id, "retain" in options, status, options.get("name")
+    )
 
 
 def _check_options(pairs: list[tuple[str, str]], source: bool | None) -> None:

@@ -115,7 +115,9 @@ async def test_filters_that_overlap_deliver_one_copy(near, far):
         url = f"{front.url}/site/#{OPTION}&filter=+/set"
         async with sending(url, receiver.urls[0]) as sender:
             published, publish = [], sender.publish
-            sender.publish = lambda *args, **more: published.append(args) or publish(*args, **more)
+            sender.publish = lambda *args, **more: (
+                published.append(args[:2]) or publish(*args, **more)
+            )
             await subscribed(near)
             near.publish_all([("site/set", b"1"), ("site/last", b"1")], retain=False)
             await eventually(lambda: ("site/last", 1) in unretained(far))
@@ -250,12 +252,12 @@ async def test_meta_that_makes_no_sense_skips_only_its_stream(far, meta):
 
 async def test_a_released_receiver_gets_an_empty_value_for_a_deletion_and_no_inventory(near):
     class Released:
-        peer_is_released, published = True, []
+        peer_is_released, urls, published = True, (), []
 
-        def publish(self, stream, value, **_):
+        def publish(self, stream, value, *_, **__):
             self.published.append((stream, value))
 
-        def remove(self, stream):
+        def remove(self, stream, *_, **__):
             pass
 
     near.publish("a", b"1", "-r")

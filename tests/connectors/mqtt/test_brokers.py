@@ -27,9 +27,9 @@ class Collector:
     peer_is_released = False
 
     def __init__(self):
-        self.values = {}
+        self.values, self.urls = {}, []
 
-    def publish(self, stream, value, **_):
+    def publish(self, stream, value, *_, **__):
         time.sleep(0.00005)  # A small computer.
         self.values[stream] = value
 
@@ -288,7 +288,7 @@ async def test_a_newer_value_that_was_shown_too_late_is_put_back(broker):
             await holds(broker, {"pose": b"old"})
             front.release()
             await holds(broker, {"pose": b"new"})
-    assert broker.read("pose", "%C %P") == f"a/b aoi:{stamp}"
+    assert broker.read("pose", "%C %P").startswith(f"a/b aoi:{stamp} aoi-via:")
 
 
 class Overtaken(LikeEmqx):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from aoi_service.connectors.mqtt import codec
 from aoi_service.connectors.mqtt.meta import Inventory, Meta, digest_of, inventory_name, read_meta
+from aoi_service.connectors.mqtt.route import format_via, via_among
 from aoi_service.connectors.mqtt.topics import matches, topic_problem, under_prefix
 
 
@@ -63,3 +64,14 @@ def test_a_login_under_mqtt_3_has_the_bytes_of_the_specification():
     )
     expected = b"\x10\x14\x00\x04MQTT\x04\xc2\x00\x0a\x00\x02id\x00\x01u\x00\x01p"
     assert codec.encode(connect, v5=False) == expected
+
+
+def test_the_route_formats_are_pinned():
+    meta = Meta(route=(1, 0xFFFFFFFF), overwrote=True)
+    packed = bytes.fromhex("82 0a9201ceffffffff 0bc3")
+    assert (meta.pack(), read_meta(packed)) == (packed, meta)
+    for route in ([-1], [1 << 32], ["a"], 17 * [1]):
+        assert read_meta(Meta(route=route).pack()) is None
+    assert format_via(10, meta.route) == "0000000a 00000001 ffffffff"
+    assert via_among([("aoi-via", "0000000a 00000001 ffffffff")]) == (10, meta.route)
+    assert via_among([("aoi-via", "0000000a 1")]) == via_among([]) == (None, ())

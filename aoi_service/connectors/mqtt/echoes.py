@@ -1,0 +1,84 @@
+"""What a sink does with a value that came from its own broker. `route.py` says how it knows.
+
+Such an echo is dropped, with one exception. When a topic is written at both brokers at once, each
+may end on the other's message. Each sink then gets an echo while its own publication still stands,
+and one of them publishes it, so that the brokers agree again.
+"""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+from mqtt5 import PublishPacket
+
+from aoi_service.connectors.mqtt.ledger import Ledger, version
+from aoi_service.connectors.mqtt.meta import Meta
+from aoi_service.connectors.mqtt.route import Route, broker_id, daemon_id, format_via, via_among
+from aoi_service.connectors.mqtt.session import Session
+from aoi_service.connectors.mqtt.url import Broker
+from aoi_service.net.changes import ChangedStreams
+from aoi_service.net.holder import Holder
+from aoi_service.net.subscriber import SubscriberDriver
+from aoi_service.protocol.streams.store import Stream
+
+
+class Echoes:
+    def __init__(self, broker: Broker, driver: Holder, ledger: Ledger) -> None:
+        self.is_blind = False
+        """The broker does not show us all that others publish to our topics."""
+        self._id, self._daemon = broker_id(broker), daemon_id(driver.urls[0])
+        self._subscribes = isinstance(driver, SubscriberDriver)
+        self._ledger = ledger
+        self._doubted = ChangedStreams(ledger.streams)
+        self._doubted.clear()
+
+    def via(self, route: Route) -> str:
+        return format_via(self._daemon, route)
+
+    def saw(self, message: PublishPacket) -> None:
+        """Takes a message from the broker, which may be a replay of our own."""
+        topic = self._ledger.topics.get(message.topic)
+        if topic and via_among(message.user_properties)[0] != self._daemon:
+            topic.standing = None
+
+    def is_echo(self, stream: Stream, meta: Meta) -> bool:
+        """Whether a value or a removal must stay away from this broker, at least for now."""
+        if self._id not in meta.route:
+            return False
+        if meta.route[-1] == self._id:
+            # A sender that reads a broker of our name is more likely on a clone of this host.
+            return self._subscribes or stream.owner.local
+        if not self._mends(stream, meta):
+            return True
+        if self._ledger.topic(stream.name).mending == version(stream):
+            return False
+        self._doubted.note(stream)
+        return True
+
+    def _mends(self, stream: Stream, meta: Meta) -> bool:
+        topic = self._ledger.topics.get(stream.name)
+        if topic is None or self.is_blind or not meta.retain:
+            return False
+        if topic.standing in (None, hash(stream.packed)):
+            return False
+        # Only one sink gets an echo that overwrote, and only one has a value against a deletion.
+        return meta.overwrote or stream.removed or self._id > meta.route[-1]
+
+    async def run(self, session: Session, offer: Callable[[Stream], None]) -> NoReturn:
+        """An echo can outrun the broker's own word of that message. So one is offered again only
+        once the broker has answered a later request."""
+        while True:
+            await self._doubted.wait()
+            streams = [self._doubted.pop() for _ in range(len(self._doubted))]
+            versions = list(map(version, streams))
+            if not await session.barrier():
+                continue
+            for stream, then in zip(streams, versions, strict=True):
+                topic = self._ledger.topics.get(stream.name)
+                held = self._ledger.streams.get(stream.name)
+                if (
+                    topic
+                    and then == version(stream)
+                    and held is (None if stream.removed else stream)
+                ):
+                    topic.mending = then
+                    offer(stream)
