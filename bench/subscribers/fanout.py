@@ -36,6 +36,8 @@ class Result(NamedTuple):
     cpu: float
     """Of the receiver or the broker, in cores."""
     memory: int
+    waited: float
+    """The share of the time for which other programs kept it from its core."""
 
 
 def _start(daemons: Daemons, role: str, plan: dict):
@@ -71,9 +73,14 @@ def run(
         zero = time.monotonic() + _LEAD - window.start
         publisher.write(f"{zero}\n")
         process, used = psutil.Process(hub.process.pid), []
+        # Linux likes to wake a reader on its writer's core, which would leave the two only one.
+        cores = process.cpu_affinity()
+        process.cpu_affinity(cores[-1:])
+        psutil.Process(crowd.process.pid).cpu_affinity(cores[:1])
         for moment in (window.begin, window.end):
             time.sleep(max(zero + moment - time.monotonic(), 0))
-            used.append(sum(process.cpu_times()[:2]))
+            waiting = int(Path(f"/proc/{process.pid}/schedstat").read_text().split()[1]) / 1e9
+            used.append((sum(process.cpu_times()[:2]), waiting))
         time.sleep(_DRAIN)
         memory = process.memory_info().rss
         crowd.write("\n")
@@ -82,8 +89,9 @@ def run(
         measure(messages, [(at - zero, stream, value) for at, stream, value in seen], window)
         for seen in pickle.loads(Path(plan["sightings"]).read_bytes())
     ]
-    cpu = (used[1] - used[0]) / (window.end - window.begin)
-    return Result([each.mean for each in results], sum(each.wrong for each in results), cpu, memory)
+    cpu, waited = ((b - a) / (window.end - window.begin) for a, b in zip(*used, strict=True))
+    wrong = sum(each.wrong for each in results)
+    return Result([each.mean for each in results], wrong, cpu, memory, waited)
 
 
 def _program(name: str) -> str:
@@ -92,17 +100,17 @@ def _program(name: str) -> str:
 
 def report(folder: Path, messages: Sequence[Message], seconds: float, count: int, systems) -> bool:
     """Prints a table, and says whether each of our subscribers was within 50 ms."""
-    print("| System | Mean added age | Worst subscriber | The slow one | CPU | Memory | Wrong |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
+    print("| System | Mean added age | Worst | The slow one | CPU | Memory | Wrong | Waited |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")
     passed = True
     for number, name in enumerate(systems):
         system, _, slow = name.partition("+")
         (own := folder / str(number)).mkdir()
-        ages, wrong, cpu, memory = run(own, system, messages, seconds, count, bool(slow))
+        ages, wrong, cpu, memory, waited = run(own, system, messages, seconds, count, bool(slow))
         straggler = f"{1000 * ages.pop():.0f} ms" if slow else ""
         print(
             f"| {name} | {1000 * fmean(ages):.1f} ms | {1000 * max(ages):.1f} ms | {straggler} | "
-            f"{cpu:.0%} | {memory / 1e6:.0f} MB | {wrong} |",
+            f"{cpu:.0%} | {memory / 1e6:.0f} MB | {wrong} | {waited:.0%} |",
             flush=True,
         )
         passed &= system == "mosquitto" or (max(ages) < 0.05 and not wrong)
