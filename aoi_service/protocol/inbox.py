@@ -169,7 +169,10 @@ class Inbox:
     def _base(self, known: _Known, number: int) -> _Base:
         """The sender's base only moves forward, so any before this one can go."""
         bases = known.bases
-        if not bases or bases[0][0] != number:
+        if len(bases) > 1 and bases[1][0] == number:  # as when each update is acknowledged in time
+            _, _, packed, meta = bases.pop(0)
+            self.size -= _BASE + len(packed) + len(meta)
+        elif not bases or bases[0][0] != number:
             index = bisect_left(bases, (number,))
             if index == len(bases) or bases[index][0] != number:
                 raise PacketError(Reason.UNKNOWN_BASE, f"stream {known.name!r}: no such base")

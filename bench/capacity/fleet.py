@@ -65,7 +65,7 @@ class Fleet:
         """
         waiting, done = {}, []
         due, rng = time.monotonic(), random.Random(0)
-        for _ in range(int(seconds * _SENDERS)):
+        for turn in range(int(seconds * _SENDERS)):
             due += rng.expovariate(_SENDERS)
             if (early := due - time.monotonic()) > 0:
                 time.sleep(early)
@@ -73,7 +73,8 @@ class Fleet:
             if answered:
                 waiting[packet[2:14]] = time.time()
             self._sock.send(packet)
-            self._collect(waiting, done)
+            if not turn % 32:
+                self._collect(waiting, done)
         time.sleep(0.1)
         self._collect(waiting, done)
         return np.array(done + [(when, np.inf) for when in waiting.values()])

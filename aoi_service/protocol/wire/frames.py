@@ -94,8 +94,8 @@ def decode_stamp(body: bytes) -> tuple[float, float, float, int]:
     """When the packet was sent, how uncertainly, until when it is quiet, and where frames begin."""
     try:
         sent, at = read_varint(body, 0)
-        uncertainty, at = read_varint(body, at)
-        patience, at = read_varint(body, at)
+        uncertainty, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
+        patience, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
     except IndexError:
         raise PacketError(Reason.MALFORMED, "a packet without its stamp") from None
     quiet = (sent + patience) * TICK if patience > 1 else math.inf if patience else -math.inf
