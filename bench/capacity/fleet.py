@@ -5,6 +5,7 @@ import os
 import random
 import socket
 import struct
+import sys
 import time
 import urllib.request
 from itertools import count
@@ -108,7 +109,10 @@ class _Prometheus:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         url = f"http://{self._address}/api/v1/query?{urlencode({'query': query})}"
         with opener.open(url) as response:
-            return json.load(response)["data"]["result"][0]
+            results = json.load(response)["data"]["result"]
+        if not results:
+            sys.exit(f"bench.capacity: Prometheus has no {query}: is the machine overloaded?")
+        return results[0]
 
     def value(self, query: str) -> float:
         return float(self._ask(query)["value"][1])
