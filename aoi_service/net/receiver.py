@@ -103,7 +103,10 @@ class ReceiverDriver(Holder):
     async def _sweep(self) -> None:
         while True:
             await asyncio.sleep(_SWEEP)
+            before = self.core.publisher.subscribers
             self.core.expire(clock.now())
+            if silent := before - self.core.publisher.subscribers:
+                self._log.info("silent", f"subscribers dropped after falling silent: {silent}")
             self._tcp.expire(clock.now())
             self.outlet.wake()
             for reason, detail in self.core.take_evictions():
