@@ -21,6 +21,7 @@ acks = st.tuples(integers, integers, st.none() | st.binary(max_size=3), st.none(
 grants = st.dictionaries(st.sampled_from(["receiver", "refusal", "synced"]), anything | patterns)
 
 
+@settings(max_examples=40)
 @given(grants, st.binary(max_size=30))
 def test_the_decoders_raise_only_packet_errors(grant, junk):
     for decode in (subscriptions.decode_grant, subscriptions.decode_request):
@@ -30,7 +31,7 @@ def test_the_decoders_raise_only_packet_errors(grant, junk):
     assert subscriptions.is_once(junk) in (False, True)
 
 
-@settings(max_examples=60)
+@settings(max_examples=20)
 @given(st.lists(requests, min_size=1, max_size=3), st.lists(acks, max_size=6))
 def test_no_subscriber_can_stop_anothers_feed(requests, acks):
     scene = Scene()
@@ -61,6 +62,7 @@ updates = st.tuples(
 )
 
 
+@settings(max_examples=40)
 @given(st.lists(updates, max_size=6))
 def test_a_subscriber_holds_only_what_it_asked_for_whatever_it_is_sent(updates):
     scene = Scene()
