@@ -31,7 +31,7 @@ check-kubernetes: $(VENV)/.dev
 	$(BIN)/pytest -q tests/deploy/check_kubernetes.py
 
 clean:
-	rm -rf $(VENV)
+	rm -rf $(VENV) build
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[plot]'
