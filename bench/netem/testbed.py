@@ -15,7 +15,7 @@ import subprocess
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 
-SENDER_IP, RECEIVER_IP = "192.0.2.1", "192.0.2.2"
+RECEIVER_IP = "192.0.2.2"
 DIES_WITH_US = ("setpriv", "--pdeathsig", "KILL")
 _DEVICE = "bench0"
 _PR_SET_PDEATHSIG = 1
