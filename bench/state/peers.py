@@ -93,8 +93,8 @@ def aoi(plan: dict, end: Player | Witness) -> None:
         end.wait_for_start()
         targets = [f"{url}?via={via}" if via else url for via, url in urls.items()]
         async with Sender(*targets, key_file=plan["key"]) as sender:
-            for pause in end.pauses(sender.publish):
-                await asyncio.sleep(pause)
+            # The same player as the others', on a thread beside the client's, as paho has it.
+            await asyncio.to_thread(end.play, sender.publish)
 
     async def receive() -> None:
         async with Receiver(*urls.values(), key_file=plan["key"]) as receiver:
