@@ -2,7 +2,7 @@
 
     python -m bench.links [table] [--plot FILE]   the ten links, beside reference.csv
     python -m bench.links random                  random links, beside a search in hindsight
-    python -m bench.links shared                  many senders on one bottleneck
+    python -m bench.links shared                  ten senders on one bottleneck
     python -m bench.links budget                  a budget, beside its known optimum
 
 Two of the ten links replay public traces, which are looked for in --data or AOI_DATA.
@@ -13,7 +13,6 @@ import csv
 import math
 import os
 import sys
-from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
@@ -22,7 +21,7 @@ from aoi_service.lab import plots
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.runs import mean_result
 from aoi_service.lab.simulator.simulation import Simulation
-from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
 from bench.acp import AcpPacer
 from bench.links_random import draw_link
@@ -41,6 +40,7 @@ POLICIES = {
     "100 Hz": ({"policy": "periodic", "interval": 0.01}, False),
 }
 CHARTED = {"default": "o", "paper": "s", "ACP+": "^", "1 Hz": "x", "10 Hz": "+", "100 Hz": "d"}
+COLUMNS = {"zero-wait": "zero_wait", "1 Hz": "periodic_1hz"}  # of reference.csv
 ENOUGH = 50_000  # updates, after which more seeds add little
 
 
@@ -77,7 +77,8 @@ def show_header(*cells):
 def costs_on(link, costs, options):
     """Each policy's cost, for each C."""
     found = {cost: {} for cost in costs}
-    for name, (settings, heeds_cost) in POLICIES.items():
+    for name in options.policies:
+        settings, heeds_cost = POLICIES[name]
         new_pacer = AcpPacer if name == "ACP+" else lambda: None
         enough = math.inf if name == "default" else ENOUGH
         result = None
@@ -93,19 +94,24 @@ def table(options):
     with (FOLDER / "reference.csv").open() as file:
         reference = {(row["link"], float(row["cost"])): row for row in csv.DictReader(file)}
     links = {name: load(name, options.data) for name in dict.fromkeys(n for n, _ in reference)}
-    ratios, agreement = {}, {"zero-wait": {}, "1 Hz": {}}
-    show_header("Link", "C", "Best", *POLICIES)
+    ratios, agreement = {}, {policy: {} for policy in COLUMNS if policy in options.policies}
+    show_header("Link", "C", "Best", *options.policies)
     for name, link in links.items():
         costs = [cost for n, cost in reference if n == name]
         for cost, found in costs_on(link, costs, options).items() if link else ():
             row = reference[name, cost]
             best = float(row["best"])
             ratios[name, cost] = {policy: value / best for policy, value in found.items()}
-            for policy, column in (("zero-wait", "zero_wait"), ("1 Hz", "periodic_1hz")):
-                agreement[policy][name, cost] = found[policy] / float(row[column])
+            for policy in agreement:
+                agreement[policy][name, cost] = found[policy] / float(row[COLUMNS[policy]])
             show(name, f"{cost:g}", format_time(best), *ratios[name, cost].values())
     for label, sum_up in (("Geometric mean", geometric_mean), ("Worst", max)):
-        show(label, "", "", *(f"{sum_up(r[p] for r in ratios.values()):.3f}" for p in POLICIES))
+        show(
+            label,
+            "",
+            "",
+            *(f"{sum_up(r[p] for r in ratios.values()):.3f}" for p in options.policies),
+        )
     for policy, found in agreement.items():
         each = ", ".join(f"{name} {ratio:.3f}" for (name, cost), ratio in found.items() if not cost)
         print(f"\n{policy} over its column in reference.csv, at C = 0: {each}")
@@ -189,12 +195,6 @@ def shared(options):
     print(f"Best common setting: {setting}, with a mean age of {format_time(best)}")
     print(f"Default: {format_time(age)}, {age / best:.3f} of that; Jain's index ≥ {fairness:.3f}")
 
-    link = parse_link({"forward": {"service": "2ms", "delay": 0.03}, "reverse": {"delay": 0.03}})
-    for window in ("auto", 1):
-        new_pacer = partial(make_pacer, Pacing.of(window=window))
-        age, _ = share(link, options.duration / 4, 0, new_pacer, senders=30)
-        print(f"Thirty senders on a link of 500 a second, --window {window}: {format_time(age)}")
-
 
 def budget(options):
     # The optimum for exponential delays of mean 1 s at 0.5 updates a second, from its closed form.
@@ -221,7 +221,11 @@ def main(arguments=None):
     parser.add_argument("--plot", type=Path, help="where to draw the table's chart")
     parser.add_argument("--first", type=int, default=5000, help="the first random link's seed")
     parser.add_argument("--count", type=int, default=50, help="random links")
+    parser.add_argument("--only", action="append", choices=POLICIES, help="a policy for the table")
     options = parser.parse_args(arguments)
+    options.policies = list(dict.fromkeys(options.only or POLICIES))
+    if options.plot and options.only:
+        parser.error("--plot draws every policy, so it cannot go with --only")
     if not (1 <= options.duration < math.inf and options.seeds > 0 and options.count > 0):
         parser.error("--duration, --seeds and --count must be at least 1")
     try:

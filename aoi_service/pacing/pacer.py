@@ -2,9 +2,6 @@
 
 from typing import NamedTuple, Protocol
 
-DATAGRAM = 1200
-"""Bytes. TCP takes larger packets, but only a link that is known to be fast gets them."""
-
 
 class Sent(NamedTuple):
     """A packet with frames, as it leaves. Sizes are bytes."""
@@ -21,8 +18,6 @@ class Sent(NamedTuple):
     """What was ready and did not fit."""
     period: float = 0.0
     """How soon the streams' own limits allow another packet."""
-    shared: bool = False
-    """Whether the sender has more than one small stream."""
     answer: int = 100
     """Its ACK on the link, which only a budget counts."""
 
@@ -72,6 +67,10 @@ class Pacer(Protocol):
     def rate(self) -> float | None:
         """The link's estimated rate in bytes a second, if the policy has one."""
 
+    @property
+    def pair_due(self) -> bool:
+        """Whether a heartbeat should go right before the next packet, to measure the link."""
+
     def next_send(self) -> float:
         """The earliest time for a packet with updates, if no ACK comes first. Never infinite."""
 
@@ -91,6 +90,9 @@ class Pacer(Protocol):
         """A handshake finished in `rtt`. No packet sent before it will be acknowledged."""
 
     def sent(self, now: float, packet: Sent) -> None: ...
+
+    def led(self, now: float, heartbeat: Sent) -> None:
+        """The heartbeat that `pair_due` asked for has left. Its ACK is passed on too."""
 
     def acked(self, now: float, ack: Ack) -> None: ...
 

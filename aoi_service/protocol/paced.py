@@ -148,6 +148,8 @@ class PacedLink:
             if self.to_sample:
                 self.reading, self._held_until = set(self.to_sample), now + SAMPLE_GRACE
                 return SampleDue(self.to_sample.pop().name)
+        if self.pacer.pair_due:
+            return sending.lead(now)
         self._held_until = None
         packet = sending.data(now, room)
         if packet and self._gathers and len(scheduler.turns) > 1:

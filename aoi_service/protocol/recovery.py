@@ -18,6 +18,9 @@ class Siblings(Protocol):
     def taken(self, now: float, update: Update, arrived: float) -> None:
         """The receiver has the whole update."""
 
+    def arrived(self, now: float, update: Update, arrived: float) -> None:
+        """It reached the receiver, which may or may not have kept it."""
+
     def ended(self, slot: Slot) -> None:
         """This link is done with a removed stream."""
 
@@ -92,6 +95,8 @@ class Recovery:
                     self._taken(now, update, bits, then, delivered)
                 else:
                     _count_delivery(now, update, then)
+                    if self.siblings is not None:
+                        self.siblings.arrived(now, update, then)
             if not self._vouches:
                 self._lost(now, earlier)
         refusals = ack.refusals

@@ -76,6 +76,8 @@ class Transmitter:
         """A stream that format 1 has just turned out to have no room for."""
         self._pacer, self._scheduler = pacer, scheduler
         self._terms, self._numbered = terms, numbered
+        self._leader = -1
+        """The number of the last heartbeat that led a pair. The pacer hears of its ACK too."""
         self._repaired = 0
         """Losses that the pacer has yet to hear of."""
         self._unanswered = 0
@@ -126,14 +128,26 @@ class Transmitter:
         return Room(target, limit, updates)
 
     def heartbeat(self, now: float) -> bytes:
-        number, first = self.connection.next_number, self.connection.format == 1
-        packet = self.connection.seal(packets.encode_signal(packets.HEARTBEAT) if first else b"")
-        self.recovery.sent(Flight(number, now, len(packet), []), 0.0)
+        packet = self._empty(now)
         self._pacer.spent(now, len(packet) + packets.ACK_SIZE + 2 * self._terms.headers)
         if self.ask_due < math.inf:
             self.ask_due, self.recovery.probe_due = math.inf, now + self._pacer.timeout
         self.last_sent = now
         self._ask_pacer()
+        return packet
+
+    def lead(self, now: float) -> bytes:
+        """The heartbeat that goes right before a packet, so that the two measure the link."""
+        self._leader, headers = self.connection.next_number, self._terms.headers
+        packet = self._empty(now)
+        number, size = self._numbered + self._leader, len(packet) + headers
+        self._pacer.led(now, Sent(number, size, updates=0, answer=packets.ACK_SIZE + headers))
+        return packet
+
+    def _empty(self, now: float) -> bytes:
+        number, first = self.connection.next_number, self.connection.format == 1
+        packet = self.connection.seal(packets.encode_signal(packets.HEARTBEAT) if first else b"")
+        self.recovery.sent(Flight(number, now, len(packet), []), 0.0)
         return packet
 
     def goodbye(self) -> bytes:
@@ -166,7 +180,6 @@ class Transmitter:
             len(updates),
             scheduler.backlog if shared else 0.0,
             0.0 if shared else carried[0][0].turn.slot.period,
-            shared,
             packets.ACK_SIZE + headers,
         )
         pacer.sent(now, sent)
@@ -241,8 +254,10 @@ class Transmitter:
         flight, lost, unheard = flights.settle(now, number, ack.missing)
         connection.epoch = ack.epoch
         connection.clock.learn(flight.sent, ack.arrived, now)
-        self._unanswered, self.bulky_until = 0, -math.inf
-        if flight.carried or lost or unheard:
+        self._unanswered = 0
+        if number != self._leader:  # What follows that one may still be crossing.
+            self.bulky_until = -math.inf
+        if flight.carried or lost or unheard or number <= self._leader:
             repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
             self._teach(now, flight, ack.arrived, len(lost), len(unheard), repaired, overtaken)
         if not self._terms.tcp:

@@ -13,7 +13,7 @@ _IPV6_EXCESS = 20  # bytes that a sender counts for each packet and the simulate
 class FixedRatePacer:
     """An open loop that is told the link: it uses `share` of it, in packets of `size`."""
 
-    filters, window, rate = True, math.inf, None
+    filters, window, rate, pair_due = True, math.inf, None, False
 
     def __init__(self, service, share, size):
         self._service, self._share, self._size = service, share, size

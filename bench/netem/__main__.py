@@ -17,7 +17,7 @@ from aoi_service.lab import plots
 from aoi_service.units import parse_time
 from bench.netem import report, uml
 from bench.netem.peers import CONTENDERS
-from bench.netem.runs import LINKS, MARK, SHARED
+from bench.netem.runs import LINKS, MARK
 from bench.netem.testbed import DIES_WITH_US, BenchError, has_netem
 
 _QUICK = ["online", "zero-wait", "mosquitto-1hz", "mosquitto-10hz", "mosquitto-100hz"]
@@ -86,7 +86,7 @@ def main() -> None:
     args = parse()
     os.environ["PATH"] += os.pathsep + "/usr/sbin" + os.pathsep + "/sbin"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    links = ["long", "narrow"] if args.quick else [link for link in LINKS if link != SHARED]
+    links = ["long", "narrow"] if args.quick else list(LINKS)
     plan = {
         "links": args.link or links,
         "contenders": args.contender or (_QUICK if args.quick else CONTENDERS),

@@ -28,7 +28,7 @@ LINKS = {
     "upload": ["delay 20ms rate 2mbit limit 60"],
 }
 SHARED = "upload"
-"""The link that also carries a bulk TCP upload. It is run only when asked for."""
+"""The link that also carries a bulk TCP upload."""
 MARK = "@aoi-bench "
 _PATIENCE = 20.0
 """Seconds for a peer to start or connect."""

@@ -14,7 +14,6 @@ import psutil
 import pytest
 
 from aoi_service.net.keyfile import create_key
-from aoi_service.pacing.estimators.acks import CALM
 from bench.harness.daemons import AOI, Daemons, free_port, wait_until
 
 PIPE = subprocess.PIPE
@@ -61,7 +60,7 @@ def test_defaults_across_a_link_then_a_clean_stop(daemons, tmp_path, scheme, how
 def test_a_record_has_every_round_trip_of_a_calm_link(daemons, tmp_path):
     receiver = daemons.receive()
     sender = daemons.send(receiver.url, "--record", "r.csv", "--max-rate", "200")
-    receiver.wait_for_update(lambda update: update["seq"] >= 3 * CALM)
+    receiver.wait_for_update(lambda update: update["seq"] >= 400)
     assert sender.stop() == 0
     rows = list(csv.DictReader((tmp_path / "r.csv").read_text().splitlines()))
     assert len(rows) > 0.95 * int(rows[-1]["seq"])

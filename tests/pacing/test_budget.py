@@ -58,6 +58,6 @@ def test_an_outage_saves_up_no_burst(window):
     world.run(50)
     world.forward = working
     world.run(10)
-    after = [time for time, _ in world.sent if time > 80]
+    after = [each.time for each in world.deliveries if each.time > 80]
     assert 40 <= len(after) <= 53
     assert min(b - a for a, b in pairwise(after)) > 0.15

@@ -232,7 +232,8 @@ def test_zero_round_trips_and_repeated_acks_cause_no_storm():
     world.reverse = lambda packet: [(0.0, packet), (0.0, packet), (3.0, packet)]
     host = Host(world).sample("s")
     world.run(10)
-    assert 900 < len(world.sent) < 1010
+    assert 900 < len(world.deliveries) <= 1001
+    assert len(world.sent) < 1.03 * len(world.deliveries)
     pacer = host.core.pacer
     assert all(
         map(math.isfinite, (host.core.links[0].rtt, pacer.threshold, pacer.window, pacer.timeout))

@@ -2,90 +2,78 @@
 
 import math
 from collections import deque
+from dataclasses import dataclass
 
+from aoi_service.pacing.constants import FEW, GAIN, MOST_IN_FLIGHT, PROBE_SPACING
 from aoi_service.pacing.estimators.rtt import RttEstimator
 from aoi_service.pacing.pacer import Ack, Sent
 
-# A probe sent behind a slow packet is queued, or dropped if the link has no buffer. Where this
-# share of the last few was dropped, which is twice what loss alone explains, none is waited for.
-DROPS, DROPS_STEP = 0.6, 0.25
 
-_MOST = 1 << 16  # packets remembered in silence
+@dataclass(slots=True)
+class Record:
+    """A packet in flight."""
+
+    number: int
+    sent: float
+    quiet: bool
+    leads: bool
+    paired: bool
+    """Whether it is the first of a pair, and whether the second."""
+    packets: int
+    size: int
+    """All that had been sent, up to and with it."""
 
 
-class InFlight:
-    def __init__(self) -> None:
-        self.rtt = RttEstimator()
+class InFlight(deque[Record]):
+    """For one connection, whose handshake ended at `now` and took `rtt`."""
+
+    def __init__(self, now: float = 0.0, rtt: float = PROBE_SPACING) -> None:
+        super().__init__(maxlen=MOST_IN_FLIGHT)
+        self.rtt = RttEstimator(rtt)
         self.last_sent = -math.inf
-        self.last_heard = 0.0
-        self.probes = 0
-        """Packets sent past a full window since the last ACK."""
-        self.quiet = 0
-        """How many of the packets in flight asked for no ACK."""
-        self._packets: deque[tuple[int, float, bool]] = deque()
-        self._needless: int | None = None
-        """The number of a probe that followed a packet which was only slow."""
-        self._drops = 0.0
-
-    def __len__(self) -> int:
-        return len(self._packets)
-
-    def holds(self, number: int) -> bool:
-        """Whether an ACK for this packet would settle any."""
-        return bool(self._packets) and self._packets[0][0] <= number
+        self.last_heard = now
+        self.packets = self.size = 0
+        """All that has been sent."""
+        self.led = False
+        """Whether the last packet was the first of a pair."""
+        self._probed = False
 
     @property
     def answered(self) -> bool:
         """Whether an ACK has come since the last packet, which was no probe."""
-        return self.last_heard >= self.last_sent > -math.inf and not self.probes
+        return self.last_heard >= self.last_sent > -math.inf and not self._probed
 
-    @property
     def waiting_since(self) -> float:
         """When the oldest packet that asked for an ACK left."""
-        return next((sent for _, sent, quiet in self._packets if not quiet), math.inf)
+        for record in self:
+            if not record.quiet:
+                return record.sent
+        return math.inf
 
-    def probe_due(self) -> float:
-        return max(self.last_sent, self.last_heard) + self.rtt.after(self.probes)
+    def probe_due(self, timeout: float) -> float:
+        """Probes spread out, so that the end of an outage is found within an eighth of it."""
+        last = max(self.last_sent, self.last_heard)
+        return last + max(timeout, min(GAIN * (last - self.last_heard), PROBE_SPACING))
 
-    def connected(self, now: float, rtt: float) -> None:
-        self._clear()
-        self.last_heard, self.probes = now, 0
-        self.rtt.restart(rtt)
+    def sent(self, now: float, packet: Sent, probe: bool = False, leads: bool = False) -> None:
+        self.packets += 1
+        self.size += packet.size
+        role = leads, self.led
+        self.append(Record(packet.number, now, packet.quiet, *role, self.packets, self.size))
+        self.last_sent, self.led = now, leads
+        self._probed |= probe
 
-    def _clear(self) -> None:
-        self._packets.clear()
-        self.quiet = 0
+    def settle(self, now: float, ack: Ack, longer: float = 0.0) -> Record | None:
+        """Frees the window up to an ACK. Returns the last packet freed, or None if it is overtaken.
 
-    def sent(self, now: float, packet: Sent, probe: bool) -> None:
-        self.probes += probe
-        self._packets.append((packet.number, now, packet.quiet))
-        self.quiet += packet.quiet
-        self.last_sent = now
-        if len(self._packets) > _MOST:
-            self._pop()
-
-    def _pop(self) -> bool:
-        quiet = self._packets.popleft()[2]
-        self.quiet -= quiet
-        return quiet
-
-    def settle(self, now: float, ack: Ack, rtt: float, single: bool) -> int:
-        """Frees the window up to an ACK, and returns one more than the quiet packets before it.
-
-        `single` says that the window is 1.
+        Its size made its round trip `longer` than most.
         """
-        stride = 1
-        while self.holds(ack.number - 1):
-            stride += self._pop()
-        if self.holds(ack.number):
-            self._pop()
-        if self._needless is not None and ack.number >= self._needless:
-            self._drops += DROPS_STEP * ((ack.lost > 0) - self._drops)
-            self._needless = None
-        if self.probes and self._packets and single:
-            self._needless = self._packets[0][0]
-            if self._drops > DROPS:
-                self._clear()
-        self.last_heard, self.probes = now, 0
-        self.rtt.learn(now, rtt, max(ack.lost + ack.unheard + 1 - stride, 0), stride)
-        return stride
+        record, quiet = None, 0
+        while self and self[0].number <= ack.number:
+            record = self.popleft()
+            quiet += record.quiet and record.number < ack.number
+        silence, self.last_heard, self._probed = now - self.last_heard, now, False
+        if record is None or not record.leads:
+            rtt = max(now - ack.sent, 0.0)
+            self.rtt.learn(max(rtt - longer, rtt / FEW), silence, ack.lost + ack.unheard > quiet)
+        return record

@@ -14,14 +14,14 @@ class PeriodicPacer:
 
     window = math.inf
     filters = True
-    rate = None
+    rate, pair_due = None, False
 
     def __init__(self, period: float, limits: Limits) -> None:
         self._period = period
         self._limits = limits
         self._rtt = RttEstimator()
         self._deadline = self._last_sent = -math.inf
-        self._connected = 0.0
+        self._connected = self._heard = 0.0
 
     @property
     def threshold(self) -> float:
@@ -49,7 +49,7 @@ class PeriodicPacer:
 
     def connected(self, now: float, rtt: float) -> None:
         self._connected = now
-        self._rtt.restart(rtt)
+        self._rtt = RttEstimator(rtt)
 
     def sent(self, now: float, packet: Sent) -> None:
         if packet.updates:
@@ -59,8 +59,12 @@ class PeriodicPacer:
         self._last_sent = now
         self._limits.sent(now, packet, answered=False)
 
+    def led(self, now: float, heartbeat: Sent) -> None:
+        """It asks for no pairs."""
+
     def acked(self, now: float, ack: Ack) -> None:
-        self._rtt.learn(now, now - ack.sent, ack.lost + ack.unheard)
+        self._rtt.learn(now - ack.sent, now - self._heard, ack.lost + ack.unheard > 0)
+        self._heard = now
 
     def spent(self, now: float, size: int) -> None:
         self._limits.spent(size)

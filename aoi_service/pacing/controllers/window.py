@@ -11,7 +11,7 @@ from aoi_service.pacing.rules.filtered import FilteredRule, Rule
 class WindowPacer:
     """A waiting rule over a fixed window. With a window of 1 this is the paper's setting."""
 
-    rate = None
+    rate, pair_due = None, False
 
     def __init__(self, rule: Rule, window: int, limits: Limits, filters: bool = True) -> None:
         self.filters = filters
@@ -35,7 +35,7 @@ class WindowPacer:
     def next_fragment(self) -> float:
         flight = self._flight
         due = max(self._limits.next_fragment(), flight.last_heard)
-        return due if len(flight) < self.window else max(due, flight.probe_due())
+        return due if len(flight) < self.window else max(due, flight.probe_due(self.timeout))
 
     def packet_size(self, most: int) -> int:
         return most
@@ -44,15 +44,18 @@ class WindowPacer:
         return -math.inf
 
     def connected(self, now: float, rtt: float) -> None:
-        self._flight.connected(now, rtt)
+        self._flight = InFlight(now, rtt)
 
     def sent(self, now: float, packet: Sent) -> None:
         self._limits.sent(now, packet, self._flight.answered)
         self._flight.sent(now, packet, len(self._flight) >= self.window)
 
+    def led(self, now: float, heartbeat: Sent) -> None:
+        """It asks for no pairs."""
+
     def acked(self, now: float, ack: Ack) -> None:
         rtt = max(now - ack.sent, 0.0)
-        self._flight.settle(now, ack, rtt, self.window == 1)
+        self._flight.settle(now, ack)
         self._gamma = self._rule.learn(rtt, self._flight.rtt.mean, self.window)
 
     def spent(self, now: float, size: int) -> None:

@@ -7,9 +7,7 @@ samples bounds it, however many of them queued. Only differences of the receiver
 import math
 from itertools import pairwise
 
-MEMORY = 20.0  # seconds; a sample counts for one to two of these, since clocks drift
-CLASSES = 3  # of size, for each doubling; only the quickest sample in each is kept
-UNLIKE = 1.5  # sizes must differ by this ratio to show a slope
+from aoi_service.pacing.constants import BASE_MEMORY
 
 
 class BaseDelay:
@@ -24,13 +22,13 @@ class BaseDelay:
         self._since = now
         self._hull: list[tuple[int, float]] = []
 
-    def learn(self, now: float, size: int, forward: float, renew: bool = True) -> None:
-        """Without `renew` nothing is forgotten, as when every new sample is known to queue."""
-        if not renew or self._since == -math.inf:
+    def learn(self, now: float, size: int, forward: float, memory: float = BASE_MEMORY) -> None:
+        """A sample counts for one to two times `memory`."""
+        if self._since == -math.inf:
             self._since = now
-        elif now - self._since > MEMORY:
+        elif now - self._since > memory:
             self._older, self._newer, self._since = self._newer, {}, now
-        key = int(CLASSES * math.log2(size))
+        key = int(2 * math.log2(size))  # Only the quickest of about each size is kept.
         held, slope = self._newer.get(key), self.per_byte or 0.0
         if held is None or forward - slope * size < held[1] - slope * held[0]:
             self._newer[key] = size, forward
@@ -58,8 +56,13 @@ class BaseDelay:
             hull.append((size, forward))
         self._hull = hull
         # The ends are the most likely to have queued, so the edge that spans the most speaks.
-        if hull[-1][0] >= UNLIKE * hull[0][0]:
+        if hull[-1][0] >= 2 * hull[0][0]:
             self.per_byte = _slope(*max(pairwise(hull), key=lambda e: e[1][0] - e[0][0]))
+
+    @property
+    def least(self) -> float:
+        """For any size."""
+        return self._hull[0][1] if self._hull else math.inf
 
     def at(self, size: int, per_byte: float) -> float:
         """Beyond the sizes seen, each byte is taken to add `per_byte`. With no sample it is ∞."""

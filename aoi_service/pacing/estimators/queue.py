@@ -1,57 +1,83 @@
-"""How long packets wait on the way, and how much of that wait is not ours to remove."""
+"""How long packets wait on the way, and whether that is a queue or the link's own variation."""
 
 import math
 
+from aoi_service.pacing.constants import FEW, LEVEL, MEMORY, STEADY
 from aoi_service.pacing.estimators.base_delay import BaseDelay
+from aoi_service.pacing.pacer import Ack
 
-NOISE = 0.002  # seconds of wait that hosts and timers cause on any link
-JITTERS = 2.0  # times the jitter: the wait that it explains
-EMPTY = 8  # a wait this many times below the foreign one shows that the queue has emptied
-JITTER_STEP = 1 / 8  # the most that one wait moves the jitter, which makes it a median
-# A queue that others keep may grow to this many times what was measured, as a TCP flow's does.
-SWING = 2.0
-STEADY = 1.5  # seconds for which a wait must stay the same to be no queue at all
+
+class _Level:
+    """A run of waits that are all about the same, from a packet that left at `since`."""
+
+    def __init__(self, since: float, wait: float) -> None:
+        self.since = self.clean_until = since
+        self.low = self.high = wait
+        self.acks = self.packets = self.lost = 0
 
 
 class QueueEstimator:
+    """Times are in seconds."""
+
     def __init__(self) -> None:
         self.base = BaseDelay()
-        self.wait = 0.0
-        """Of the last packet, beyond the base delay for its size."""
-        self.standing = 0.0
-        """The lesser of the last two waits, since one alone may be jitter."""
-        self.jitter = 0.0
-        """The median change from one wait to the next."""
-        self.foreign = 0.0
-        """The wait that remained when we had paused for long enough to leave the queue."""
-        self._steady = (0.0, 0.0, 0.0)
-        """Since when the standing wait has kept between two bounds."""
+        self.excess = self.deviation = 0.0
+        """The mean and deviation of a packet's own delay, beyond what its size explains."""
+        self._samples = 0
+        self.clear()
 
-    @property
-    def usual(self) -> float:
-        """The most that a packet waits while we cause no queue."""
-        return NOISE + JITTERS * self.jitter + SWING * self.foreign
+    def clear(self) -> None:
+        """The waits so far were no queue."""
+        self.wait = self.rise = 0.0
+        """Of the last packet, beyond the base delay for its size; and beyond the wait before."""
+        self.standing = self.slope = 0.0
+        """The lesser of the last two waits, since one alone may be jitter; and its growth."""
+        self.stands = False
+        """Whether that is over the tolerance."""
+        self._mark = (-math.inf, -math.inf, 0.0)
+        self._end_streak()
 
-    def learn(self, now: float, size: int, forward: float, per_byte: float) -> None:
-        self.base.learn(now, size, forward, renew=not self.foreign)
-        wait = max(forward - self.base.at(size, per_byte), 0.0)
-        step = JITTER_STEP * (self.jitter + NOISE)
-        self.jitter += min(max(abs(wait - self.wait) - self.jitter, -step), step)
-        self.standing, self.wait = min(wait, self.wait), wait
-        if self.standing < self.foreign / EMPTY:
-            self.foreign = 0.0
-        since, low, high = self._steady
-        low, high = min(low, self.standing), max(high, self.standing)
-        if high - low > NOISE + self.jitter or not self.foreign:
-            since, low, high = now, self.standing, self.standing
-        self._steady = since, low, high
-        if now - since > STEADY:  # The others have left, or it was a longer path all along.
-            self.foreign = 0.0
-            if low > self.usual:
-                self.base.forget(now)
-                self.wait = self.standing = 0.0
+    def _end_streak(self) -> None:
+        self.streak, self.since = 0, math.inf
+        """Waits in a row over the tolerance, and when the first was heard of."""
+        self.level_for = self.full_for = self.level_loss = 0.0
+        """How long they have been level; how long that since a loss; the share lost meanwhile."""
+        self.level_spread = 0.0
+        """How much they differ, as a share of what still counts as level."""
+        self._level: _Level | None = None
 
-    def least_forward(self, size: int, per_byte: float) -> float:
-        """It is −∞ while nothing is known, so that no packet goes quietly."""
-        least = self.base.at(size, per_byte)
-        return least if least < math.inf else -math.inf
+    def learn(self, now: float, ack: Ack, wait: float, tolerance: float) -> None:
+        self.standing, self.rise, self.wait = min(wait, self.wait), wait - self.wait, wait
+        self.stands = self.standing > tolerance
+        heard, sent, standing = self._mark
+        if ack.sent > sent and max(now - heard, ack.sent - sent) > STEADY:
+            self.slope = (self.standing - standing) / (ack.sent - sent)
+            self._mark = now, ack.sent, self.standing
+        if wait > tolerance:
+            self.streak, self.since = self.streak + 1, min(self.since, now)
+            self._learn_level(ack, tolerance)
+        elif self.streak:
+            self._end_streak()
+
+    def _learn_level(self, ack: Ack, band: float) -> None:
+        level, wait = self._level, self.standing
+        if level is not None and level.lost:  # A full buffer varies by a packet.
+            band = max(band, LEVEL * wait)
+        if level is None or max(level.high, wait) - min(level.low, wait) > band:
+            level = self._level = _Level(ack.sent, wait)
+        level.low, level.high = min(level.low, wait), max(level.high, wait)
+        if not level.lost:
+            level.clean_until = ack.sent
+        self.level_spread = (level.high - level.low) / band
+        level.acks += 1
+        level.packets += 1 + ack.unheard + ack.lost
+        level.lost += ack.lost
+        self.level_for = ack.sent - level.since if level.acks > FEW else 0.0
+        self.full_for, self.level_loss = ack.sent - level.clean_until, level.lost / level.packets
+
+    def learn_own(self, delay: float) -> None:
+        """A packet took `delay` more than its size explains, behind no other of ours."""
+        self._samples = min(self._samples + 1, MEMORY)
+        step, error = 1 / (self._samples + 1), delay - self.excess
+        self.excess += step * error
+        self.deviation = math.sqrt((1 - step) * (self.deviation**2 + step * error * error))

@@ -2,11 +2,7 @@
 
 from typing import Protocol
 
-# On a link whose mean round trip is under SHORT, one over STALLED is an outage.
-SHORT, STALLED = 0.1, 1.0  # seconds
-# The SPELL round trips after one of SLOW times the mean probably belong to the same bad spell.
-# Leaving them out leaves a fair sample if round trips are independent.
-SPELL, SLOW = 4, 3.0
+from aoi_service.pacing.constants import FEW, OUTLIER, PROBE_SPACING, SHORT_LINK
 
 
 class Rule(Protocol):
@@ -32,7 +28,10 @@ class FilteredRule:
     def learn(self, rtt: float, mean: float, window: float = 1) -> float:
         """Returns γ from before this round trip, which the wait after it uses, as in the paper."""
         gamma = self._rule.threshold
-        if not self._filters or (self._spell <= 0 and not (mean < SHORT and rtt > STALLED)):
+        outage = mean < SHORT_LINK and rtt > PROBE_SPACING
+        if not self._filters or (self._spell <= 0 and not outage):
             self._rule.wait(rtt / window)
-        self._spell = SPELL if rtt > SLOW * mean else self._spell - 1
+        # The few after a slow one probably belong to the same bad spell. Leaving them out leaves a
+        # fair sample if round trips are independent.
+        self._spell = FEW if rtt > OUTLIER * mean else self._spell - 1
         return gamma

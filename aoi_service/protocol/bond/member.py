@@ -136,6 +136,9 @@ class Member:
     def taken(self, now: float, update: Update, arrived: float) -> None:
         self._bond.taken(now, self.lane, update, arrived)
 
+    def arrived(self, now: float, update: Update, arrived: float) -> None:
+        self._bond.firsts.note(now, self.lane, update.turn.slot, update.seq, arrived)
+
     def ended(self, slot: Slot) -> None:
         self._bond.ended(self.lane, slot)
 

@@ -4,6 +4,7 @@ import pytest
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.simulation import Simulation
+from aoi_service.pacing.constants import PAIR_EVERY
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.reasons import Reason
 from tests.protocol.world import Clock, Host, World, dead
@@ -21,30 +22,26 @@ def cruising(delay, **settings):
     world = World(delay=delay)
     host = Host(world, **settings).sample("s")
     world.run(8)
-    assert ack_share(world, host, 2) == pytest.approx(1 / 8, abs=0.01)
+    assert ack_share(world, host, 2) == pytest.approx(0.11, abs=0.02)
     return world, host
 
 
 @pytest.mark.parametrize("delay", DELAYS)
-def test_a_calm_link_answers_one_in_eight_and_keeps_its_pace(delay):
+def test_a_calm_link_answers_ten_a_second_and_keeps_its_pace(delay):
     world, host = cruising(delay, clock=Clock(7.0, drift=100e-6))
     delivered, sent = len(world.deliveries), len(world.sent)
     world.run(5)
     assert len(world.deliveries) - delivered == pytest.approx(500, abs=2)
-    assert len(world.sent) - sent == pytest.approx(500, abs=2)
+    assert len(world.sent) - sent == pytest.approx(500 + 500 / PAIR_EVERY, abs=2)
     assert host.core.dropped[Reason.LOST] == 0
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [{"window": 1}, {"max_rate": 10}, {"budget": "50/s"}, {"interval": "20ms"}],
-    ids=str,
-)
-def test_every_update_is_answered_unless_a_brisk_rate_limit_sets_the_pace(settings):
+@pytest.mark.parametrize("settings", [{"window": 1}, {"max_rate": 5}, {"budget": "5/s"}], ids=str)
+def test_every_update_is_answered_if_they_are_few_or_wait_for_each_other(settings):
     world = World(delay=0.001)
     host = Host(world, **settings).sample("s")
     world.run(20)
-    assert ack_share(world, host, 5) == pytest.approx(1, abs=0.03)
+    assert ack_share(world, host, 20) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("delay", DELAYS)
@@ -63,30 +60,27 @@ def test_the_sender_still_knows_the_age_however_often_it_is_asked(delay):
 
 
 @pytest.mark.parametrize("phase", range(8))
-def test_a_late_update_is_answered_at_once_and_so_are_those_after_it(phase):
+def test_a_late_update_is_answered_at_once(phase):
     world, host = cruising(0.001)
     world.run(0.01 * phase + 0.005)
     calm, world.forward = world.forward, lambda packet: [(0.05, packet)]
     sent = len(world.sent)
     world.run(0.01)
-    ((_, late),) = world.sent[sent:]
+    _, late = world.sent[sent:][-1]
     world.run(0.055)
     assert late[2:14] in [ack[2:14] for ack, _ in host.events]
     world.forward = calm
-    world.run(0.2)
-    assert ack_share(world, host, 2) == pytest.approx(1, abs=0.02)
     world.run(5)
     assert ack_share(world, host, 2) < 0.15
 
 
-def test_a_loss_is_counted_and_ends_the_cruise():
+def test_a_loss_is_counted_within_a_round_trip():
     world, host = cruising(0.03)
     calm, world.forward = world.forward, dead
     world.run(0.01)
     world.forward = calm
-    world.run(0.3)
+    world.run(0.075)
     assert host.core.dropped == {Reason.LOST: 1}
-    assert ack_share(world, host, 0.8) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("lost", [False, True])

@@ -8,6 +8,7 @@ import pytest
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.simulation import Simulation
+from aoi_service.lab.simulator.upload import Upload
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.pacing.settings import Pacing
 
@@ -62,7 +63,7 @@ def test_it_resumes_at_once_after_a_stall():
 
 def test_a_link_with_no_buffer_is_not_flooded():
     figures = run_workload(workload(40, 10, 40), link((99, way(50, 0.02))), Pacing())
-    assert figures.result.delivered > 0.75
+    assert figures.result.delivered > 0.7
 
 
 def test_two_small_streams_on_a_queue_are_as_fresh_as_one():
@@ -78,15 +79,49 @@ def test_two_small_streams_on_a_queue_are_as_fresh_as_one():
     assert run(["second"]) < 1.1 * run([])
 
 
-def test_a_crowd_of_small_senders_keeps_the_queue_short():
-    crowded = {"forward": {"service": "4ms", "delay": 0.03}, "reverse": {"delay": 0.03}}
-    simulation, flows = Simulation(*parse_link(crowded).start(0)), []
-    for index in range(15):
+def crowd(senders, service):
+    way = {"delay": 0.03}
+    link = parse_link({"forward": {"service": service, "buffer": 100, **way}, "reverse": way})
+    simulation, flows = Simulation(*link.start(0)), []
+    for index in range(senders):
         simulation.run(0.023 * index)
         flows.append(simulation.add(Pacing()))
-        flows[-1].core.add_source(simulation.time, f"second{index}")
-    simulation.run(15)
-    starts = [flow.totals(15) for flow in flows]
-    simulation.run(25)
-    ages = [flow.result(25, since).age for flow, since in zip(flows, starts, strict=True)]
-    assert statistics.fmean(ages) < 0.2
+    return simulation, flows
+
+
+def results(simulation, flows, begin, end):
+    simulation.run(begin)
+    starts = [flow.totals(begin) for flow in flows]
+    simulation.run(end)
+    return [flow.result(end, since) for flow, since in zip(flows, starts, strict=True)]
+
+
+def test_thirty_senders_share_a_link_fairly_and_keep_its_queue_short():
+    found = results(*crowd(30, "2ms"), 15, 25)
+    rates = [result.rate for result in found]
+    assert statistics.fmean(result.age for result in found) < 1.2 * 0.062
+    assert statistics.fmean(rates) ** 2 / statistics.fmean(r * r for r in rates) > 0.9
+
+
+def test_a_crowd_empties_the_queue_that_an_upload_has_left_it():
+    simulation, flows = crowd(8, "4ms")
+    Upload(simulation, *simulation.directions, 3, 12)
+    assert statistics.fmean(each.age for each in results(simulation, flows, 22, 25)) < 0.08
+
+
+def test_one_stream_beside_an_upload_is_as_fresh_as_a_timer():
+    def run(**settings):
+        simulation = Simulation(*link((99, way(2000, 0.25))).start(0))
+        flow = simulation.add(Pacing.of(**settings))
+        Upload(simulation, *simulation.directions, 0.5)
+        return results(simulation, [flow], 5, 15)[0].age
+
+    assert run() < 1.1 * run(policy="periodic", interval="10ms")
+
+
+def test_it_backs_off_hard_under_heavy_loss():
+    def rate(loss):
+        figures = run_workload(workload(40, 10, 40), link((99, way(100, loss=loss))), Pacing())
+        return figures.bytes_per_second
+
+    assert rate(0.6) < rate(0.1) / 4

@@ -1,60 +1,113 @@
-"""The controllers and their parts alone, with no protocol around them."""
+"""The controller and its parts alone, with no protocol around them."""
+
+import ast
+from pathlib import Path
 
 import pytest
 
+from aoi_service.pacing import constants
+from aoi_service.pacing.controllers.contention import Contention, State
 from aoi_service.pacing.controllers.in_flight import InFlight
-from aoi_service.pacing.controllers.pairs import PairProbe
-from aoi_service.pacing.controllers.plan import make_plan
-from aoi_service.pacing.estimators import push
-from aoi_service.pacing.estimators.link import LinkEstimator, Reading
-from aoi_service.pacing.estimators.push import Push
+from aoi_service.pacing.controllers.pace import Pace
+from aoi_service.pacing.estimators.queue import QueueEstimator
 from aoi_service.pacing.pacer import Ack, Sent
 from aoi_service.pacing.settings import Pacing, make_pacer
 
 
-def test_a_queue_gets_a_window_of_one_and_a_long_path_enough_to_fill_it():
-    queue = make_plan(Reading(0.05, 0.05, 0.001, 0.0, 0.0, 0.0), 0.0, 0.01, 0.0, 0.0)
-    path = make_plan(Reading(0.02, 0.0, 0.6, 0.0, 0.0, 0.0), 0.0, 0.01, 0.0, 0.0)
-    assert queue.window == 1
-    assert path.spacing == pytest.approx(0.02, rel=0.03)
-    assert 0.62 <= path.window * path.spacing < 0.7
+def test_the_controller_has_at_most_38_constants_and_all_in_one_table():
+    folder = Path(constants.__file__).parent
+    others = {"periodic.py", "mtu.py"}  # Another policy, and the search for a packet size.
+    files = [*folder.glob("controllers/*.py"), *folder.glob("estimators/*.py")]
+    trees = [
+        ast.parse(path.read_text())
+        for path in (*files, folder / "rules/filtered.py")
+        if path.name not in others
+    ]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    bare = {n.value for n in nodes if isinstance(n, ast.Constant) and type(n.value) in (int, float)}
+    named = {name for name in vars(constants) if name.isupper()}
+    assert bare == {0, 1, 2}
+    assert named <= {node.id for node in nodes if isinstance(node, ast.Name)}
+    assert len(named) + 1 <= 38  # The factor 2 is one more.
 
 
-def test_the_push_doubles_on_an_empty_link_and_starts_again_at_a_queue():
-    pushing = Push()
-    steps = [1 - pushing.next(1e-4, empty=True) for _ in range(8)]
+def test_the_push_doubles_on_a_calm_link_and_starts_again_at_a_queue():
+    pace, steps = Pace(1.0), []
+    pace.stop(0.0)
+    for _ in range(8):
+        before = pace.time
+        pace.push(0.0, calm=True, least=0.0)
+        steps.append(1 - pace.time / before)
     assert steps == pytest.approx([0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.5, 0.5])
-    pushing.stop()
-    assert pushing.next(1e-4, empty=True) == pytest.approx(0.99)
+    pace.push(0.0, calm=True, least=0.1)
+    assert (pace.time, pace.step) == (0.1, 0.01)
 
 
-def test_a_rise_in_loss_takes_the_push_back_to_the_last_clean_pace():
-    pushing = Push()
-    pushing.count(40, 0)
-    pushing.next(2e-4, empty=True)
-    pushing.count(40, 15)
-    assert pushing.next(1e-4, empty=True) == pytest.approx(2)
-    assert [pushing.next(2e-4, empty=True) for _ in range(push.REST)] == [1] * push.REST
+def test_the_pace_has_a_part_for_each_byte_and_a_share_stretches_it():
+    pace = Pace(0.03)
+    pace.sent(200, 0.0)
+    pace.fit(None, 0.0)
+    assert pace.of(400) == pytest.approx(0.06)
+    pace.fit(1e-4, 1.5e-4)
+    assert pace.of(400) == pytest.approx(0.05)
+    pace.set(0.06)
+    pace.fit(1e-4, 1.5e-4)
+    assert pace.of(400) == pytest.approx(0.1)
 
 
-def test_an_ack_settles_the_packets_before_it_and_counts_the_quiet_ones():
+def states(waits):
+    """Those that a sender goes through whose packets, 0.1 s apart, wait so long."""
+    queue = QueueEstimator()
+    contention, seen = Contention(queue), [State.PACE]
+    for step, wait in enumerate(waits):
+        queue.learn(step / 10, Ack(step, step / 10, 0.0, 0, 0), wait, tolerance=0.005)
+        contention.learn(step / 10, 0.1, floor=0.1)
+        if contention.state is State.SHARE:
+            contention.overloads(step / 10, 0.05, heavy_loss=False)
+        elif queue.stands:
+            contention.suspect(step / 10, step / 10, 0.05)
+        seen += [contention.state] * (contention.state is not seen[-1])
+    return " ".join(state.name for state in seen), contention.depth
+
+
+SAWTOOTH = [0.18 + 0.003 * (step % 25) for step in range(50)]
+
+
+@pytest.mark.parametrize(
+    ("waits", "expected", "depth"),
+    [
+        ([0.1] * 3 + [0] * 9, "PACE", 1),
+        ([3 - 0.05 * step for step in range(60)] + [0] * 9, "PACE TEST YIELD PACE", 1),
+        (SAWTOOTH + [0] * 20, "PACE TEST YIELD SHARE PACE", 1),
+        (
+            SAWTOOTH + [0.25 + step / 10 for step in range(20)],
+            "PACE TEST YIELD SHARE TEST YIELD",
+            2,
+        ),
+    ],
+    ids=["ours", "a crowd's, which drains", "an upload's, which ends", "a crowd's, which surges"],
+)
+def test_a_queue_is_told_by_what_it_does_once_we_yield(waits, expected, depth):
+    assert states(waits) == (expected, pytest.approx(depth, abs=0.1))
+
+
+def test_an_ack_settles_the_packets_before_it():
     flight = InFlight()
     for number, quiet in enumerate([True, True, False, True, False]):
-        flight.sent(number, Sent(number, quiet=quiet), probe=False)
-    assert flight.waiting_since == 2
-    assert flight.settle(5.0, Ack(2, 2.0, 0.0, 0, 2), 3.0, single=False) == 3
-    assert (len(flight), flight.quiet, flight.waiting_since) == (2, 1, 4)
+        flight.sent(number, Sent(number, quiet=quiet))
+    assert flight.waiting_since() == 2
+    assert flight.settle(5.0, Ack(2, 2.0, 0.0, 0, 2)).packets == 3
+    assert (len(flight), flight.waiting_since()) == (2, 4)
+    assert flight.settle(5.0, Ack(1, 1.0, 0.0, 0, 0)) is None
 
 
-def test_pairs_widen_until_one_gets_through():
-    link = LinkEstimator(0.1)
-    link.learn(0.1, Ack(0, 0.0, 0.05, 0, 0), 0.0, False, 1)
-    probe, spacings = PairProbe(link), []
-    for number in range(5):
-        spacings.append(probe.spacing(0.01))
-        probe.due = True
-        assert probe.sent(number, spacings[-1])
-    assert spacings == pytest.approx([0.01, 0.02, 0.04, 0.08, 0.085])
+def test_probes_back_off_to_one_a_second():
+    flight, spacings = InFlight(), []
+    flight.sent(0.0, Sent(0))
+    for number in range(1, 60):
+        spacings.append(flight.probe_due(0.1) - flight.last_sent)
+        flight.sent(flight.probe_due(0.1), Sent(number), probe=True)
+    assert spacings[:8] + spacings[-2:] == pytest.approx([0.1] * 8 + [1, 1])
 
 
 def test_the_timer_neither_drifts_nor_catches_up():
@@ -77,19 +130,24 @@ def test_the_timer_keeps_two_updates_a_rate_limit_apart_after_a_late_one():
 
 def drive(pacer, service, seconds, **sent):
     """Sends as soon as allowed, on a link of 50 ms each way. Returns each packet's wait."""
-    pacer.connected(0.0, 0.1 + service(190))
-    now, free, acks, waits = 0.0, 0.0, [], []
+    pacer.connected(0.1, 0.1)
+    now, free, acks, waits, number = 0.1, 0.0, [], [], 0
     while now < seconds:
         if acks and acks[0][0] <= pacer.next_send():
             now, ack = acks.pop(0)
             pacer.acked(now, ack)
             continue
         now = max(now, pacer.next_send())
-        size = pacer.packet_size(1150) + 66 if sent.get("shared") else 100
-        pacer.sent(now, Sent(len(waits), size, **sent))
-        waits.append((now, size, max(free - now, 0.0)))
-        free = max(free, now) + service(size)
-        acks.append((free + 0.1, Ack(len(waits) - 1, now, free + 0.1, 0, 0, size)))
+        for leads in (True, False) if pacer.pair_due else (False,):
+            if leads:
+                pacer.led(now, Sent(number, size := 78))
+            else:
+                size = pacer.packet_size(1150) + 66 if "backlog" in sent else 100
+                pacer.sent(now, Sent(number, size, **sent))
+                waits.append((now, size, max(free - now, 0.0)))
+            free = max(free, now) + service(size)
+            acks.append((free + 0.1, Ack(number, now, free - service(190), 0, 0, size)))
+            number += 1
     return [each for each in waits if each[0] > seconds / 2]
 
 
@@ -104,7 +162,7 @@ def test_one_stream_is_paced_just_under_a_steady_bottleneck():
 )
 def test_many_streams_fill_the_link_in_packets_that_suit_it(each, per_byte, least, most):
     pacer = make_pacer(Pacing())
-    waits = drive(pacer, lambda size: each + size * per_byte, 30, shared=True, backlog=3000)
+    waits = drive(pacer, lambda size: each + size * per_byte, 30, backlog=3000)
     assert sum(each + size * per_byte for _, size, _ in waits) / 15 > 0.95
     assert sum(wait for *_, wait in waits) / len(waits) < 0.012
-    assert least < sum(size for _, size, _ in waits) / len(waits) < most
+    assert least < sum(size for _, size, _ in waits) / len(waits) <= most

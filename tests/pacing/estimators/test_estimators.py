@@ -1,18 +1,16 @@
 """Each estimator alone, on made-up measurements."""
 
-import math
 import random
 
 import pytest
 
-from aoi_service.pacing.estimators import acks, base_delay, queue
+from aoi_service.pacing.constants import BASE_MEMORY, LONGEST_GAP, PAIR_EVERY, STRIDE
 from aoi_service.pacing.estimators.acks import AckFrequency
 from aoi_service.pacing.estimators.base_delay import BaseDelay
-from aoi_service.pacing.estimators.link import LinkEstimator
-from aoi_service.pacing.estimators.loss_runs import LossRuns
+from aoi_service.pacing.estimators.capacity import Capacity
+from aoi_service.pacing.estimators.loss import LossEstimator
 from aoi_service.pacing.estimators.queue import QueueEstimator
-from aoi_service.pacing.estimators.rtt import PROBE_SPACING, RttEstimator
-from aoi_service.pacing.estimators.service import ServiceTime
+from aoi_service.pacing.estimators.rtt import RttEstimator
 from aoi_service.pacing.pacer import Ack
 
 
@@ -34,87 +32,112 @@ def test_packets_of_one_size_show_no_slope():
     assert base.at(100, 0.0) == 0.02
 
 
-@pytest.mark.parametrize(("renew", "expected"), [(True, 0.3), (False, 0.1)])
-def test_a_base_delay_is_forgotten_unless_new_samples_are_known_to_queue(renew, expected):
+@pytest.mark.parametrize(("memory", "expected"), [(BASE_MEMORY, 0.3), (8 * BASE_MEMORY, 0.1)])
+def test_a_base_delay_is_forgotten_in_time(memory, expected):
     base = BaseDelay()
     base.learn(0.0, 100, 0.1)
-    for second in range(1, int(3 * base_delay.MEMORY)):
-        base.learn(second, 100, 0.3, renew)
-    assert base.at(100, 0.0) == expected
+    for second in range(1, int(3 * BASE_MEMORY)):
+        base.learn(second, 100, 0.3, memory)
+    assert base.at(100, 0.0) == base.least == expected
 
 
-def test_the_service_time_has_a_part_for_each_byte_and_a_part_for_the_packet():
-    base = BaseDelay()
-    service = ServiceTime(base, 0.03, 200)
-    assert service.of(400) == pytest.approx(0.06)
-    base.learn(0.0, 100, 0.51)
-    base.learn(0.0, 1000, 0.6)
-    assert service.of(400) == pytest.approx(0.05)
-    service.move(400)
-    assert service.of(0) == pytest.approx(0.01)
+def capacity_after(pairs):
+    capacity = Capacity()
+    return capacity, [capacity.learn(pair, noise=0.1) for pair in pairs]
 
 
-def test_one_odd_pair_does_not_move_the_service_by_pairs():
-    service = ServiceTime(BaseDelay(), 0.5, 100)
-    for gap, size in [(0.01, 100), (0.0, 100), (0.02, 200), (0.9, 100), (0.01, 100)]:
-        service.add_pair(gap, size)
-    assert service.by_pairs == pytest.approx(0.01)
+def test_odd_pairs_show_as_jitter_and_leave_the_rate():
+    capacity, narrowed = capacity_after([1, 30, 0, 1, 90, 1, 1, 1])
+    assert (capacity.usual, capacity.in_doubt, any(narrowed)) == (1, False, False)
+    assert 10 < capacity.slow < 30
 
 
-def waits(estimator, delays, start=0.0):
-    for step, delay in enumerate(delays):
-        estimator.learn(start + step / 10, 100, delay, 0.0)
+@pytest.mark.parametrize("after", [0.1, 10])
+def test_three_pairs_in_a_row_show_a_new_rate(after):
+    capacity, narrowed = capacity_after([1] * 16 + [after] * 3)
+    assert capacity.usual == pytest.approx(after)
+    assert narrowed[-3:] == [False, False, after > 1]
 
 
-def test_one_late_packet_is_no_standing_queue_and_hardly_jitter():
-    estimator = QueueEstimator()
-    waits(estimator, [0.02] * 10 + [0.5])
-    assert (estimator.wait, estimator.standing) == (pytest.approx(0.48), 0)
-    assert estimator.usual < 2 * queue.NOISE
-    waits(estimator, [0.4], 2)
-    assert estimator.standing == pytest.approx(0.38)
+def test_pairs_thin_out_until_one_is_odd():
+    capacity, paired = Capacity(), []
+    for packets in range(1000):
+        if capacity.is_due(packets):
+            capacity.sent(packets)
+            capacity.learn(1.0, 0.1)
+            paired.append(packets)
+    assert paired[:3] == [0, 1, 3]
+    assert paired[-1] - paired[-2] == PAIR_EVERY + 1
+    capacity.learn(5.0, 0.1)
+    assert (capacity.is_due(1000), capacity.usual, capacity.in_doubt) == (True, 1, True)
 
 
-def test_jitter_is_mostly_not_taken_for_a_queue():
-    rng, estimator, queued = random.Random(0), QueueEstimator(), 0
-    for step in range(1000):
-        estimator.learn(step / 10, 100, 0.02 + rng.expovariate(100), 0.0)
-        queued += estimator.standing > estimator.usual
-    assert queued < 100
-    assert estimator.jitter == pytest.approx(0.007, rel=0.6)
+def test_a_guess_stands_in_only_until_a_pair_arrives():
+    capacity = Capacity()
+    capacity.guess(3.0)
+    assert capacity.usual == 3
+    capacity.learn(1.0, 0.1)
+    capacity.guess(3.0)
+    assert capacity.usual == 1
 
 
-@pytest.mark.parametrize(
-    ("delays", "foreign", "wait"),
-    [([0.22, 0.26, 0.3, 0.2] * 6, 0.2, 0.18), ([0.02] * 3, 0, 0), ([0.22] * 24, 0, 0)],
-    ids=["a flow stays", "it leaves", "the path was longer"],
-)
-def test_a_foreign_queue_lasts_only_while_it_moves(delays, foreign, wait):
-    estimator = QueueEstimator()
-    waits(estimator, [0.02, 0.22, 0.22])
-    estimator.foreign = 0.2
-    waits(estimator, [delay for delay in delays for _ in range(2)], 0.3)
-    assert (estimator.foreign, estimator.wait) == (foreign, pytest.approx(wait))
+def queue_after(waits, lost_at=()):
+    queue = QueueEstimator()
+    for step, wait in enumerate(waits):
+        ack = Ack(step, step / 10, 0.0, int(step in lost_at), 0)
+        queue.learn(step / 10 + wait, ack, wait, tolerance=0.01)
+    return queue
 
 
-def test_pairs_tell_a_queue_from_a_long_path():
-    estimator, free = LinkEstimator(0.1), 0.0
-    for number in range(100):
-        sent = number // 2 + 0.001 * (number % 2)
-        free = max(free, sent) + 0.02
-        ack = Ack(number, sent, 99 + free + 0.04, 0, 0)
-        estimator.learn(free + 0.08, ack, 0.002, bool(number % 2), 1)
-    reading = estimator.fit()
-    assert estimator.stretch == pytest.approx(20)
-    assert (reading.service, reading.path) == pytest.approx((0.02, 0.08), abs=0.002)
-    assert reading.loss == reading.failure == 0
+def test_one_late_packet_is_no_standing_queue():
+    assert not queue_after([0, 0, 0.5]).stands
+    queue = queue_after([0, 0.5, 0.4])
+    assert (queue.stands, queue.standing, queue.streak) == (True, 0.4, 2)
+
+
+def test_a_queue_is_growing_or_level_or_full():
+    growing = queue_after([0.03 * step for step in range(40)])
+    assert (growing.slope, growing.level_for) == (pytest.approx(0.3), 0)
+    level, full = queue_after([0.2] * 41), queue_after([0.2] * 41, lost_at=(10, 20, 30))
+    assert (level.level_for, level.full_for) == (pytest.approx(3.9), 0)
+    assert full.full_for == pytest.approx(3)
+    assert full.level_loss == pytest.approx(0.07, abs=0.005)
+
+
+def test_own_delays_give_a_mean_and_a_deviation():
+    rng, queue = random.Random(0), QueueEstimator()
+    for _ in range(1000):
+        queue.learn_own(rng.expovariate(100))
+    assert (queue.excess, queue.deviation) == pytest.approx((0.01, 0.01), rel=0.2)
+
+
+def lose(loss, every, acks=500):
+    for step in range(1, acks):
+        lost = int(step % every == 0)
+        loss.learn(step / 100 + 0.1, Ack(step, step / 100, 0.0, lost, 0), 1 + lost, 10)
+    return loss
+
+
+def test_loss_is_unusual_until_it_has_outlasted_a_fourfold_slowing():
+    loss = lose(LossEstimator(), 10**6)
+    slowed = 1.0
+    while lose(loss, 4).is_unusual(loss.share):
+        slowed /= 1 - loss.back_off()
+    assert 4 < slowed < 6
+    assert loss.is_unusual(0.45)
+
+
+def test_tcp_is_taken_to_send_less_the_more_is_lost():
+    rare, often = lose(LossEstimator(), 100), lose(LossEstimator(), 20)
+    assert rare.tcp_rate(0.1) == pytest.approx(1500 * 1.22 * 10 / 0.1, rel=0.05)
+    assert often.tcp_rate(0.1) < rare.tcp_rate(0.1) / 2
 
 
 def rtt_after(failed_every):
-    rng, estimator = random.Random(0), RttEstimator()
-    estimator.restart(0.1)
+    rng, estimator = random.Random(0), RttEstimator(0.1)
     for step in range(1, 500):
-        estimator.learn(step / 10, 0.08 + rng.expovariate(50), step % failed_every == 0)
+        estimator.learn(0.08 + rng.expovariate(50), 0.1, step % failed_every == 0)
+    estimator.learn(0.08, 0.1, False)
     return estimator
 
 
@@ -124,38 +147,32 @@ def test_a_lossy_link_gets_a_tighter_timeout_than_a_slow_one():
     assert lossy.mean < lossy.probe_timeout < 0.13 < clean.probe_timeout
 
 
-def test_probes_back_off_to_one_a_second():
-    spacings = [rtt_after(4).after(probes) for probes in range(0, 100, 10)]
-    assert spacings == sorted(spacings)
-    assert spacings[0] < 0.13
-    assert spacings[-1] == PROBE_SPACING
+def test_round_trips_that_sat_out_an_outage_count_once():
+    estimator = rtt_after(10**6)
+    before = estimator.probe_timeout
+    for rtt in range(12, 0, -1):
+        estimator.learn(rtt, 12.0 if rtt == 12 else 0.0, False)
+    estimator.learn(0.1, 0.1, False)
+    assert estimator.probe_timeout < 1.5 * before
 
 
-@pytest.mark.parametrize(("run", "rides"), [(1, False), (6, True)])
-def test_only_a_link_that_loses_in_bursts_is_ridden_out(run, rides):
-    runs = LossRuns()
-    for step in range(3000):
-        runs.learn(run * (step % 20 == 0), False, 0.05, 1)
-    assert (runs.allowance(0.01) > 20) if rides else runs.allowance(0.01) == 0
-    assert runs.allowance(0.5) <= 2
-
-
-def test_a_calm_link_is_asked_less_until_an_ack_is_late():
+def test_a_calm_link_is_asked_at_least_ten_times_a_second_and_once_in_a_stride():
     frequency = AckFrequency()
-    for step in range(acks.CALM):
-        assert not frequency.may_skip()
-        frequency.learn_calm(step / 100, -1, True, 0.01)
-    assert (frequency.may_skip(), frequency.stride) == (True, acks.STRIDE)
-    frequency.learn_calm(2.0, 0.05, False, 0.01)
-    assert not frequency.may_skip()
+    frequency.learn(0.01, -1.0, wanted=5.0, spacing=0.001)
+    frequency.sent(0.0, quiet=False)
+    assert frequency.may_skip(LONGEST_GAP / 2)
+    assert not frequency.may_skip(LONGEST_GAP)
+    for _ in range(STRIDE - 1):
+        frequency.sent(0.0, quiet=True)
+    assert not frequency.may_skip(0.0)
 
 
 def test_acks_that_queue_are_asked_for_less_often_than_they_come():
     frequency = AckFrequency(may_cruise=False)
-    for step in range(100):
-        frequency.learn_way_back(step * 0.08, 1.0, 0.01)
+    for _ in range(100):
+        frequency.learn(0.08, 1.0, wanted=0.05, spacing=0.01)
     frequency.sent(10.0, quiet=False)
     assert 0.08 < frequency.gap < 0.2
     assert frequency.must_skip(10.05)
     assert not frequency.must_skip(10.2)
-    assert not frequency.may_wait(10.001, math.inf)
+    assert not frequency.may_skip(10.001)

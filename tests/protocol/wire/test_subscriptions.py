@@ -64,8 +64,10 @@ def test_it_subscribes_reads_a_preface_moves_and_leaves():
         home.seem_to_send(subscriber.seal(REQUEST, number, [bytes(8), 0, 2, [pattern]]))
         scene.run(0)
 
+    assert subscriber.open(home.received.pop(0)) == (DATA, 0, b"")  # It leads a pair.
+    scene.run(0.001)
     kind, number, body = subscriber.open(home.received.pop(0))
-    assert (kind, number) == (DATA, 0)
+    assert (kind, number) == (DATA, 1)
     (reader := Reader()).take(number, body)
     ((name, _, seq, born, meta, value),) = reader.updates
     preface = Bytes(meta)
@@ -75,14 +77,14 @@ def test_it_subscribes_reads_a_preface_moves_and_leaves():
     assert born / 1e5 == pytest.approx(-1, abs=0.001)
     assert 0.05 < ticks / 1e5 < 0.055
     assert scene.publisher.owes("pose")
-    home.seem_to_send(subscriber.seal(ACK, 0, [0, 0]))
+    home.seem_to_send(subscriber.seal(ACK, 1, [0, 0]))
     assert not scene.publisher.owes("pose")
 
     away.seem_to_send(subscriber.seal(REQUEST, 2, [bytes(8), 0]))
     kind, number, token = subscriber.open(away.received.pop())
     assert (kind, number, len(token)) == (CHALLENGE, 2, 8)
     away.seem_to_send(subscriber.seal(REQUEST, 3, [token, 0]))
-    scene.run(0)
+    scene.run(0.001)
     assert subscriber.open(away.received.pop())[0] == DATA
     away.seem_to_send(subscriber.seal(REQUEST, 4, None))
     assert not scene.publisher.subscribers

@@ -1,0 +1,101 @@
+"""The default policy on links that change or are shared, in virtual time.
+
+python -m bench.sharing changes   3 s after an upload ends, or the rate changes tenfold
+python -m bench.sharing crowds    thirty senders, beside the best common fixed setting
+"""
+
+import argparse
+import math
+
+from aoi_service.lab.link.file import parse_link
+from aoi_service.lab.simulator.workloads import run_workload
+from aoi_service.pacing.settings import Pacing
+from aoi_service.units import format_time
+from bench.links import share, show, show_header
+from bench.links_search import FixedPacer, Setting
+from bench.state.workloads import rover, site
+
+CHANGE, GRACE, MEASURED = 16.0, 3.0, 3.0  # seconds of the workload
+LEAD = 4.0  # seconds for which a simulated sender is connected before its workload starts
+SENDERS = 30
+CROWDS = [(0.002, 0.03), (0.001, 0.05), (0.005, 0.005)]  # seconds for a packet, and of delay
+
+
+def link(*kbits, buffer):
+    """One that has each rate in turn. Its buffer holds so many seconds of the fastest."""
+    phases = []
+    for kbit, duration in zip(kbits, (LEAD + CHANGE, 100), strict=True):
+        way = {"rate": f"{kbit}kbit", "delay": "35ms", "buffer": f"{max(kbits) * 125 * buffer}B"}
+        phases.append({"duration": duration, "forward": way, "reverse": way})
+    return parse_link({"phase": phases})
+
+
+def changes(options):
+    end = CHANGE + GRACE + MEASURED
+    workloads = {"site": site(0, end + 1), "rover": rover(0, end + 1)}
+    cases = [
+        ("site", 960, 96, 0.25, False),
+        ("site", 96, 960, 0.25, False),
+        ("site", 5000, 500, 0.25, False),
+        ("site", 500, 5000, 0.25, False),
+        ("rover", 6000, 600, 0.25, False),
+        ("rover", 600, 6000, 0.25, False),
+        *(("site", 5000, 5000, buffer, True) for buffer in (0.05, 0.25, 1)),
+        ("rover", 2000, 2000, 0.25, True),
+    ]
+    show_header("Workload", "Change", "Added age", "Over steady")
+    for name, before, after, buffer, upload in cases:
+        age, steady = (
+            run_workload(
+                workloads[name],
+                link(first, after, buffer=buffer),
+                Pacing(),
+                options.seed,
+                end,
+                upload=(0, CHANGE) if upload and changed else None,
+                warm_up=CHANGE + GRACE,
+            ).added_age
+            for first, changed in ((before, True), (after, False))
+        )
+        ends = f"An upload ends, on {after:,} kbit/s with {buffer:g} s of buffer"
+        change = ends if upload else f"{before:,} to {after:,} kbit/s"
+        show(name, change, format_time(age), age / steady)
+
+
+def crowds(options):
+    show_header("Packets a second", "Delay", "Best fixed", "Default", "Over best", "Jain's index")
+    for service, delay in CROWDS:
+        ways = {"forward": {"service": service, "delay": delay}, "reverse": {"delay": delay}}
+
+        def run(setting, duration, ways=ways):
+            def new_pacer():
+                return setting and FixedPacer(setting)
+
+            return share(parse_link(ways), duration, options.seed, new_pacer, SENDERS)
+
+        full = SENDERS * service
+        grid = [Setting(w, k * full, 1.0) for w in (1, math.inf) for k in (1, 1.03, 1.1)]
+        best = min(run(setting, 10)[0] for setting in grid)
+        age, fairness = run(None, options.duration)
+        times = map(format_time, (delay, best, age))
+        show(f"{1 / service:,.0f}", *times, age / best, fairness)
+
+
+def main(arguments=None):
+    parts = {"changes": changes, "crowds": crowds}
+    parser = argparse.ArgumentParser(
+        "python -m bench.sharing",
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--duration", type=float, default=150, help="seconds that a crowd runs")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args(arguments)
+    if not 10 <= options.duration < math.inf:
+        parser.error("--duration must be at least 10")
+    parts[options.part](options)
+
+
+if __name__ == "__main__":
+    main()
