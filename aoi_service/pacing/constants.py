@@ -44,7 +44,7 @@ FIRST_WINDOW: Final = 10
 """Packets in flight before any is acknowledged, as in TCP (RFC 6928)."""
 QUEUED_BYTES: Final = 2.0
 """The least that each sender keeps in a shared queue. A slower one so bears more wait."""
-QUEUED_DEVIATIONS: Final = 1.5
+QUEUED_DEVIATIONS: Final = 2.0
 """Of the service time: about how long packets queue if they do not wait for each other's ACKs."""
 LEAST_GAIN: Final = 0.15
 """Of the round trip. The waiting rule gives way only to a gain of more, which is not noise."""

@@ -30,7 +30,7 @@ def compare(seed):
 
 def main():
     parser = argparse.ArgumentParser("python -m bench.mixes", description=__doc__)
-    parser.add_argument("--first", type=int, default=6000, help="the first pair's seed")
+    parser.add_argument("--first", type=int, default=7000, help="the first pair's seed")
     parser.add_argument("--count", type=int, default=40, help="pairs")
     options = parser.parse_args()
     if options.count < 1:

@@ -165,7 +165,9 @@ class AutoPacer:
         silence, earlier = now - flight.last_heard, steering.queue.wait
         record = flight.settle(now, ack, self._longer(ack.size))
         overdue, self._overdue = self._overdue, -math.inf
-        if record is not None:
+        if record is None:
+            steering.overtaken(now, ack)
+        else:
             wait = steering.acked(now, ack, record, self._is_queue)
             self._learn_ride(silence, overdue, wait - earlier)
             rtt = max(now - ack.sent, 0.0)

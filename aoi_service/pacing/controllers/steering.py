@@ -64,7 +64,7 @@ class Steering:
         self._flight = flight
         self._hello: float | None = now - rtt
         """When the hello left. It arrived at 0 on the other clock, perhaps before any queue."""
-        self._jitter = 0.0
+        self._jitter, self._reorders_until = 0.0, -math.inf
         self._before: tuple[Ack, Record] | None = None
         self._unqueued = 0.0
         """The time for each byte at the last push."""
@@ -88,7 +88,7 @@ class Steering:
     def sent(self, now: float, packet: Sent, paired: bool) -> None:
         self._serve(now, packet.size, paced=not paired)
         self.pace.sent(packet.size, packet.backlog)
-        if not packet.backlog:
+        if not packet.backlog and now > self._reorders_until:
             # With nothing left to send, a margin for a service that varies costs less than a queue.
             queue, capacity = self.queue, self.capacity
             margin = max(queue.excess + queue.deviation - NOISE / 2, 0.0)
@@ -124,6 +124,12 @@ class Steering:
             elif ack.sent > pace.pushed + self._observation:
                 self._push(now, lockstep)
         return wait
+
+    def overtaken(self, now: float, ack: Ack) -> None:
+        """An ACK came after a later one. If its packet did too, which no queue allows, then the
+        gaps of pairs are mostly jitter."""
+        if self._before is not None and ack.arrived > self._before[0].arrived:
+            self._reorders_until = now + BASE_MEMORY
 
     @property
     def _observation(self) -> float:
@@ -189,7 +195,7 @@ class Steering:
 
     def _resume(self, least: float) -> None:
         """What seemed to be a queue was a change of the link."""
-        self.queue.clear()
+        self.queue.restart()
         self._flight.rtt.restart(self.rtt + least)
         self.contention.state, self._before = State.PACE, None
         self.pace.set(max(min(self.pace.time, self._unqueued * self.pace.size), least))
@@ -282,7 +288,8 @@ class Steering:
         pace, loss = self.pace, self.loss
         self.limited, self._unqueued = self._held, pace.time / pace.size
         heavy, calm = loss.share > HEAVY_LOSS, self._surplus <= 0
-        eager = (pace.backlog >= 1 or self.capacity.guessed) and pace.time <= self.service
+        unsure = self.capacity.guessed or now < self._reorders_until
+        eager = (pace.backlog >= 1 or unsure) and pace.time <= self.service
         if self._lost and pace.time < self.service and loss.share > EXTRA_LOSS:
             pace.set(self.service)
             pace.stop(now)

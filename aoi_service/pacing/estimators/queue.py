@@ -21,13 +21,13 @@ class QueueEstimator:
 
     def __init__(self) -> None:
         self.base = BaseDelay()
+        self.restart()
+
+    def restart(self) -> None:
+        """The link has changed, and the waits so far were no queue."""
         self.excess = self.deviation = 0.0
         """The mean and deviation of a packet's own delay, beyond what its size explains."""
         self._samples = 0
-        self.clear()
-
-    def clear(self) -> None:
-        """The waits so far were no queue."""
         self.wait = self.rise = 0.0
         """Of the last packet, beyond the base delay for its size; and beyond the wait before."""
         self.standing = self.slope = 0.0

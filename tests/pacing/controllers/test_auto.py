@@ -121,6 +121,21 @@ def test_a_path_that_reorders_is_not_taken_for_a_queue():
     assert age() < 1.08 * age(policy="periodic", interval="10ms")
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_pairs_that_cross_in_heavy_jitter_do_not_slow_it(seed):
+    class Pareto:
+        def __init__(self, seed):
+            self._rng = random.Random(seed)
+
+        def cross(self, now, size):
+            return now + min(0.0267 * self._rng.paretovariate(3), 0.12)
+
+    simulation = Simulation(Pareto(seed), Pareto(seed + 9))
+    flow = simulation.add(Pacing())
+    simulation.run(15)
+    assert flow.result(15).rate > 80
+
+
 class Bursty:
     """Loses runs of packets, as netem's gemodel does: it moves on a packet at a time."""
 
