@@ -76,6 +76,8 @@ class Transmitter:
         """A stream that format 1 has just turned out to have no room for."""
         self._pacer, self._scheduler = pacer, scheduler
         self._terms, self._numbered = terms, numbered
+        self.turn = 0.0
+        """Seconds that its owner keeps between packets, apart from the pacer."""
         self._leader = -1
         """The number of the last heartbeat that led a pair. The pacer hears of its ACK too."""
         self._repaired = 0
@@ -159,7 +161,7 @@ class Transmitter:
         """The next packet with frames, or None if nothing that was ready could go."""
         connection, pacer, scheduler = self.connection, self._pacer, self._scheduler
         number, headers = connection.next_number, self._terms.headers
-        brisk = max(_BRISK * pacer.threshold, pacer.timeout)
+        brisk = max(_BRISK * max(pacer.threshold, self.turn), pacer.timeout)
         fill = self._single if connection.format == 1 else self._framed
         (body, carried, updates), quiet = fill(now, number, room, brisk)
         if not carried:

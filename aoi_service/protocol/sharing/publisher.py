@@ -155,6 +155,8 @@ class Publisher:
             feed.pending[name] = shared
             if now < feed.wake > feed.served + spacing:
                 feed.wake = max(feed.served + spacing, now)
+                if sending := feed.link.transmitter:
+                    sending.turn = spacing
                 if feed.wake < feed.due:
                     self._push(feed, feed.wake)
         if shared.packed is None:
