@@ -37,7 +37,8 @@ class Fleet:
     def __init__(self, daemons: Daemons, receiver: Daemon, seconds: float) -> None:
         rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS_EACH, at_once=1, hertz=1)
         (heartbeat, _), *script = rehearsal.take(int(seconds) + 5)[0]
-        self._script = [(frames.decode_stamp(body), body, answered) for body, answered in script]
+        # Heartbeats that lead a pair are left out: a settled sender has one in 64 packets.
+        self._script = [(frames.decode_stamp(body), body, asks) for body, asks in script if body]
         self._sock = load.dial(load.port_of(receiver.url))
         key = load_key(daemons.folder / "key")
         self._senders = []
