@@ -35,10 +35,10 @@ class Fleet:
     """Every sender sends the frames of one rehearsed sender, under its own name and keys."""
 
     def __init__(self, daemons: Daemons, receiver: Daemon, seconds: float) -> None:
-        rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS_EACH, at_once=1, hertz=1)
+        # A fixed window sends no pairs. They would add one heartbeat to 64 packets, once settled.
+        rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS_EACH, at_once=1, hertz=1, window=1)
         (heartbeat, _), *script = rehearsal.take(int(seconds) + 5)[0]
-        # Heartbeats that lead a pair are left out: a settled sender has one in 64 packets.
-        self._script = [(frames.decode_stamp(body), body, asks) for body, asks in script if body]
+        self._script = [(frames.decode_stamp(body), body, answered) for body, answered in script]
         self._sock = load.dial(load.port_of(receiver.url))
         key = load_key(daemons.folder / "key")
         self._senders = []

@@ -29,13 +29,16 @@ class Rehearsal:
     They take turns to change, `at_once` of them `hertz` times a second.
     """
 
-    def __init__(self, name: str, streams: int, at_once: int = 200, hertz: float = 100) -> None:
+    def __init__(
+        self, name: str, streams: int, at_once: int = 200, hertz: float = 100, **settings: object
+    ) -> None:
         self._at_once, self._hertz = min(at_once, streams), hertz
         self.updates = self.packets = self.acks = self.bytes = 0
         self.sender_seconds = 0.0
         """CPU spent in the sender's state machine."""
         self._names = [f"{name}/pose-{index}" for index in range(streams)]
-        self._sender = SenderCore(0.0, Pacing(), make_pacer(Pacing()))
+        pacing = Pacing.of(**settings)
+        self._sender = SenderCore(0.0, pacing, make_pacer(pacing))
         self._receiver = ReceiverCore()
         self._replies: deque[tuple[float, bytes]] = deque()
         self._now, self._ticks, self._body = 2 * _DELAY, 0, b""
