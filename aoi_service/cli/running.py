@@ -7,6 +7,7 @@ from typing import Any
 
 from aoi_service.cli.settings import DaemonSettings
 from aoi_service.net.holder import Holder
+from aoi_service.net.race import race
 from aoi_service.net.sender import SenderDriver
 
 
@@ -32,10 +33,4 @@ async def feed_and_drain(
         await asyncio.Event().wait()
 
     tasks = [asyncio.create_task(drain), asyncio.create_task(feed_then_wait())]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+    await race(tasks)

@@ -9,6 +9,7 @@ from typing import Any
 from aoi_service.connectors.sinks import stdout
 from aoi_service.errors import InputError
 from aoi_service.net.holder import Holder
+from aoi_service.net.race import race
 
 Sink = Callable[[Holder], Coroutine[Any, Any, None]]
 """Passes a running receiver's values on, until it is cancelled or nobody is left to take them."""
@@ -45,10 +46,4 @@ async def drain_all(sinks: Iterable[Sink], driver: Holder) -> None:
     tasks = [asyncio.create_task(sink(driver)) for sink in sinks]
     if not tasks:
         await asyncio.Event().wait()
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+    await race(tasks)
