@@ -10,6 +10,7 @@ Output goes to files, so nothing blocks on it. Leaving the block ends every proc
 """
 
 import contextlib
+import itertools
 import json
 import os
 import re
@@ -26,15 +27,25 @@ from prometheus_client.parser import text_string_to_metric_families
 AOI = (sys.executable, "-m", "aoi_service")
 PATIENCE = 30.0  # seconds: only a failing test waits this long, however loaded the machine
 
+_PORTS = range(10_000, 32_000)
+"""Below those that the kernel hands out, so that no socket takes one by chance."""
+_turns = itertools.count(os.getpid() * 500)
+"""Processes that start together, as test workers do, begin far apart."""
+
 
 def free_port():
     """A port that is free for both TCP and UDP. Prefer port 0 where it will do."""
-    while True:
-        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
-            tcp.bind(("127.0.0.1", 0))
-            with contextlib.suppress(OSError):
-                udp.bind(tcp.getsockname())
-                return tcp.getsockname()[1]
+    for turn in itertools.islice(_turns, len(_PORTS)):
+        address = "127.0.0.1", _PORTS[turn % len(_PORTS)]
+        with (
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+            contextlib.suppress(OSError),
+        ):
+            tcp.bind(address)
+            udp.bind(address)
+            return address[1]
+    raise OSError(f"no port from {_PORTS[0]} to {_PORTS[-1]} is free")
 
 
 def wait_until(condition, what="the condition", timeout=PATIENCE):
