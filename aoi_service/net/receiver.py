@@ -69,7 +69,8 @@ class ReceiverDriver(Holder):
             cleanup.callback(self._tcp.close)
             for sock in sockets:
                 if sock.type == socket.SOCK_DGRAM:
-                    cleanup.callback(UdpListener(sock, self._answer_datagram).close)
+                    udp = UdpListener(sock, self._answer_datagram, lambda: self.core.connections)
+                    cleanup.callback(udp.close)
                 else:
                     await self._tcp.listen(sock)
             await cleanup.enter_async_context(self.outlet)

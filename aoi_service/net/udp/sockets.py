@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import keep_from_children
@@ -16,6 +17,10 @@ from aoi_service.protocol.wire.packets import is_data
 
 _BATCH = 32
 """Datagrams read in one go, before timers and other sockets get a turn."""
+
+_COALESCE = 0.2e-6
+"""Seconds for each sender, from one read to the next, as a network card spaces its interrupts.
+That is 2 ms for 10,000 senders. For a few hundred it is over before the read is."""
 
 _RECEIVE_BUFFER = 4 << 20
 """Bytes asked of the kernel, to ride out a burst from a fleet. net.core.rmem_max caps it."""
@@ -57,24 +62,37 @@ class UdpListener:
     """
 
     def __init__(
-        self, sock: socket.socket, answer: Callable[[bytes, Address, UdpRoute | None], bytes | None]
+        self,
+        sock: socket.socket,
+        answer: Callable[[bytes, Address, UdpRoute | None], bytes | None],
+        senders: Callable[[], int],
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._sock = sock
-        self._answer = answer
+        self._answer, self._senders = answer, senders
+        self._resting: asyncio.Handle | None = None
         with contextlib.suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
-        read = self._read
+        self._take = self._read
         if sys.platform == "linux" and ipaddress.ip_address(sock.getsockname()[0]).is_unspecified:
             # A NAT or firewall drops a reply that leaves from another of this host's addresses.
             if sock.family == socket.AF_INET:
                 sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
             else:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-            read = self._read_wildcard
-        self._loop.add_reader(sock.fileno(), read)
+            self._take = self._read_wildcard
+        self._listen()
 
-    def _read(self) -> None:
+    def _listen(self) -> None:
+        self._loop.add_reader(self._sock.fileno(), self._wake)
+
+    def _wake(self) -> None:
+        until = clock.now() + _COALESCE * self._senders()
+        if self._take() < _BATCH and (rest := until - clock.now()) > 0:
+            self._loop.remove_reader(self._sock.fileno())
+            self._resting = self._loop.call_later(rest, self._listen)
+
+    def _read(self) -> int:
         sock, answer, arrived, replies = self._sock, self._answer, [], []
         try:
             for _ in range(_BATCH):
@@ -89,8 +107,9 @@ class UdpListener:
                 sock.sendto(reply, origin)
             except OSError:
                 continue  # A reply that cannot leave is a loss like any.
+        return len(arrived)
 
-    def _read_wildcard(self) -> None:
+    def _read_wildcard(self) -> int:
         sock, answer, arrived, replies = self._sock, self._answer, [], []
         try:
             for _ in range(_BATCH):
@@ -106,8 +125,11 @@ class UdpListener:
                 sock.sendmsg((reply,), _reply_from(control), 0, origin)
             except OSError:
                 continue
+        return len(arrived)
 
     def close(self) -> None:
+        if self._resting:
+            self._resting.cancel()
         self._loop.remove_reader(self._sock.fileno())
         self._sock.close()
 

@@ -11,8 +11,9 @@ from aoi_service.protocol.reasons import PacketError, Reason
 _PLAIN_MASK = 4
 """Bytes. A longer mask is mostly zeros, and is itself coded as a mask and bytes."""
 
-_SHORT_MASK = 16
-"""Bytes. What such a mask means is remembered, since a stream mostly changes in the same places."""
+_SHORT = 64 * _PLAIN_MASK
+"""Bytes. Such a value has two masks at most. What they mean is remembered, since a stream mostly
+changes in the same places."""
 
 _MISMATCH = "a delta that does not match its mask"
 
@@ -43,28 +44,32 @@ def encode_sparse(value: bytes, base: bytes) -> bytes:
 
 def decode_sparse(coded: bytes, base: bytes, size: int) -> bytes:
     """The value of `size` bytes, which is at least 1."""
-    sizes = [size]
-    while (at := (sizes[-1] + 7) // 8) > _PLAIN_MASK:
-        sizes.append(at)
-    data = coded[:at]
-    while sizes:
-        places, count = (_short_places if len(data) <= _SHORT_MASK else _places)(data, sizes.pop())
-        start, at = at, at + count
-        if at > len(coded):
-            raise PacketError(Reason.MALFORMED, _MISMATCH)
-        data = places % tuple(coded[start:at])
-    if at != len(coded):
+    at = (size + 7) // 8
+    if size > _SHORT:
+        places, at, end = _places(coded, size)
+    else:
+        if at > _PLAIN_MASK:
+            at = (at + 7) // 8
+            at += int.from_bytes(coded[:at]).bit_count()
+        places, at, end = _short_places(coded[:at], size)
+    if end != len(coded):
         raise PacketError(Reason.MALFORMED, _MISMATCH)
-    return _xor(data, base)
+    return _xor(places % tuple(coded[at:]), base)
 
 
-def _places(mask: bytes, size: int) -> tuple[bytes, int]:
-    """A format that puts bytes where `mask` says, among `size`, and how many it takes."""
-    spare = 8 * len(mask) - size
-    if spare < 0 or mask[0] >> 8 - spare:
+def _places(coded: bytes, size: int) -> tuple[bytes, int, int]:
+    """Reads the mask at the start of `coded`. Returns a format that puts bytes where it says,
+    among `size`, and where those bytes begin and end."""
+    length = (size + 7) // 8
+    places, at, end = _places(coded, length) if length > _PLAIN_MASK else (None, 0, length)
+    if end > len(coded):
+        raise PacketError(Reason.MALFORMED, _MISMATCH)
+    mask = coded[:end] if places is None else places % tuple(coded[at:end])
+    spare = 8 * length - size
+    if mask[0] >> 8 - spare:
         raise PacketError(Reason.MALFORMED, _MISMATCH)
     places = b"".join([_PLACES[byte] for byte in mask])[spare:]
-    return places, len(places) - size
+    return places, end, end + len(places) - size
 
 
 _short_places = lru_cache(maxsize=4096)(_places)
