@@ -77,8 +77,8 @@ class Transmitter:
         self._pacer, self._scheduler = pacer, scheduler
         self._terms, self._numbered = terms, numbered
         self.turn = 0.0
-        """Seconds that its owner keeps between packets, apart from the pacer."""
-        self._leader = -1
+        """Seconds that its owner may put between packets, apart from the pacer."""
+        self.leader = -1
         """The number of the last heartbeat that led a pair. The pacer hears of its ACK too."""
         self._repaired = 0
         """Losses that the pacer has yet to hear of."""
@@ -140,9 +140,9 @@ class Transmitter:
 
     def lead(self, now: float) -> bytes:
         """The heartbeat that goes right before a packet, so that the two measure the link."""
-        self._leader, headers = self.connection.next_number, self._terms.headers
+        self.leader, headers = self.connection.next_number, self._terms.headers
         packet = self._empty(now)
-        number, size = self._numbered + self._leader, len(packet) + headers
+        number, size = self._numbered + self.leader, len(packet) + headers
         self._pacer.led(now, Sent(number, size, updates=0, answer=packets.ACK_SIZE + headers))
         return packet
 
@@ -257,9 +257,9 @@ class Transmitter:
         connection.epoch = ack.epoch
         connection.clock.learn(flight.sent, ack.arrived, now)
         self._unanswered = 0
-        if number != self._leader:  # What follows that one may still be crossing.
+        if number != self.leader:  # What follows that one may still be crossing.
             self.bulky_until = -math.inf
-        if flight.carried or lost or unheard or number <= self._leader:
+        if flight.carried or lost or unheard or number <= self.leader:
             repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
             self._teach(now, flight, ack.arrived, len(lost), len(unheard), repaired, overtaken)
         if not self._terms.tcp:

@@ -43,7 +43,7 @@ class Feed:
         """Those that were there when it began, and have yet to be matched. The last is next."""
         self.pending: dict[str, Shared[Feed]] = {}
         """Those that have changed since the engine last heard of them."""
-        self.began = self.served = -math.inf
+        self.began = -math.inf
         self.wake = math.inf
         """When what is pending calls for a turn."""
         self.due, self.ticket = math.inf, -1
@@ -60,8 +60,8 @@ class Feed:
         self.link = PacedLink(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
         self.link.open(connected, connection, rtt)
         assert self.link.transmitter is not None
-        self._sending = self.link.transmitter
-        self._sending.encoder.code = code
+        self.sending = self.link.transmitter
+        self.sending.encoder.code = code
         self._probe = False
 
     def catch_up(self, now: float, sampled: Container[str]) -> None:
@@ -102,7 +102,7 @@ class Feed:
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> None:
         """Raises PacketError unless the ACK is authentic and new."""
-        self.link.acknowledge(now, self._sending, number, packet, resent)
+        self.link.acknowledge(now, self.sending, number, packet, resent)
 
     def probe(self) -> None:
         """The subscriber hears nothing, so a packet goes now, however long the pacer would wait."""
@@ -112,12 +112,17 @@ class Feed:
         return -math.inf if self._probe else self.link.data_deadline()
 
     @property
+    def has_led(self) -> bool:
+        """Whether its last packet was the first of a pair."""
+        return self.sending.connection.next_number == self.sending.leader + 1 > 0
+
+    @property
     def is_spent(self) -> bool:
         """Whether its packet numbers have run out, but for the goodbye's."""
-        return self._sending.connection.next_number >= packets.MAX_NUMBER
+        return self.sending.connection.next_number >= packets.MAX_NUMBER
 
     def poll(self, now: float) -> bytes | SampleDue | None:
-        sending, probe, self._probe = self._sending, self._probe, False
+        sending, probe, self._probe = self.sending, self._probe, False
         if probe:
             sending.probe(now)
         sending.expire(now)

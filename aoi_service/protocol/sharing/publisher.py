@@ -23,9 +23,9 @@ from aoi_service.protocol.streams.patterns import Matcher, root_of
 from aoi_service.protocol.streams.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
 
-_TURN = 400e-6
-"""Seconds for each reader of a stream, between the turns that its changes cause. It is about twice
-the CPU that a packet and its ACK take. Half of the wait adds to the age: 20 ms for 100 readers."""
+_TURN = 500e-6
+"""Seconds that each reader of a stream may add, on a slow host, between another's turns. A packet
+can leave it to the next turn's to ask for an ACK, so a crowd sends fewer."""
 
 _EVICTIONS = {
     Reason.STREAM_LIMIT: "streams were kept from subscribers, which have all that they may",
@@ -149,16 +149,13 @@ class Publisher:
 
     def _tell(self, now: float, shared: Shared[Feed]) -> None:
         name, readers = shared.name, shared.readers
-        spacing = _TURN * len(readers)
         self._backwards = not self._backwards  # No subscriber is always the last.
         for feed in reversed(readers) if self._backwards else readers:
             feed.pending[name] = shared
-            if now < feed.wake > feed.served + spacing:
-                feed.wake = max(feed.served + spacing, now)
-                if sending := feed.link.transmitter:
-                    sending.turn = spacing
-                if feed.wake < feed.due:
-                    self._push(feed, feed.wake)
+            if now < feed.wake:
+                feed.wake, feed.sending.turn = now, _TURN * len(readers)
+                if now < feed.due:
+                    self._push(feed, now)
         if shared.packed is None:
             for feed in readers:
                 del feed.joined[name]
@@ -185,12 +182,11 @@ class Publisher:
         """Gives one subscriber its turn, if any is due. That may leave nothing to send."""
         if self.deadline() > now:
             return None
-        feed = heappop(self._turns)[2]
+        due, _, feed = heappop(self._turns)
         feed.due = math.inf
         if feed.unseen:
             self._look_over(feed)
         if feed.pending:
-            feed.served = now
             try:
                 feed.catch_up(now, self.sampled)
             except InputError:
@@ -205,7 +201,11 @@ class Publisher:
             self.end(feed)
         else:
             feed.wake = now if feed.unseen or feed.pending else math.inf
-            self.schedule(now, feed)
+            # A pair measures the link only if no other turn comes between.
+            if isinstance(output, bytes) and feed.has_led:
+                self._push(feed, math.nextafter(due, -math.inf))
+            else:
+                self.schedule(now, feed)
         if not isinstance(output, bytes):
             return output
         self.packets += 1

@@ -1,5 +1,7 @@
 """What reaches a subscriber, how soon, and how old it says that it is."""
 
+import math
+from itertools import cycle
 from statistics import fmean
 
 import msgpack
@@ -10,6 +12,7 @@ from aoi_service.lab.simulator.network import Clock
 from aoi_service.protocol import limits
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire import packets
+from bench.fault_schedules.readers import Hub
 from tests.protocol.sharing.scene import Reader, Scene
 from tests.protocol.world import REMOVED, Host
 
@@ -236,17 +239,32 @@ def test_a_slow_subscriber_skips_values_and_delays_nobody():
     assert slow < 0.6
 
 
-def test_a_crowd_gets_fuller_packets_and_a_lone_reader_does_not_wait_for_it():
+class BusyHub(Hub):
+    """Each turn takes it 0.3 ms."""
+
+    free = -math.inf
+
+    def arm(self):
+        due = max(self.network.publisher.deadline(), self.free)
+        self._timer.set(self.network.clock, due)
+
+    def _pump(self):
+        if output := self.network.publisher.poll(self.network.now):
+            output[0].send(output[1])
+        self.free = self.network.now + 0.0003
+        self.arm()
+
+
+def test_a_busy_host_sends_a_crowd_fuller_packets_and_still_measures_each_link():
     scene = Scene(delay=0.001)
-    many, lone = [Reader(scene, "s*") for _ in range(50)], Reader(scene, "cmd")
-    scene.every(0.002, lambda: scene.publish(f"s{scene.rng.randrange(40)}", scene.time))
-    scene.run(0.5)
-    assert max(len(reader.data) for reader in many) < 40
-    for value in (1, 2):
-        scene.publish("cmd", value)
-        scene.run(0.002)
-        assert lone.latest("cmd") == value
-        scene.run(0.01)
+    scene.hub = BusyHub(scene)
+    many = [Reader(scene, "s*") for _ in range(50)]
+    names = cycle(f"s{index}" for index in range(10))
+    scene.every(0.002, lambda: scene.publish(next(names), scene.time))
+    scene.run(1)
+    assert max(len(reader.data) for reader in many) < 100
+    assert max(fmean(reader.age(f"s{index}") for index in range(10)) for reader in many) < 0.03
+    assert all(feed.link.pacer.rate for feed in scene.publisher.feeds.values())
 
 
 def test_a_receivers_source_is_read_when_a_subscriber_may_be_sent_it():
