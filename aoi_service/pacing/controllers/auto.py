@@ -213,9 +213,7 @@ class AutoPacer:
             alone = steering.contention.state in (State.PACE, State.TEST) and not crowded
             self._is_queue = alone and gain < LEAST_GAIN * (path + service)
         if not self._is_queue:
-            # Loss stretches the wait for the next arrival, which makes a packet worth more.
-            loss = steering.loss.share
-            self._spacing = math.sqrt(priced * (1 - loss) / (1 + loss))
+            self._spacing = math.sqrt(priced)
             if was_queue:
                 pace.set(max(pace.time, service))
 

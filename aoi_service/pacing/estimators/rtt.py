@@ -3,7 +3,6 @@
 import math
 
 from aoi_service.pacing.constants import (
-    FEW,
     GAIN,
     HASTE,
     MEMORY,
@@ -31,13 +30,10 @@ class RttEstimator:
         self.failure = GAIN
         """The share of ACKs that follow an exchange which got no answer."""
         self.probe_timeout = self._usual = max(OUTLIER * self.mean, NOISE)
-        self._count, self._quick = 1, 0
+        self._count = 1
 
     def learn(self, rtt: float, silence: float, failed: bool) -> None:
         """An exchange took `rtt`, and ended a `silence`. It `failed` if one before it did."""
-        self._quick = self._quick + 1 if rtt < self.mean / 2 else 0
-        if self._quick > MEMORY / FEW:
-            self.restart(rtt)
         # A late one that comes right behind another sat out the same outage.
         if rtt < 2 * self._usual or silence > self._usual:
             self._count = min(self._count + 1, MEMORY)
