@@ -7,7 +7,7 @@ number of streams are formatted here, a few streams at a time.
 
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
-from itertools import accumulate
+from itertools import accumulate, repeat
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily as Counter
@@ -50,48 +50,43 @@ _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
     "moving": (Gauge, "aoi_moving_streams", "Streams updated in their link's last minute."),
 }
 
-_Measure = Callable[[View, AnyStream, float], float | None]
+_Measure = Callable[[AnyStream, float], float | None]
 
-# What the alerts and the fleet's dashboard need. The integral is first, so that it is read closest
-# to the time that Prometheus stamps on it.
-_BRIEF_FAMILIES: list[tuple[Metric, _Measure]] = [
-    (
-        Counter("aoi_age_integral", "Age integrated over time; its rate() is the exact mean age."),
-        lambda view, stream, now: view.integral(stream, now),
-    ),
-    (
-        Gauge("aoi_age_seconds", "Time since the receiver's newest value was taken."),
-        lambda view, stream, now: view.age(stream, now),
-    ),
-    (
-        Counter("aoi_updates", "Updates sent by a sender, or accepted by a receiver."),
-        lambda view, stream, now: stream.meter.updates,
-    ),
-    (
-        Counter("aoi_stream_bytes", "Bytes of a stream's frames, sent or accepted."),
-        lambda view, stream, now: stream.meter.bytes,
-    ),
-    (
-        Gauge("aoi_link_up", "1 while the other end is heard, even if it has nothing new."),
-        lambda view, stream, now: int(view.link_up(stream, now)),
-    ),
-]
 
-_FULL_FAMILIES: list[tuple[Metric, _Measure]] = [
-    *_BRIEF_FAMILIES,
-    (
-        Gauge("aoi_average_age_seconds", "Mean age over about the last minute."),
-        lambda view, stream, now: view.read(stream, now).average_age,
-    ),
-    (
-        Gauge("aoi_average_cost_seconds", "That mean age, plus C times the updates a second."),
-        lambda view, stream, now: view.read(stream, now).average_cost,
-    ),
-    (
-        Gauge("aoi_clock_uncertainty_seconds", "The most by which clock offset can falsify age."),
-        lambda view, stream, now: view.uncertainty(stream, now),
-    ),
-]
+def _brief_families(view: View) -> list[tuple[Metric, _Measure]]:
+    """What the alerts and the fleet's dashboard need. The integral is first, so that it is read
+    closest to the time that Prometheus stamps on it."""
+    integral = "Age integrated over time; its rate() is the exact mean age."
+    link_up = "1 while the other end is heard, even if it has nothing new."
+    return [
+        (Counter("aoi_age_integral", integral), view.integral),
+        (Gauge("aoi_age_seconds", "Time since the receiver's newest value was taken."), view.age),
+        (
+            Counter("aoi_updates", "Updates sent by a sender, or accepted by a receiver."),
+            lambda stream, now: stream.meter.updates,
+        ),
+        (
+            Counter("aoi_stream_bytes", "Bytes of a stream's frames, sent or accepted."),
+            lambda stream, now: stream.meter.bytes,
+        ),
+        (Gauge("aoi_link_up", link_up), view.link_up),
+    ]
+
+
+def _further_families(view: View) -> list[tuple[Metric, _Measure]]:
+    uncertainty = "The most by which clock offset can falsify age."
+    return [
+        (
+            Gauge("aoi_average_age_seconds", "Mean age over about the last minute."),
+            lambda stream, now: view.read(stream, now).average_age,
+        ),
+        (
+            Gauge("aoi_average_cost_seconds", "That mean age, plus C times the updates a second."),
+            lambda stream, now: view.read(stream, now).average_cost,
+        ),
+        (Gauge("aoi_clock_uncertainty_seconds", uncertainty), view.uncertainty),
+    ]
+
 
 _BATCH = 25
 """Lines in a piece. They share one reading of the clock."""
@@ -113,27 +108,25 @@ def _text(family: Metric) -> str:
     return generate_latest(_Collector(lambda: iter([family]))).decode()
 
 
-def _label(stream: AnyStream) -> str:
-    name = stream.name
-    if '"' in name or "\\" in name or "\n" in name:
-        return name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
-    return name
+def _label(name: str) -> str:
+    """For a template, so a % is doubled."""
+    return name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"").replace("%", "%%")
 
 
-def _lines(
-    view: View, streams: list[AnyStream], family: Metric, measure: _Measure
-) -> Iterator[str]:
+def _lines(streams: list[AnyStream], family: Metric, measure: _Measure) -> Iterator[str]:
     yield _text(family)
     name = family.name + ("_total" if family.type == "counter" else "")
-    line = f'{name}{{stream="%s"}} %.15g\n'
+    head, tail = name + '{stream="', '"} %.15g\n'
     for start in range(0, len(streams), _BATCH):
-        moment = now()
-        lines = [
-            line % (_label(stream), value)
-            for stream in streams[start : start + _BATCH]
-            if (value := measure(view, stream, moment)) is not None
-        ]
-        yield "".join(lines)
+        batch = streams[start : start + _BATCH]
+        values = tuple(map(measure, batch, repeat(now())))
+        if None in values:
+            batch = [each for each, value in zip(batch, values, strict=True) if value is not None]
+            values = tuple(value for value in values if value is not None)
+        labels = [stream.name for stream in batch]
+        if _label(together := "".join(labels)) != together:
+            labels = [_label(label) for label in labels]
+        yield (head + (tail + head).join(labels) + tail) % values if values else ""
 
 
 def _peaks(view: View, streams: list[AnyStream]) -> Iterator[str]:
@@ -141,7 +134,7 @@ def _peaks(view: View, streams: list[AnyStream]) -> Iterator[str]:
     for stream in streams:
         reading = view.read(stream, now())
         counts = tuple(accumulate(reading.peaks))
-        template = _label(stream).replace("%", "%%").join(_PEAK_PIECES)
+        template = _label(stream.name).join(_PEAK_PIECES)
         yield template % (*counts, counts[-1], reading.peak_sum)
 
 
@@ -149,6 +142,7 @@ class Metrics:
     def __init__(self, view: View, *, brief: bool = False) -> None:
         self._view = view
         self._brief = brief
+        self._families = _brief_families(view) + ([] if brief else _further_families(view))
         self._info = {"role": view.role, "version": version("aoi-service")}
         self._registry = CollectorRegistry()
         self._registry.register(_Collector(self._daemon_families))
@@ -167,8 +161,8 @@ class Metrics:
         """A scrape in short pieces. Streams may come and go between any two."""
         view = self._view
         streams = list(view.streams.values())
-        for family, measure in _BRIEF_FAMILIES if self._brief else _FULL_FAMILIES:
-            yield from _lines(view, streams, family, measure)
+        for family, measure in self._families:
+            yield from _lines(streams, family, measure)
         if not self._brief:
             yield from _peaks(view, streams)
         ages = yield from mean_age(view, streams, now)

@@ -73,7 +73,8 @@ class AgeMeter:
     def integral(self, now: float) -> float:
         """The area so far, which is 0 until the first delivery."""
         if self.first is not None:
-            now = self._shown_until = max(now, self.last, self._shown_until)
+            least = self.last if self.last > self._shown_until else self._shown_until
+            now = self._shown_until = now if now > least else least
             elapsed = now - self.last
             integral = self._integral + elapsed * (now - self.born - elapsed / 2)
             if integral >= self._shown:
