@@ -96,6 +96,7 @@ class Sink:
         self._offer(stream)
 
     def _delete(self, name: str, route: Route) -> None:
+        self._sweeper.replaced(name)
         self._announce(Notice(name, b"", self._ledger.own_stamp(now()), Meta(route=route)))
 
     def _announce(self, notice: Notice) -> None:

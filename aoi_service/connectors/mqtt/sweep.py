@@ -90,7 +90,7 @@ class Sweeper:
                 stamps[name] = stamp
 
     def replaced(self, name: str) -> None:
-        """Another client has published to a topic, so what was found there is gone."""
+        """Another client has published to a topic, or we delete it, so what was found is gone."""
         if self._scan is not None:
             self._scan[1].pop(name, None)
 
@@ -184,10 +184,10 @@ class Sweeper:
         try:
             refused = await replay.ask([topics])
             whole = bool(refused.get(topics)) or await replay.confirm(topics)
+            if topics not in self._subscribed:
+                await session.unsubscribe([topics])
         finally:
             self._scan = None
-        if topics not in self._subscribed:
-            await session.unsubscribe([topics])
         return stamps, whole
 
     def _is_left_over(self, claim: _Claim, name: str, stamp: Stamp) -> bool:

@@ -1,8 +1,12 @@
 """Retained topics that the near broker has lost end at the far one, and no others do."""
 
+import asyncio
+
 import mqtt5
 import pytest
 
+from aoi_service.connectors.mqtt.replay import Replay
+from aoi_service.connectors.mqtt.sweep import Sweeper
 from aoi_service.protocol.handshake.keys import Key
 from bench.harness.brokers import Mosquitto
 from tests.connectors.mqtt.rig import (
@@ -53,6 +57,30 @@ async def test_a_restarted_sender_ends_what_was_deleted_meanwhile(
             return
     async with receiving(far.url, key) as new, sending(url, new.urls[0], key, prefix=prefix):
         await holds(far, stays)
+
+
+async def test_a_topic_that_is_deleted_during_the_sweep_is_deleted_once(near, far, monkeypatch):
+    confirm, sweep_broker, swept = Replay.confirm, Sweeper._sweep_broker, asyncio.Event()
+
+    async def delete_then_confirm(replay, topics, *known):
+        # Only a source knows any topics, so this is the far broker's replay.
+        if not known and ("a", True, 0) not in near.history():
+            near.publish("a", b"", "-r")
+            await eventually(lambda: ("a", True, 0) in far.history())
+        return await confirm(replay, topics, *known)
+
+    async def sweep_and_tell(*arguments):
+        await sweep_broker(*arguments)
+        swept.set()
+
+    monkeypatch.setattr(Replay, "confirm", delete_then_confirm)
+    monkeypatch.setattr(Sweeper, "_sweep_broker", sweep_and_tell)
+    near.publish_all([("a", b"1"), ("b", b"2")])
+    async with receiving(far.url) as receiver, sending(f"{near.url}/#{OPTION}", receiver.urls[0]):
+        await eventually(swept.is_set)
+        near.publish("c", b"3", "-r")
+        await holds(far, {"b": b"2", "c": b"3"})
+    assert far.history().count(("a", True, 0)) == 1
 
 
 async def test_only_its_own_topics_under_its_filter_and_key_are_ended(program, tmp_path, near, far):
