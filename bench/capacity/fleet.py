@@ -158,7 +158,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
     return {
         "streams": prometheus.value("count(aoi_age_seconds)"),
         "updates_per_second": _SCRAPED * _SENDERS / np.ptp(sent),
-        "mean_age_seconds": prometheus.value("avg(rate(aoi_age_integral_total[1m]))"),
+        "mean_age_seconds": prometheus.value("avg(irate(aoi_age_integral_total[1m]))"),
         "dropped": prometheus.value("sum(aoi_dropped_total)"),
         "unanswered": len(acks) - len(delays),
         "share_of_a_core": share,
@@ -177,6 +177,6 @@ def measure(daemons: Daemons) -> dict[str, float]:
         "prometheus_resident_bytes": psutil.Process(prometheus.daemon.process.pid)
         .memory_info()
         .rss,
-        "bytes_in_per_second": prometheus.value("rate(aoi_received_bytes_total[1m])"),
-        "bytes_out_per_second": prometheus.value("rate(aoi_sent_bytes_total[1m])"),
+        "bytes_in_per_second": prometheus.value("irate(aoi_received_bytes_total[1m])"),
+        "bytes_out_per_second": prometheus.value("irate(aoi_sent_bytes_total[1m])"),
     }
