@@ -48,6 +48,8 @@ class TcpDialer(Dialer):
         self._closed = False
         self._dialled = self._sent = -math.inf
         self._lossy_until = self._bulky_until = self._spares_after = -math.inf
+        self._run = 0
+        """Brisk packets in a row since a loss. A pair or a probe alone is no brisk sender."""
 
     def send(self, packet: bytes) -> bool:
         time = now()
@@ -57,8 +59,10 @@ class TcpDialer(Dialer):
         if len(packet) > _BULKY:
             # Large values side by side would only slow each other down.
             self._bulky_until = time + _CALM
-        if self._bulky_until <= time < self._lossy_until:
-            if time - self._sent < _BRISK and time >= self._spares_after:
+        lossy = self._bulky_until <= time < self._lossy_until
+        self._run = self._run + 1 if lossy and time - self._sent < _BRISK else 0
+        if lossy:
+            if self._run >= _MOST_PATHS and time >= self._spares_after:
                 for _ in range(_MOST_PATHS - len(self._paths) - len(self._attempts)):
                     self._attempt([self._paths[0].endpoint], spare=True)
             self._take_turns()

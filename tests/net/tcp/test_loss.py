@@ -56,6 +56,16 @@ def updates(receiver):
     return receiver.core.streams["s"].meter.updates
 
 
+async def test_two_packets_close_together_after_a_loss_open_no_paths():
+    async with both_ends("tcp") as (sender, receiver):
+        await lose_one(sender, receiver)
+        await asyncio.sleep(0.25)
+        for value in (1, 2):
+            await deliver(sender, {"s": value})
+        await asyncio.sleep(0.05)
+        assert len(sender.links[0].dialer._paths) == 1
+
+
 async def test_after_a_loss_updates_go_around_a_stalled_path():
     async with both_ends("tcp") as (sender, receiver):
         await spread_out(sender, receiver)
