@@ -16,7 +16,6 @@ from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp.sockets import UdpListener
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.intake import Receipt
-from aoi_service.protocol.limits import MAX_DATAGRAM
 from aoi_service.protocol.reasons import Dropped, Reason
 from aoi_service.protocol.receiver import ReceiverCore
 from aoi_service.protocol.sharing.subscription import Route
@@ -25,6 +24,10 @@ from aoi_service.protocol.streams.store import Stream
 
 _SWEEP = 2.0
 """Seconds between looks for connections that have gone silent."""
+
+_PER_SENDER, _PER_STREAM = 200e-9, 20e-9
+"""Seconds from one read of a UDP socket to the next: 2 ms for 10,000 senders or 100,000 streams.
+A receiver of that size would otherwise spend a quarter of its time on waking."""
 
 _ROUTINE = (Reason.REPLAY, Reason.UNKNOWN_CONNECTION, Reason.UNKNOWN_BASE)
 """What duplication and restarts cause in healthy use. These are counted and not logged."""
@@ -65,11 +68,11 @@ class ReceiverDriver(Holder):
         self.owner.claim()
         async with contextlib.AsyncExitStack() as cleanup:
             sockets = [sock for i in range(len(self.urls)) for sock in await self._bind(i, cleanup)]
-            self._tcp = TcpListeners(self._answer, self.core.patience, self._drop)
+            self._tcp = TcpListeners(self._answer_tcp, self.core.patience, self._drop)
             cleanup.callback(self._tcp.close)
             for sock in sockets:
                 if sock.type == socket.SOCK_DGRAM:
-                    udp = UdpListener(sock, self._answer_datagram, lambda: self.core.connections)
+                    udp = UdpListener(sock, self._answer, self._drop, self._spacing, self.owner)
                     cleanup.callback(udp.close)
                 else:
                     await self._tcp.listen(sock)
@@ -113,15 +116,13 @@ class ReceiverDriver(Holder):
             for reason, detail in self.core.take_evictions():
                 self._log.warning(reason, f"dropped to make room ({reason}): {detail}")
 
-    def _answer_datagram(self, packet: bytes, origin: Address, route: Route | None) -> bytes | None:
-        if len(packet) <= MAX_DATAGRAM:
-            return self._answer(packet, origin, route)[0]
-        self._drop(Reason.OVERSIZE, f"a datagram of over {MAX_DATAGRAM} bytes", origin)
-        return None
+    def _spacing(self) -> float:
+        return max(_PER_SENDER * self.core.connections, _PER_STREAM * len(self.streams))
+
+    def _answer_tcp(self, packet: bytes, origin: Address, route: Route) -> Receipt:
+        return (None, None, []) if self.owner.is_other() else self._answer(packet, origin, route)
 
     def _answer(self, packet: bytes, origin: Address, route: Route | None) -> Receipt:
-        if self.owner.is_other():
-            return None, None, []
         reply, _, events = receipt = self.core.receive(clock.now(), packet, route)
         self.bytes_received += len(packet)
         if reply:

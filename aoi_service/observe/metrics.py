@@ -88,7 +88,7 @@ def _further_families(view: View) -> list[tuple[Metric, _Measure]]:
     ]
 
 
-_BATCH = 25
+_BATCH = 40
 """Lines in a piece. They share one reading of the clock."""
 
 _PEAKS = HistogramMetricFamily("aoi_peak_age_seconds", "Age just before each update arrived.")
@@ -116,7 +116,8 @@ def _label(name: str) -> str:
 def _lines(streams: list[AnyStream], family: Metric, measure: _Measure) -> Iterator[str]:
     yield _text(family)
     name = family.name + ("_total" if family.type == "counter" else "")
-    head, tail = name + '{stream="', '"} %.15g\n'
+    # With a 15th digit, Python takes twice as long to print a float.
+    head, tail = name + '{stream="', '"} %.14g\n'
     for start in range(0, len(streams), _BATCH):
         batch = streams[start : start + _BATCH]
         values = tuple(map(measure, batch, repeat(now())))

@@ -62,6 +62,20 @@ class _Partial:
 class Inbox:
     """`opened` is the time at which the connection's clock read 0."""
 
+    __slots__ = (
+        "_allowance",
+        "_known",
+        "_may_open",
+        "_opened",
+        "_partial_bytes",
+        "_partials",
+        "_removed",
+        "_store",
+        "peer",
+        "said_goodbye",
+        "size",
+    )
+
     def __init__(self, store: Store, peer: Peer, opened: float) -> None:
         self.said_goodbye = False
         self._store, self.peer, self._opened = store, peer, opened
@@ -130,7 +144,7 @@ class Inbox:
             return
         base = self._base(known, number - back) if back else _NO_BASE
         seq += base[1]
-        if not 0 < seq < 1 << 63 or name not in (None, known.name):
+        if not 0 < seq < 1 << 63 or (name is not None and name != known.name):
             raise PacketError(Reason.MALFORMED, "an update with no seq, or with another's id")
         born, error = self._opened + sent - age, uncertainty and uncertainty + MAX_DRIFT * age
         if kind == REMOVAL:
@@ -152,7 +166,7 @@ class Inbox:
             self._known[stream_id] = known
             self.size += known.size
         known.newest = number
-        if stream_id in self._partials:
+        if self._partial_bytes and stream_id in self._partials:
             self._drop_partials(stream_id, number + 1)
         if stream is not None:
             stream.weight = known.weight

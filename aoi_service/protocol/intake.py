@@ -62,25 +62,19 @@ class Intake:
         self._newest = -1
         self._missing = self._refused = 0
 
-    def admit(self, number: int) -> bool:
-        """Marks an authentic packet as seen, and says whether it is the next in order."""
-        ahead = number - self._newest
-        if ahead > 0:
-            if ahead > 1 or self._missing or self._refused:
-                shift = min(ahead, HISTORY + 1)
-                self._missing = (self._missing << shift | (1 << shift) - 2) & _WINDOW_MASK
-                self._refused = self._refused << shift & _WINDOW_MASK
-            self._newest = number
-        elif self._missing >> -ahead & 1:
-            self._missing ^= 1 << -ahead
-        else:
-            raise PacketError(Reason.REPLAY)
-        return ahead == 1
-
     def take(
-        self, now: float, number: int, body: bytes, in_order: bool, events: list[Stream | Dropped]
+        self, now: float, number: int, body: bytes, events: list[Stream | Dropped]
     ) -> tuple[bytes | None, Sequence[Reason | None]]:
-        """Applies a packet that was just admitted. Returns its ACK, if due, and the refusals."""
+        """Applies an authentic packet, or raises PacketError if it was seen before.
+
+        Returns its ACK, if one is due, and the refusals.
+        """
+        in_order, missing = number == self._newest + 1, 0
+        if in_order and not self._missing and not self._refused:
+            self._newest = number
+        else:
+            self._admit(number)
+            missing = self._not_taken(number)
         self.heard = self.peer.heard = now
         quiet_until, refusals = self.inbox.take(now, number, body, events)
         if refusals:
@@ -90,10 +84,21 @@ class Intake:
         elif now < quiet_until and (in_order or self.format == 1 or quiet_until == math.inf):
             return None, refusals
         epoch = self._wall(self.opened) if self._wall else None
-        arrived, missing = now - self.opened, self._not_taken(number)
-        ack = packets.encode_ack(self.format, arrived, missing, refusals, epoch)
+        ack = packets.encode_ack(self.format, now - self.opened, missing, refusals, epoch)
         header = HEADER.pack(VERSION, packets.ACK, self.id, number)
         return header + self.encrypt(noise.nonce(number), ack, header), refusals
+
+    def _admit(self, number: int) -> None:
+        ahead = number - self._newest
+        if ahead > 0:
+            shift = min(ahead, HISTORY + 1)
+            self._missing = (self._missing << shift | (1 << shift) - 2) & _WINDOW_MASK
+            self._refused = self._refused << shift & _WINDOW_MASK
+            self._newest = number
+        elif self._missing >> -ahead & 1:
+            self._missing ^= 1 << -ahead
+        else:
+            raise PacketError(Reason.REPLAY)
 
     def _not_taken(self, number: int) -> int:
         """The `missing` bits for a packet's ACK. Packets beyond the window count as missing."""

@@ -36,6 +36,7 @@ _JOINS = 3
 """Connections that a welcome names at the most, so that it is no longer than any hello."""
 
 _NONE = None, None
+_SHORTEST = HEADER_SIZE + noise.TAG_SIZE
 _PROLOGUE_SIZE = HEADER_SIZE + packets.KEY_ID_SIZE
 
 
@@ -86,7 +87,7 @@ class ReceiverCore:
         """Takes a packet from anywhere. Any but data needs the `route` back to where it was from,
         if it may be a subscriber's."""
         try:
-            if len(packet) < HEADER_SIZE + noise.TAG_SIZE:
+            if len(packet) < _SHORTEST:
                 raise PacketError(Reason.MALFORMED, "too short to be an aoi packet")
             version, kind, connection_id, number = HEADER.unpack_from(packet)
             if version == VERSION and kind == packets.DATA:
@@ -117,7 +118,6 @@ class ReceiverCore:
             # A hello replayed after a restart must not hide that the real connection is gone.
             reason = Reason.UNAUTHENTIC if established else Reason.UNKNOWN_CONNECTION
             raise PacketError(reason, "a damaged or forged packet") from None
-        in_order = connection.admit(number)
         if established is None:
             self._connections[connection_id] = self._half_open.pop(connection_id)[0]
             if connection.peer.bonded:
@@ -126,7 +126,7 @@ class ReceiverCore:
         events: list[Stream | Dropped] = []
         inbox = connection.inbox
         size = inbox.size
-        ack, refusals = connection.take(now, number, body, in_order, events)
+        ack, refusals = connection.take(now, number, body, events)
         self._inbox_bytes += inbox.size - size
         if refusals:
             self.dropped.update(event.reason for event in events if isinstance(event, Dropped))

@@ -215,7 +215,7 @@ class SubscriberLink:
         except InvalidTag:
             raise PacketError(Reason.UNAUTHENTIC) from None
         changes: list[Stream | Dropped] = []
-        ack, refusals = intake.take(now, number, body, intake.admit(number), changes)
+        ack, refusals = intake.take(now, number, body, changes)
         if refusals:
             self._mirror.dropped.update(c.reason for c in changes if isinstance(c, Dropped))
         news = None

@@ -15,8 +15,13 @@ from aoi_service.units import format_time
 from bench.harness.daemons import Daemons
 
 _USUAL = ("cpu", "fleet", "bridge", "sender")
-_SLOW = ("abuse", "recovery")
-_PROGRAMS = {"cpu": "mosquitto", "fleet": "prometheus", "bridge": "mosquitto"}
+_SLOW = ("sites", "abuse", "recovery")
+_PROGRAMS = {
+    "cpu": "mosquitto",
+    "bridge": "mosquitto",
+    "fleet": "prometheus",
+    "sites": "prometheus",
+}
 
 
 def show(name: str, value: float) -> str:

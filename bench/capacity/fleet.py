@@ -21,8 +21,8 @@ from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
 from bench.harness.daemons import Daemon, Daemons, free_port, wait_until
 
-_SENDERS, _STREAMS_EACH = 10_000, 10
-"""Each sender sends one update a second in a packet of its own, which is the dearest way."""
+_STREAMS, _RATE = 100_000, 10_000
+"""And updates a second. Each has a packet of its own, which is the dearest way."""
 _WARM_UP, _UNSCRAPED, _SCRAPED = 21.0, 15.0, 60.0
 """Seconds. After the first, every stream has a name and a base at the receiver."""
 _SCRAPE_INTERVAL = 15.0
@@ -34,15 +34,16 @@ _SO_TIMESTAMPNS = 35
 class Fleet:
     """Every sender sends the frames of one rehearsed sender, under its own name and keys."""
 
-    def __init__(self, daemons: Daemons, receiver: Daemon, seconds: float) -> None:
+    def __init__(self, daemons: Daemons, receiver: Daemon, senders: int, seconds: float) -> None:
         # A fixed window sends no pairs. They would add one heartbeat to 64 packets, once settled.
-        rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS_EACH, at_once=1, hertz=1, window=1)
-        (heartbeat, _), *script = rehearsal.take(int(seconds) + 5)[0]
+        hertz = _RATE / senders
+        rehearsal = Rehearsal(_PLACEHOLDER, _STREAMS // senders, at_once=1, hertz=hertz, window=1)
+        (heartbeat, _), *script = rehearsal.take(int(hertz * (seconds + 5)))[0]
         self._script = [(frames.decode_stamp(body), body, answered) for body, answered in script]
         self._sock = load.dial(load.port_of(receiver.url))
         key = load_key(daemons.folder / "key")
         self._senders = []
-        for index in range(_SENDERS):
+        for index in range(senders):
             connection = load.connect(self._sock, key, agreed=2)
             self._senders.append((connection, time.monotonic(), b"robot-%05d" % index))
             load.exchange(self._sock, [(connection.seal(heartbeat), True)])
@@ -54,7 +55,7 @@ class Fleet:
         self._sock.setblocking(False)
 
     def _next(self) -> load.Packet:
-        lap, index = divmod(next(self._turns), _SENDERS)
+        lap, index = divmod(next(self._turns), len(self._senders))
         (_, uncertainty, quiet, at), body, answered = self._script[lap]
         connection, opened, name = self._senders[index]
         stamp = frames.encode_stamp(time.monotonic() - opened, uncertainty, quiet * (not answered))
@@ -67,8 +68,8 @@ class Fleet:
         """
         waiting, done = {}, []
         due, rng = time.monotonic(), random.Random(0)
-        for turn in range(int(seconds * _SENDERS)):
-            due += rng.expovariate(_SENDERS)
+        for turn in range(int(seconds * _RATE)):
+            due += rng.expovariate(_RATE)
             if (early := due - time.monotonic()) > 0:
                 time.sleep(early)
             packet, answered = self._next()
@@ -129,7 +130,7 @@ def _watch(fleet: Fleet, pid: int, seconds: float) -> tuple[np.ndarray, float]:
     return acks, (load.cpu_seconds(pid) - before) / seconds
 
 
-def measure(daemons: Daemons) -> dict[str, float]:
+def measure(daemons: Daemons, senders: int = 10_000) -> dict[str, float]:
     flags = ("--key-file", "key", "--sink", "none", "--metrics", "brief")
     receiver = daemons.receive(*flags, http=True)
     process = psutil.Process(receiver.process.pid)
@@ -142,7 +143,7 @@ def measure(daemons: Daemons) -> dict[str, float]:
     os.sched_setaffinity(process.pid, cores[:1])
     os.sched_setaffinity(0, cores[1:] or cores)
     try:
-        fleet = Fleet(daemons, receiver, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
+        fleet = Fleet(daemons, receiver, senders, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
         filling = fleet.run(_WARM_UP)
         _, alone = _watch(fleet, process.pid, _UNSCRAPED)
         prometheus = _Prometheus(daemons, receiver)
@@ -157,15 +158,15 @@ def measure(daemons: Daemons) -> dict[str, float]:
     scraped = np.any([(at <= sent) & (sent <= at + took) for at, took in scrapes], axis=0)
     return {
         "streams": prometheus.value("count(aoi_age_seconds)"),
-        "updates_per_second": _SCRAPED * _SENDERS / np.ptp(sent),
+        "updates_per_second": _SCRAPED * _RATE / np.ptp(sent),
         "mean_age_seconds": prometheus.value("avg(irate(aoi_age_integral_total[1m]))"),
         "dropped": prometheus.value("sum(aoi_dropped_total)"),
         "unanswered": len(acks) - len(delays),
         "share_of_a_core": share,
         "share_of_a_core_unscraped": alone,
-        "packets_per_wake": _SCRAPED * _SENDERS / wakes,
+        "packets_per_wake": _SCRAPED * _RATE / wakes,
         "resident_bytes": process.memory_info().rss,
-        "bytes_per_stream": (process.memory_info().rss - empty) / (_SENDERS * _STREAMS_EACH),
+        "bytes_per_stream": (process.memory_info().rss - empty) / _STREAMS,
         "ack_p99_in_scrapes_seconds": np.quantile(delays[scraped], 0.99, method="higher"),
         "ack_p99_between_seconds": np.quantile(delays[~scraped], 0.99, method="higher"),
         "ack_worst_in_scrapes_seconds": delays[scraped].max(),

@@ -6,21 +6,26 @@ import ipaddress
 import socket
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
-from aoi_service.net.fork import keep_from_children
+from aoi_service.net.fork import Owner, keep_from_children
+from aoi_service.protocol.intake import Receipt
 from aoi_service.protocol.limits import MAX_DATAGRAM
+from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire.packets import is_data
 
 _BATCH = 32
 """Datagrams read in one go, before timers and other sockets get a turn."""
 
-_COALESCE = 0.2e-6
-"""Seconds for each sender, from one read to the next, as a network card spaces its interrupts.
-That is 2 ms for 10,000 senders. For a few hundred it is over before the read is."""
+_BUSY = 4
+"""Datagrams in a read. After fewer, the next is read as soon as it comes."""
+
+_LEAST_REST = 0.0005
+"""Seconds. The loop's timers count milliseconds, so a shorter rest between reads is not taken."""
 
 _RECEIVE_BUFFER = 4 << 20
 """Bytes asked of the kernel, to ride out a burst from a fleet. net.core.rmem_max caps it."""
@@ -30,6 +35,9 @@ _MOST_ADDRESSES = 4
 
 _IP_PKTINFO = 8  # Linux; the socket module has it from Python 3.12
 _CONTROL_SIZE = 64
+
+_Datagram = tuple[Any, ...]
+"""As `recvfrom` or `recvmsg` gives it, with the packet first and its origin last."""
 
 
 class UdpRoute(NamedTuple):
@@ -55,93 +63,93 @@ class UdpRoute(NamedTuple):
 
 
 class UdpListener:
-    """Passes each datagram to `answer`, and sends what that returns back where it came from.
+    """Passes each datagram to `answer`, and sends the reply back where it came from.
 
     It reads all that are waiting, answers them, and only then sends. That takes up to a quarter
     less CPU than going between the kernel and Python for each. A sender's data is given no route.
+    `spacing` gives the seconds from one read to the next, as a network card spaces its interrupts.
     """
 
     def __init__(
         self,
         sock: socket.socket,
-        answer: Callable[[bytes, Address, UdpRoute | None], bytes | None],
-        senders: Callable[[], int],
+        answer: Callable[[bytes, Address, UdpRoute | None], Receipt],
+        drop: Callable[[Reason, str, Address], None],
+        spacing: Callable[[], float],
+        owner: Owner,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._sock = sock
-        self._answer, self._senders = answer, senders
+        self._answer, self._drop, self._spacing, self._owner = answer, drop, spacing, owner
         self._resting: asyncio.Handle | None = None
         with contextlib.suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
-        self._take = self._read
-        if sys.platform == "linux" and ipaddress.ip_address(sock.getsockname()[0]).is_unspecified:
+        host = ipaddress.ip_address(sock.getsockname()[0])
+        self._wildcard = sys.platform == "linux" and host.is_unspecified
+        self._receive: Callable[[], _Datagram] = partial(sock.recvfrom, MAX_DATAGRAM + 1)
+        if sys.platform == "linux" and self._wildcard:
             # A NAT or firewall drops a reply that leaves from another of this host's addresses.
             if sock.family == socket.AF_INET:
                 sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
             else:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-            self._take = self._read_wildcard
-        self._listen()
-
-    def _listen(self) -> None:
-        self._loop.add_reader(self._sock.fileno(), self._wake)
+            self._receive = partial(sock.recvmsg, MAX_DATAGRAM + 1, _CONTROL_SIZE)
+        self._loop.add_reader(sock.fileno(), self._wake)
 
     def _wake(self) -> None:
-        until = clock.now() + _COALESCE * self._senders()
-        if self._take() < _BATCH and (rest := until - clock.now()) > 0:
-            self._loop.remove_reader(self._sock.fileno())
-            self._resting = self._loop.call_later(rest, self._listen)
+        """A timer does the waking while each read finds several datagrams and leaves none."""
+        rested, self._resting, read = self._resting, None, 0
+        until = clock.now() + self._spacing()
+        try:
+            read = self._read()
+        finally:
+            if _BUSY <= read < _BATCH and (rest := until - clock.now()) > _LEAST_REST:
+                self._resting = self._loop.call_later(rest, self._wake)
+                if not rested:
+                    self._loop.remove_reader(self._sock.fileno())
+            elif rested:
+                self._loop.add_reader(self._sock.fileno(), self._wake)
 
     def _read(self) -> int:
-        sock, answer, arrived, replies = self._sock, self._answer, [], []
+        sock, receive, answer, arrived, replies = self._sock, self._receive, self._answer, [], []
         try:
             for _ in range(_BATCH):
-                arrived.append(sock.recvfrom(MAX_DATAGRAM + 1))
+                arrived.append(receive())
         except OSError:
             pass  # Nothing more to read.
-        for packet, origin in arrived:
-            if reply := answer(packet, origin, None if is_data(packet) else UdpRoute(sock, origin)):
-                replies.append((reply, origin))
-        for reply, origin in replies:
+        if self._owner.is_other():
+            return 0
+        for datagram in arrived:
+            packet, origin = datagram[0], datagram[-1]
+            route = None if is_data(packet) else UdpRoute(sock, origin, self._control(datagram))
+            if len(packet) > MAX_DATAGRAM:
+                self._drop(Reason.OVERSIZE, f"a datagram of over {MAX_DATAGRAM} bytes", origin)
+            elif reply := answer(packet, origin, route)[0]:
+                replies.append((reply, origin, datagram))
+        for reply, origin, datagram in replies:
             try:
-                sock.sendto(reply, origin)
+                if self._wildcard:
+                    sock.sendmsg((reply,), self._control(datagram), 0, origin)
+                else:
+                    sock.sendto(reply, origin)
             except OSError:
                 continue  # A reply that cannot leave is a loss like any.
         return len(arrived)
 
-    def _read_wildcard(self) -> int:
-        sock, answer, arrived, replies = self._sock, self._answer, [], []
-        try:
-            for _ in range(_BATCH):
-                arrived.append(sock.recvmsg(MAX_DATAGRAM + 1, _CONTROL_SIZE))
-        except OSError:
-            pass
-        for packet, control, _flags, origin in arrived:
-            route = None if is_data(packet) else UdpRoute(sock, origin, _reply_from(control))
-            if reply := answer(packet, origin, route):
-                replies.append((reply, control, origin))
-        for reply, control, origin in replies:
-            try:
-                sock.sendmsg((reply,), _reply_from(control), 0, origin)
-            except OSError:
-                continue
-        return len(arrived)
+    def _control(self, datagram: _Datagram) -> tuple[tuple[int, int, bytes], ...]:
+        """Its packet info, if it has any, with the interface cleared for routing to choose."""
+        if not (self._wildcard and datagram[1]):
+            return ()
+        level, kind, info = datagram[1][0]
+        if level == socket.IPPROTO_IP:
+            return ((level, kind, b"\0\0\0\0" + info[4:]),)
+        return ((level, kind, info[:16] + b"\0\0\0\0"),)
 
     def close(self) -> None:
         if self._resting:
             self._resting.cancel()
         self._loop.remove_reader(self._sock.fileno())
         self._sock.close()
-
-
-def _reply_from(control: list[tuple[int, int, bytes]]) -> tuple[tuple[int, int, bytes], ...]:
-    """A datagram's packet info with the interface cleared, which routing should choose."""
-    if not control:
-        return ()
-    level, kind, info = control[0]
-    if level == socket.IPPROTO_IP:
-        return ((level, kind, b"\0\0\0\0" + info[4:]),)
-    return ((level, kind, info[:16] + b"\0\0\0\0"),)
 
 
 class UdpDialer(Dialer):

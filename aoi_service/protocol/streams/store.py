@@ -127,8 +127,9 @@ class Store:
             self._stored += growth
         meter = stream.meter
         meter.updates += 1
-        # Lost updates cost too, and the gap in seq counts them.
-        meter.spent += peer.cost * (seq - stream.seq)
+        if peer.cost:
+            # Lost updates cost too, and the gap in seq counts them.
+            meter.spent += peer.cost * (seq - stream.seq)
         stream.seq = seq
         stream.packed, stream.meta = packed, meta
         stream.uncertainty = error

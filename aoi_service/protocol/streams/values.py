@@ -14,7 +14,7 @@ _CONTAINER_MARKS = {*range(0x80, 0xA0), *range(0xDC, 0xE0)}
 _CONTAINERS = {list, dict}
 _NUMBERS, _TEXTS = {float, bool}, {bytes, str}
 _SCALARS = {int, *_NUMBERS, *_TEXTS}
-_OTHER_BYTES = bytes(byte for byte in range(256) if byte not in _CONTAINER_MARKS)
+_IS_MARK = bytes(byte in _CONTAINER_MARKS for byte in range(256))
 _BYTES_HEADS = [bytes([0xC4, size]) for size in range(256)]
 """msgpack's "bin 8". Most of a broker's payloads need only this, which is quicker than a packer."""
 
@@ -79,7 +79,7 @@ def check_value(packed: bytes) -> None:
     except UNPACK_ERRORS as error:
         raise InputError(f"the value is not valid msgpack ({type(error).__name__})") from None
     # Each level takes a marker byte, so most values are cleared without a walk.
-    if len(packed) > MAX_DEPTH < len(packed.translate(None, _OTHER_BYTES)) and _too_deep(value):
+    if len(packed) > MAX_DEPTH < packed.translate(_IS_MARK).count(1) and _too_deep(value):
         raise InputError(f"the value cannot be sent: it nests more than {MAX_DEPTH} deep")
 
 

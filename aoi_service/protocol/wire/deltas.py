@@ -20,6 +20,8 @@ _MISMATCH = "a delta that does not match its mask"
 _WINDOW = 1 << 15
 """Bytes that deflate can look back over."""
 
+_number = int.from_bytes  # Looking up a class method takes as long as calling this one.
+
 _BITS = b"0" + b"1" * 255
 _PLACES = [b"".join(b"%c" if bit == "1" else b"\0" for bit in f"{n:08b}") for n in range(256)]
 """For each byte of a mask, a format that puts bytes in their places with no loop in Python."""
@@ -28,8 +30,7 @@ _PLACES = [b"".join(b"%c" if bit == "1" else b"\0" for bit in f"{n:08b}") for n 
 def _xor(value: bytes, base: bytes) -> bytes:
     """The base is cut, or padded with zeros, to the value's length."""
     size = len(value)
-    mixed = int.from_bytes(value, "little") ^ int.from_bytes(base[:size], "little")
-    return mixed.to_bytes(size, "little")
+    return (_number(value, "little") ^ _number(base[:size], "little")).to_bytes(size, "little")
 
 
 def encode_sparse(value: bytes, base: bytes) -> bytes:
@@ -50,7 +51,7 @@ def decode_sparse(coded: bytes, base: bytes, size: int) -> bytes:
     else:
         if at > _PLAIN_MASK:
             at = (at + 7) // 8
-            at += int.from_bytes(coded[:at]).bit_count()
+            at += _number(coded[:at]).bit_count()
         places, at, end = _short_places(coded[:at], size)
     if end != len(coded):
         raise PacketError(Reason.MALFORMED, _MISMATCH)

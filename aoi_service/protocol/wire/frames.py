@@ -42,6 +42,8 @@ LONGEST_BLOCK: Final = 1 << 16
 """Bytes of frames in a block, once inflated."""
 
 _LONGEST_QUIET = 3600.0
+_PLACES = tuple(1 << shift for shift in range(7, 63, 7))
+_EACH_FRAME = range(MAX_FRAMES)
 _ONE_BYTE = [bytes([n]) for n in range(256)]
 
 Update = tuple[int, int, str | None, float, int, int, float, bytes | None, bytes, int]
@@ -73,14 +75,13 @@ def read_varint(data: bytes, at: int) -> tuple[int, int]:
     number = data[at]
     if number < 0x80:
         return number, at + 1
-    number, shift, at = number & 0x7F, 7, at + 1
-    while (byte := data[at]) > 0x7F:
-        number |= (byte & 0x7F) << shift
-        shift += 7
+    for place in _PLACES:
         at += 1
-        if shift > 56:
-            raise PacketError(Reason.MALFORMED, "a number of over 63 bits")
-    return number | byte << shift, at + 1
+        byte = data[at]
+        number += (byte - 1) * place  # The 1 takes back the top bit of the byte before.
+        if byte < 0x80:
+            return number, at + 1
+    raise PacketError(Reason.MALFORMED, "a number of over 63 bits")
 
 
 def encode_stamp(sent: float, uncertainty: float, quiet: float = 0.0) -> bytes:
@@ -159,11 +160,12 @@ def encode_goodbye() -> bytes:
 def decode_frames(body: bytes, at: int) -> Iterator[Update | Fragment | None]:
     """The frames from `at` on, with None for a goodbye. Those before a malformed one are good."""
     try:
-        if at < len(body) and body[at] == BLOCK:
-            coded, at = _read_bytes(body, at + 1)
-            body, at = deltas.inflate(coded, b"", LONGEST_BLOCK) + body[at:], 0
         end = len(body)
-        for _ in range(MAX_FRAMES):
+        if at < end and body[at] == BLOCK:
+            coded, at = _read_bytes(body, at + 1)
+            body = deltas.inflate(coded, b"", LONGEST_BLOCK) + body[at:]
+            at, end = 0, len(body)
+        for _ in _EACH_FRAME:
             if at == end:
                 return
             head = body[at]
@@ -222,7 +224,10 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[Update, int]:
             raise PacketError(Reason.OVERSIZE, f"over {MAX_META} bytes of metadata")
     kind = head & 7
     if kind != SAME and kind != REMOVAL:
-        coded, at = _read_bytes(body, at)
+        size, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
+        coded = body[at : (at := at + size)]
+        if at > len(body):
+            raise IndexError
     return (kind, stream_id, name, weight, back, seq, age * TICK, meta, coded, at - start), at
 
 
@@ -258,9 +263,11 @@ def encode_resized(value: bytes, base: bytes) -> bytes:
 
 def decode_value(kind: int, coded: bytes, base: bytes, most: int) -> bytes:
     """The value in an update that is not WHOLE. It is refused if it has over `most` bytes."""
+    size = len(base)
+    if kind == SPARSE and 0 < size <= most:
+        return deltas.decode_sparse(coded, base, size)
     if kind == DEFLATED:
         return deltas.inflate(coded, base, most)
-    size = len(base)
     if kind == RESIZED:
         try:
             size, at = read_varint(coded, 0)
