@@ -33,8 +33,9 @@ export function drawDetail({ streams, values, chosen, now, away }) {
 
   setText(byId("age-label"), sends ? "Far end's age" : "Age");
   setText(byId("age"), format.time(stream.age(now)));
-  setText(byId("rate"), format.rate(away ? null : stream.updateRate));
-  setText(byId("bytes"), format.byteRate(away ? null : stream.byteRate));
+  const known = !away && streams.hasRates;
+  setText(byId("rate"), format.rate(known ? stream.updateRate : null));
+  setText(byId("bytes"), format.byteRate(known ? stream.byteRate : null));
   drawChart(stream, now);
   const whole = values.whole(stream);
   if (!whole) return show(values.refusal ? WITHHELD : LOADING);

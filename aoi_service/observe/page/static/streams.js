@@ -115,10 +115,15 @@ export class Streams {
     this.active.add(stream);
   }
 
+  /** A rate takes two answers. */
+  get hasRates() {
+    return this.daemon.at > this.#totals[0].at;
+  }
+
   /** The growth a second of one of the daemon's own counts. */
   rate(read) {
     const [first, last] = [this.#totals[0], this.daemon];
-    return last.at > first.at ? (read(last) - read(first)) / (last.at - first.at) : null;
+    return this.hasRates ? (read(last) - read(first)) / (last.at - first.at) : null;
   }
 
   isHeard(stream) {

@@ -16,7 +16,8 @@ export function drawSummary(streams, choose) {
   setText(byId("count"), format.count(daemon.count));
   setText(byId("moving"), `${format.count(daemon.moving)} moving`);
   setText(byId("mean-age"), format.time(daemon.weighted_mean_age));
-  setText(byId("updates"), format.rate(total((stream) => stream.updateRate)));
+  const updates = streams.hasRates ? total((stream) => stream.updateRate) : null;
+  setText(byId("updates"), format.rate(updates));
   setText(byId("traffic"), sends ? sent : received);
   setText(byId("back"), sends ? `out, ${received} in` : `in, ${sent} out`);
   drawSubscribers(streams);
@@ -25,7 +26,8 @@ export function drawSummary(streams, choose) {
   const busy = active
     .filter((stream) => stream.byteRate > 0)
     .sort((a, b) => b.byteRate - a.byteRate);
-  setText(byId("shares-note"), busy.length ? "last 10 s" : "none in the last 10 s");
+  const idle = streams.hasRates && !busy.length;
+  setText(byId("shares-note"), idle ? "none in the last 10 s" : "last 10 s");
   fill(byId("shares"), "share", busy.slice(0, BUSIEST), ({ firstElementChild: button }, stream) => {
     const [name, rate, bar] = button.children;
     setName(name, stream.name);
