@@ -23,6 +23,10 @@ def test_no_schedule_reverses_forges_or_loses_a_value(batch):
     assert not late
 
 
+def test_a_pair_that_was_held_for_seconds_does_not_delay_the_probes():
+    assert check(11706) == 0
+
+
 @pytest.mark.parametrize("links", [2, 3])
 def test_several_links_keep_the_same_promises_although_one_may_stay_dead(links):
     late = [seed for seed in range(100 * links, 100 * links + 40) if check(seed, links) > 0]

@@ -70,9 +70,12 @@ class AutoPacer:
         self.timeout = self._flight.rtt.probe_timeout + self._longer(self._last_size)
 
     def _longer(self, size: int) -> float:
-        """How much longer a packet of `size` takes than the mean one."""
+        """How much longer a packet of `size` takes than the mean one. No byte takes more than its
+        part of a round trip, however slow the pace is."""
         pace = self._steering.pace
-        return pace.per_byte * (size - pace.size) if size > pace.size else 0.0
+        if size <= pace.size:
+            return 0.0
+        return min(pace.per_byte, self._flight.rtt.mean / pace.size) * (size - pace.size)
 
     @property
     def threshold(self) -> float:

@@ -68,6 +68,8 @@ class Steering:
         self._before: tuple[Ack, Record] | None = None
         self._unqueued = 0.0
         """The time for each byte at the last push."""
+        self._had_link = -math.inf
+        """When the pace was last the link's own."""
         self._held = self._lost = False
         self._surplus = 0.0
         """Since that push: the pace held a packet back; one was lost; Σ (wait − tolerance/2)."""
@@ -191,7 +193,7 @@ class Steering:
             self._resume(gap)
         if first:  # It starts as one of a crowd, and doubles from there.
             self._derive()
-            pace.set(max(pace.time, self.service, min(self.floor, SLOWEST / 2)))
+            pace.set(max(pace.time, self.service, min(CROWD * self.service, SLOWEST / 2)))
 
     def _resume(self, least: float) -> None:
         """What seemed to be a queue was a change of the link."""
@@ -208,7 +210,9 @@ class Steering:
             # Other senders vary the wait as jitter does, but do not come between a pair.
             if not capacity.guessed:
                 self._jitter = min(self._jitter, capacity.slow * pace.size - self.service / 2)
-            floor = min(CROWD * self.service, max(SLOWEST, FEW * self.service))
+            # With little waiting to go, it costs little to allow for twice the crowd.
+            crowd = CROWD * (1 + pace.size / (pace.size + pace.backlog))
+            floor = min(crowd * self.service, max(SLOWEST, FEW * self.service))
             self.floor = max(self.contention.depth * floor, pace.time * capacity.in_doubt)
             # Senders gauge jitter differently, so it takes more queue to keep them fair.
             shared *= 1 + FEW * min(self._jitter / self.service, 2.0)
@@ -237,7 +241,8 @@ class Steering:
             factor += min(weight, 1 / 2) * error / expected
         # Only a queue that grows by more with each packet shows that the floor is too quick.
         slowest = max(self.floor, pace.time, (span - apart) / packets if queue.stands else 0.0)
-        pace.set(min(pace.time * max(factor, 1 / 2), 2 * spacing, slowest))
+        # One ACK may tell of a stall, so it moves the pace by a factor of two at the most.
+        pace.set(min(pace.time * min(max(factor, 1 / 2), 2), slowest))
 
     def _contend(self, now: float, ack: Ack, apart: float, rtt: float) -> None:
         """Does what the state of contention asks."""
@@ -288,6 +293,10 @@ class Steering:
         pace, loss = self.pace, self.loss
         self.limited, self._unqueued = self._held, pace.time / pace.size
         heavy, calm = loss.share > HEAVY_LOSS, self._surplus <= 0
+        if pace.time <= (1 + GAIN) * self.service:
+            self._had_link = now
+        elif calm and now - self._had_link < STEADY and self.contention.state is State.PACE:
+            pace.step = 1 / 2  # A queue that went so soon was a stall's.
         unsure = self.capacity.guessed or now < self._reorders_until
         eager = (pace.backlog >= 1 or unsure) and pace.time <= self.service
         if self._lost and pace.time < self.service and loss.share > EXTRA_LOSS:

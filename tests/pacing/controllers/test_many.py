@@ -2,6 +2,7 @@
 
 import random
 import statistics
+from types import SimpleNamespace
 
 import pytest
 
@@ -61,6 +62,26 @@ def test_it_resumes_at_once_after_a_stall():
     assert age(workload(40, 10, 40), phases, warm_up=12.5) < 0.1
 
 
+class Stalling:
+    """A direction of a link, on a host that stops for the first 100 ms of every 370."""
+
+    def __init__(self, direction):
+        self._direction = direction
+
+    def __getattr__(self, name):
+        return getattr(self._direction, name)
+
+    def cross(self, now, *rest):
+        arrival = self._direction.cross(max(now, now - now % 0.37 + 0.1), *rest)
+        return arrival and max(arrival, arrival - arrival % 0.37 + 0.1)
+
+
+def test_a_camera_regains_its_pace_between_stalls():
+    steady, messages = link((99, way(8000, delay="10ms"))), workload(1, 15, 16_000, 8)
+    stalling = [SimpleNamespace(start=lambda seed: [*map(Stalling, steady.start(seed))])]
+    assert run_workload(messages, stalling, Pacing(), warm_up=3).added_age < 0.063
+
+
 def test_a_link_with_no_buffer_is_not_flooded():
     figures = run_workload(workload(40, 10, 40), link((99, way(50, 0.02))), Pacing())
     assert figures.result.delivered > 0.7
@@ -101,6 +122,10 @@ def test_thirty_senders_share_a_link_fairly_and_keep_its_queue_short():
     rates = [result.rate for result in found]
     assert statistics.fmean(result.age for result in found) < 1.2 * 0.062
     assert statistics.fmean(rates) ** 2 / statistics.fmean(r * r for r in rates) > 0.9
+
+
+def test_forty_five_senders_do_not_take_their_own_queue_for_an_uploads():
+    assert statistics.fmean(each.age for each in results(*crowd(45, "3ms"), 15, 20)) < 0.15
 
 
 def test_a_crowd_empties_the_queue_that_an_upload_has_left_it():
