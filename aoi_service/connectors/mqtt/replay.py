@@ -34,6 +34,9 @@ class Replay:
         self._subscribe = subscribe
         self._keep = keep
         self._copies: dict[str, int] = {}
+        self._ahead: dict[str, int] = {}
+        """How many of a topic's copies may have been new messages, ahead of the stored one."""
+        self._confirming = False
         self._grew = 0.0
 
     def note(self, topic: str) -> bool:
@@ -47,11 +50,17 @@ class Replay:
         copies = self._copies[topic] = self._copies.get(topic, 0) + 1
         if copies == 1:
             self._grew = now()
-        return copies <= expected
+        return copies - self._ahead.get(topic, 0) <= expected
+
+    def was_news(self, topic: str) -> None:
+        """The last message differed from the one before. If a subscription stood already, it may
+        have been published just before the request, and its stored copy is then still to come."""
+        if self._confirming and topic in self._copies:
+            self._ahead[topic] = self._copies[topic]
 
     async def ask(self, filters: Sequence[str]) -> dict[str, int | None]:
         """Subscribes and waits out the replay. Returns the filters that were not granted."""
-        self.asked, self._copies = filters, {}
+        self.asked, self._copies, self._ahead = filters, {}, {}
         try:
             with self._session.reading_ahead():
                 refused = await self._subscribe(filters)
@@ -69,6 +78,7 @@ class Replay:
         `known` are topics that were retained before. They serve as the sentinel if nothing was
         heard, which shows up a broker that replays only for filters without wildcards.
         """
+        self._confirming = True
         covered = [name for name in self.heard if matches(topics, name)]
         # A new message in the sentinel's topic would pass for a copy, so take the quietest.
         sentinel = min(covered, key=self.heard.__getitem__, default=None)

@@ -184,6 +184,8 @@ class Source:
         held = _Retained(digest, math.inf if expiry is None else now() + expiry, route)
         if retain and (replayed or not session.v5) and self._is_known(session, topic, held):
             return
+        if retain and self._replay is not None:
+            self._replay.was_news(topic)
         as_published = self._broker.as_published
         if not payload and (retain or not (session.v5 or as_published)):
             self._end(topic, route)

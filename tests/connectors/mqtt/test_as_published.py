@@ -268,3 +268,26 @@ async def test_a_released_receiver_gets_an_empty_value_for_a_deletion_and_no_inv
         await eventually(lambda: len(sender.published) >= 3)
         await asyncio.sleep(0.2)  # Past the replay and the next tick.
     assert sender.published == [("a", b"1"), ("a", b"2"), ("a", b"")]
+
+
+class Overtaking(Front):
+    """It publishes a retained message just ahead of the second request for a replay."""
+
+    requests = 0
+
+    def up(self, packet):
+        self.requests += isinstance(packet, mqtt5.SubscribePacket)
+        if isinstance(packet, mqtt5.SubscribePacket) and self.requests == 2:
+            self.broker.write(mqtt5.PublishPacket("t/new", b"1", retain=True).write())
+        return True
+
+
+async def test_a_message_just_ahead_of_its_stored_copy_crosses_once(near, far):
+    near.publish_all([("t/old", b"0")])
+    async with (
+        Overtaking(near) as front,
+        receiving(far.url) as receiver,
+        sending(f"{front.url}/t/#?retain=as-published", receiver.urls[0]),
+    ):
+        await eventually(lambda: len(receiver.streams) == 3)  # The inventory follows the replay.
+        assert receiver.streams["t/new"].seq == 1
