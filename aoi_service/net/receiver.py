@@ -25,9 +25,9 @@ from aoi_service.protocol.streams.store import Stream
 _SWEEP = 2.0
 """Seconds between looks for connections that have gone silent."""
 
-_PER_SENDER, _PER_STREAM = 200e-9, 20e-9
-"""Seconds from one read of a UDP socket to the next: 2 ms for 10,000 senders or 100,000 streams.
-A receiver of that size would otherwise spend a quarter of its time on waking."""
+_PER_SENDER, _PER_STREAM = 500e-9, 50e-9
+"""Seconds from one read of a UDP socket to the next: 5 ms for 10,000 senders or 100,000 streams.
+A receiver of that size would otherwise spend a third of its time on waking."""
 
 _ROUTINE = (Reason.REPLAY, Reason.UNKNOWN_CONNECTION, Reason.UNKNOWN_BASE)
 """What duplication and restarts cause in healthy use. These are counted and not logged."""

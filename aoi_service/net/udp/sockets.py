@@ -18,8 +18,8 @@ from aoi_service.protocol.limits import MAX_DATAGRAM
 from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire.packets import is_data
 
-_BATCH = 32
-"""Datagrams read in one go, before timers and other sockets get a turn."""
+_BATCH, _RESTED_BATCH = 32, 128
+"""Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""
 
 _BUSY = 4
 """Datagrams in a read. After fewer, the next is read as soon as it comes."""
@@ -99,21 +99,21 @@ class UdpListener:
     def _wake(self) -> None:
         """A timer does the waking while each read finds several datagrams and leaves none."""
         rested, self._resting, read = self._resting, None, 0
-        until = clock.now() + self._spacing()
+        until, most = clock.now() + self._spacing(), _RESTED_BATCH if rested else _BATCH
         try:
-            read = self._read()
+            read = self._read(most)
         finally:
-            if _BUSY <= read < _BATCH and (rest := until - clock.now()) > _LEAST_REST:
+            if _BUSY <= read < most and (rest := until - clock.now()) > _LEAST_REST:
                 self._resting = self._loop.call_later(rest, self._wake)
                 if not rested:
                     self._loop.remove_reader(self._sock.fileno())
             elif rested:
                 self._loop.add_reader(self._sock.fileno(), self._wake)
 
-    def _read(self) -> int:
+    def _read(self, most: int) -> int:
         sock, receive, answer, arrived, replies = self._sock, self._receive, self._answer, [], []
         try:
-            for _ in range(_BATCH):
+            for _ in range(most):
                 arrived.append(receive())
         except OSError:
             pass  # Nothing more to read.
