@@ -206,7 +206,8 @@ async def test_an_unfinished_request_times_out_and_an_idle_feed_does_not(url, co
     monkeypatch.setattr(server, "PATIENCE", 0.05)
     reader, writer = await connect(url)
     writer.write(b"GET /met")
-    assert await reader.read() == b""
+    with contextlib.suppress(ConnectionResetError):  # If it is cut off before those are read.
+        assert await reader.read() == b""
     assert not feed.at_eof()
 
 
