@@ -203,6 +203,10 @@ class AutoPacer:
         """
         steering, estimator = self._steering, self._flight.rtt
         pace, deviation = steering.pace, steering.queue.deviation
+        if not self._is_queue and pace.time > 2 * steering.service:
+            # Its own jitter leaves out the queue of other senders, some of which may be waiting
+            # for each ACK. To pace beside those would take several shares of the link.
+            deviation = max(deviation, steering.queue.mean)
         rounds, priced = 1 + pace.backlog / pace.size, 2 * self._cost
         if self._is_queue and rtt is not None:
             gamma = self._rule.learn(rtt, estimator.mean)

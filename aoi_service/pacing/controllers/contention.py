@@ -48,15 +48,16 @@ class Contention:
             return True
         return False
 
-    def learn(self, sent: float, apart: float, floor: float) -> None:
-        """A packet left at `sent`, and `apart` after the last one acknowledged."""
+    def learn(self, sent: float, apart: float, floor: float, matters: bool) -> None:
+        """A packet left at `sent`, and `apart` after the last one acknowledged. A test fails only
+        if the queue that it met still `matters` enough to begin one."""
         queue = self._queue
         if self.state is State.YIELD:
             self._yield(apart, floor)
             return
         self.depth = max(self.depth * (1 - apart / BASE_MEMORY), 1.0)
         if self.state is State.TEST:
-            if not queue.stands:
+            if not matters:
                 self.state = State.PACE
             elif sent > self._tested:
                 self.state, self._credit, self._foreign = State.YIELD, STEADY, 0.0

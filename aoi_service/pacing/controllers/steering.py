@@ -163,31 +163,34 @@ class Steering:
     ) -> None:
         self.loss.learn(now, ack, interval.packets, len(self._flight))
         self._lost |= ack.lost > 0
+        self.capacity.delivered(interval.size * (1 - ack.lost / interval.packets), interval.span)
         rtt = max(now - ack.sent, INSTANT)
         if record.paired:
             if interval.packets == 1 and interval.apart < NOISE:
                 self._learn_pair(min(interval.span, rtt), interval.size)
             if self.contention.state is State.TEST:
-                self.contention.learn(ack.sent, 0.0, self.floor)
+                self.contention.learn(ack.sent, 0.0, self.floor, self._matters)
             return
         queue, state = self.queue, self.contention.state
         if state is State.PACE and queue.streak < FEW:
-            beyond = (interval.span - self.capacity.usual * interval.size) / interval.packets
+            # Slots can make the pairs slower than a pace that the link bears.
+            per_byte = min(self.capacity.usual, self.pace.time / self.pace.size)
+            beyond = (interval.span - per_byte * interval.size) / interval.packets
             longest = OUTLIER * (self.least_rtt + self.service)
             queue.learn_own(min(max(beyond, 0.0), queue.wait, longest))
         if state is not State.SHARE:
             # A quiet packet is answered only if it is late, so its wait is no fair sample.
             self._correct(interval, not record.quiet, lockstep)
         if self.service and not (record.leads and state is State.TEST):  # Its pair must come too.
-            self.contention.learn(ack.sent, interval.apart, self.floor)
+            self.contention.learn(ack.sent, interval.apart, self.floor, self._matters)
             if state is State.SHARE and self.contention.state is State.PACE:
                 self._flight.rtt.restart(rtt)
             self._contend(now, ack, interval.apart, rtt)
 
     def _learn_pair(self, gap: float, size: int) -> None:
-        pace, first = self.pace, not self.service
+        pace, first, together = self.pace, not self.service, gap < GAIN * NOISE
         gap = max(gap, INSTANT) * pace.time / pace.of(size)
-        if self.capacity.learn(gap / pace.size, (NOISE / 2 + self._jitter) / pace.size):
+        if self.capacity.learn(gap / pace.size, (NOISE / 2 + self._jitter) / pace.size, together):
             # On a slower link even a packet that meets no queue takes longer.
             self.queue.base.narrow(gap, pace.size)
             self._resume(gap)
@@ -207,12 +210,16 @@ class Steering:
         self.service, self._jitter = capacity.usual * pace.size, self.queue.deviation
         shared = max(pace.time - self.service, 0.0) * QUEUED_BYTES / pace.size
         if self.service:
-            # Other senders vary the wait as jitter does, but do not come between a pair.
-            if not capacity.guessed:
+            # Other senders vary the wait as jitter does, but do not come between a pair. Nor do
+            # slots, so with bunched pairs only a long wait is put down to others.
+            slots = capacity.bunched and self.queue.standing < 2 * DEVIATIONS * self._jitter
+            if not (capacity.guessed or slots):
                 self._jitter = min(self._jitter, capacity.slow * pace.size - self.service / 2)
             # With little waiting to go, it costs little to allow for twice the crowd.
             crowd = CROWD * (1 + pace.size / (pace.size + pace.backlog))
             floor = min(crowd * self.service, max(SLOWEST, FEW * self.service))
+            if capacity.bunched:  # A yield must still be slower than the pace that the link bore.
+                floor = max(floor, min(FEW * self._unqueued * pace.size, SLOWEST))
             self.floor = max(self.contention.depth * floor, pace.time * capacity.in_doubt)
             # Senders gauge jitter differently, so it takes more queue to keep them fair.
             shared *= 1 + FEW * min(self._jitter / self.service, 2.0)
@@ -228,10 +235,11 @@ class Steering:
         factor = 1.0
         if fair:
             seen = min(wait, 2 * tolerance)
-            self._surplus += seen - tolerance / 2
-            if self.service and (wait > tolerance or pace.time > self.service):
-                # With a small share of the link, the queue is everyone's, and each slows in step.
-                small = max(1 - self.capacity.slow * pace.size / spacing, 0.0)
+            # With a small share of the link, jitter is no sign of having filled it. A queue is
+            # then everyone's, and each slows in step.
+            small = max(1 - self.capacity.slow * pace.size / spacing, 0.0) if self.service else 0.0
+            self._surplus += seen - (tolerance + small * DEVIATIONS * self._jitter) / 2
+            if wait > tolerance or pace.time > self.service:
                 factor += small * (seen - tolerance + NOISE / 2) / horizon
         foreseen = wait - (span - expected)
         if not lockstep and foreseen > (tolerance / 2 if queue.stands else tolerance):
@@ -241,13 +249,14 @@ class Steering:
             factor += min(weight, 1 / 2) * error / expected
         # Only a queue that grows by more with each packet shows that the floor is too quick.
         slowest = max(self.floor, pace.time, (span - apart) / packets if queue.stands else 0.0)
-        # One ACK may tell of a stall, so it moves the pace by a factor of two at the most.
-        pace.set(min(pace.time * min(max(factor, 1 / 2), 2), slowest))
+        # One ACK may tell of a stall, so it halves the pace at the most. After a few in a row it
+        # may halve the rate at which the packets really left.
+        most = 2 * (spacing if queue.streak >= FEW else pace.time)
+        pace.set(min(pace.time * max(factor, 1 / 2), most, slowest))
 
     def _contend(self, now: float, ack: Ack, apart: float, rtt: float) -> None:
         """Does what the state of contention asks."""
         contention, queue, pace, loss = self.contention, self.queue, self.pace, self.loss
-        long = queue.standing > 2 * self.tolerance
         if contention.state in (State.YIELD, State.SHARE) and self._is_longer_route:
             queue.base.forget(now)
             queue.base.learn(now, ack.size, ack.arrived - ack.sent)
@@ -261,12 +270,17 @@ class Steering:
                 fair = max(2 * contention.depth * self.service, pace.size / loss.tcp_rate(rtt))
                 pace.set(max(pace.time * FEW ** (-apart / rtt / contention.depth), fair))
         elif contention.state is not State.YIELD:
-            doubtful = long or (queue.stands and pace.time >= self.floor)
-            if doubtful and contention.suspect(now, ack.sent, self.rtt):
+            if self._matters and contention.suspect(now, ack.sent, self.rtt):
                 self.capacity.check()
         else:
-            slower = long and queue.rise > -self.tolerance
+            slower = queue.standing > 2 * self.tolerance and queue.rise > -self.tolerance
             pace.set(min(2 * pace.time if slower else pace.time, self.floor))
+
+    @property
+    def _matters(self) -> bool:
+        """Whether a queue is long, or stays although the pace can fall no further."""
+        queue, slowest = self.queue, self.pace.time >= self.floor
+        return queue.standing > 2 * self.tolerance or (queue.stands and slowest)
 
     @property
     def _is_longer_route(self) -> bool:

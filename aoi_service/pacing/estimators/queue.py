@@ -2,7 +2,7 @@
 
 import math
 
-from aoi_service.pacing.constants import FEW, LEVEL, MEMORY, STEADY
+from aoi_service.pacing.constants import FEW, GAIN, LEVEL, MEMORY, STEADY
 from aoi_service.pacing.estimators.base_delay import BaseDelay
 from aoi_service.pacing.pacer import Ack
 
@@ -30,6 +30,8 @@ class QueueEstimator:
         self._samples = 0
         self.wait = self.rise = 0.0
         """Of the last packet, beyond the base delay for its size; and beyond the wait before."""
+        self.mean = 0.0
+        """Of the recent waits, whoever caused them. A stall counts as twice the tolerance."""
         self.standing = self.slope = 0.0
         """The lesser of the last two waits, since one alone may be jitter; and its growth."""
         self.stands = False
@@ -48,6 +50,7 @@ class QueueEstimator:
 
     def learn(self, now: float, ack: Ack, wait: float, tolerance: float) -> None:
         self.standing, self.rise, self.wait = min(wait, self.wait), wait - self.wait, wait
+        self.mean += GAIN / FEW * (min(wait, 2 * tolerance) - self.mean)
         self.stands = self.standing > tolerance
         heard, sent, standing = self._mark
         if ack.sent > sent and max(now - heard, ack.sent - sent) > STEADY:

@@ -1,5 +1,6 @@
 """Many streams on links that change, stall or are shared, in virtual time."""
 
+import math
 import random
 import statistics
 from types import SimpleNamespace
@@ -62,24 +63,45 @@ def test_it_resumes_at_once_after_a_stall():
     assert age(workload(40, 10, 40), phases, warm_up=12.5) < 0.1
 
 
-class Stalling:
-    """A direction of a link, on a host that stops for the first 100 ms of every 370."""
+def held(steady, leave, arrive):
+    """`steady`, on which a packet is held until `leave(now)`, and again until `arrive(arrival)`."""
 
-    def __init__(self, direction):
-        self._direction = direction
+    def wrap(direction):
+        def cross(now, size):
+            arrival = direction.cross(leave(now), size)
+            return arrival and arrive(arrival)
 
-    def __getattr__(self, name):
-        return getattr(self._direction, name)
+        return SimpleNamespace(cross=cross)
 
-    def cross(self, now, *rest):
-        arrival = self._direction.cross(max(now, now - now % 0.37 + 0.1), *rest)
-        return arrival and max(arrival, arrival - arrival % 0.37 + 0.1)
+    return [SimpleNamespace(start=lambda seed: [*map(wrap, steady.start(seed))])]
 
 
 def test_a_camera_regains_its_pace_between_stalls():
-    steady, messages = link((99, way(8000, delay="10ms"))), workload(1, 15, 16_000, 8)
-    stalling = [SimpleNamespace(start=lambda seed: [*map(Stalling, steady.start(seed))])]
-    assert run_workload(messages, stalling, Pacing(), warm_up=3).added_age < 0.063
+    def resumed(now):
+        """The host stops for the first 100 ms of every 370."""
+        return max(now, now - now % 0.37 + 0.1)
+
+    stalling = held(link((99, way(8000, delay="10ms"))), resumed, resumed)
+    assert run_workload(workload(1, 15, 16_000, 8), stalling, Pacing(), warm_up=3).added_age < 0.063
+
+
+@pytest.mark.parametrize("slot", [0.01, 0.02, 0.04])
+def test_slots_cost_little_more_than_the_wait_for_one(slot):
+    messages, steady = workload(20, 20, 400), link((99, way(600, loss=0.01)))
+    slotted = held(steady, float, lambda arrival: math.ceil(arrival / slot) * slot)
+    plain = run_workload(messages, steady, Pacing()).added_age
+    assert run_workload(messages, slotted, Pacing()).added_age < 1.2 * plain + slot
+
+
+def test_jitter_does_not_slow_the_start():
+    messages, jitter = workload(60, 10, 60, 10), "uniform:low=0ms,high=20ms"
+
+    def worst(**more):
+        radio = link((99, way(96, **more)))
+        runs = (run_workload(messages, radio, Pacing(), seed, warm_up=4) for seed in range(6))
+        return max(run.added_age for run in runs)
+
+    assert worst(jitter=jitter) < 1.25 * worst() + 0.02
 
 
 def test_a_link_with_no_buffer_is_not_flooded():

@@ -61,7 +61,7 @@ def states(waits):
     contention, seen = Contention(queue), [State.PACE]
     for step, wait in enumerate(waits):
         queue.learn(step / 10, Ack(step, step / 10, 0.0, 0, 0), wait, tolerance=0.005)
-        contention.learn(step / 10, 0.1, floor=0.1)
+        contention.learn(step / 10, 0.1, floor=0.1, matters=queue.standing > 0.01)
         if contention.state is State.SHARE:
             contention.overloads(step / 10, 0.05, heavy_loss=False)
         elif queue.stands:
@@ -77,6 +77,7 @@ SAWTOOTH = [0.18 + 0.003 * (step % 25) for step in range(50)]
     ("waits", "expected", "depth"),
     [
         ([0.1] * 3 + [0] * 9, "PACE", 1),
+        ([0.1] * 4 + [0.007] + [0] * 9, "PACE TEST PACE", 1),
         ([3 - 0.05 * step for step in range(60)] + [0] * 9, "PACE TEST YIELD PACE", 1),
         (SAWTOOTH + [0] * 20, "PACE TEST YIELD SHARE PACE", 1),
         (
@@ -85,7 +86,13 @@ SAWTOOTH = [0.18 + 0.003 * (step % 25) for step in range(50)]
             2,
         ),
     ],
-    ids=["ours", "a crowd's, which drains", "an upload's, which ends", "a crowd's, which surges"],
+    ids=[
+        "ours",
+        "ours, with jitter behind",
+        "a crowd's, which drains",
+        "an upload's, which ends",
+        "a crowd's, which surges",
+    ],
 )
 def test_a_queue_is_told_by_what_it_does_once_we_yield(waits, expected, depth):
     assert states(waits) == (expected, pytest.approx(depth, abs=0.1))

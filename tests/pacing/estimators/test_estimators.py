@@ -59,6 +59,21 @@ def test_three_pairs_in_a_row_show_a_new_rate(after):
     assert narrowed[-3:] == [False, False, after > 1]
 
 
+def test_a_narrower_link_shows_although_it_inflates_the_noise():
+    capacity, _ = capacity_after([1] * 16)
+    assert [capacity.learn(10, noise=9) for _ in range(3)] == [False, False, True]
+
+
+def test_pairs_that_slots_part_show_no_narrower_link():
+    capacity = Capacity()
+    for gap in [0.01] * 9 + [20] * 3:
+        assert not capacity.learn(gap, noise=6, together=gap < 1)
+    assert capacity.bunched
+    for _ in range(6):
+        capacity.learn(20, noise=6)
+    assert not capacity.bunched
+
+
 def test_pairs_thin_out_until_one_is_odd():
     capacity, paired = Capacity(), []
     for packets in range(1000):
