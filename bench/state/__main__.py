@@ -45,6 +45,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--upload", choices=["cubic", "bbr"], help="share the link with one bulk TCP flow")
     add("--buffer", type=_within(0.001, 60), metavar="SECONDS", help="in place of the row's")
     add("--loss", type=_within(0, 0.5), metavar="FRACTION", help="in place of the row's")
+    add("--slot", type=_within(0, 1), metavar="SECONDS", help="hand packets over only this often")
     add("--duration", type=_within(2, 60), metavar="SECONDS", help="of each run; default 40")
     add("--jobs", type=_within(1, 32, int), metavar="N", help="runs at a time; default 4")
     args = parser.parse_args(arguments)
@@ -67,7 +68,9 @@ def plan(args: argparse.Namespace, folder: Path) -> list[Run]:
         if code["released"] is None:
             say(f"released is left out: it needs git, and commit {needs.RELEASED} in the history")
     changes = {
-        name: value for name in ("buffer", "loss") if (value := vars(args)[name]) is not None
+        name: value
+        for name in ("buffer", "loss", "slot")
+        if (value := vars(args)[name]) is not None
     }
     runs = []
     for name in dict.fromkeys(args.case or CASES):

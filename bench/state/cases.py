@@ -19,6 +19,8 @@ class Link:
     """Seconds of queue."""
     outage: tuple[float, float, float] | None = None
     """The workload's second at which it first dies, for how long, and how often."""
+    slot: float = 0.0
+    """Seconds. Packets are handed over only at multiples of this, as by a radio with slots."""
 
     def is_down(self, time: float) -> bool:
         return self.outage is not None and (time - self.outage[0]) % self.outage[2] < self.outage[1]

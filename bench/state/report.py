@@ -12,6 +12,14 @@ from aoi_service.units import format_time
 _LATE = 0.002
 """Seconds of mean lateness, in the link or the player, past which a figure is not to be trusted."""
 _COLOURS = {"aoi": plots.BLUE, "aoi-tcp": plots.SKY, "released": plots.GREY}
+_NAMES = {
+    "aoi-tcp": "aoi over TCP",
+    "released": "aoi 0.1.0",
+    "mosquitto": "MQTT (Mosquitto)",
+    "zenoh": "Zenoh",
+    "zenoh-tuned": "Zenoh, tuned",
+}
+_TICKS = (0.01, 0.1, 1, 10)
 
 
 def _time(seconds: float | None, absent: str = "-") -> str:
@@ -26,7 +34,8 @@ def _shape(link: dict) -> str:
     loss = f"{link['loss'] * 100:g}% loss"
     if outage := link.get("outage"):
         loss = f"{loss}, " * bool(link["loss"]) + f"dead {outage[1]:g} s in {outage[2]:g}"
-    return f"{link['kbit']:g} kbit/s, {format_time(link['delay'])}, {loss}"
+    slots = f", slots of {format_time(link['slot'])}" * bool(link.get("slot"))
+    return f"{link['kbit']:g} kbit/s, {format_time(link['delay'])}, {loss}{slots}"
 
 
 def misses(row: dict) -> list[str] | None:
@@ -122,9 +131,12 @@ def draw(rows: list[dict], path: Path) -> None:
     with plots.figure(path, width, height) as figure:
         panels = figure.subplots(lines, columns, sharey=True, squeeze=False).flatten()
         for panel, row in zip(panels, rows, strict=False):
-            panel.set(xscale="log", xlim=(0.005, 100 * max(*ages, 0.1)))
+            panel.set(xscale="log", xlim=(0.005, 50 * max(*ages, 0.1)))
             panel.set_title(f"{row['case']}\n{_link(row)}", size=9)
-            panel.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
+            panel.set_xticks(_TICKS, map(format_time, _TICKS), size=8)
+            panel.minorticks_off()
+            panel.set_yticks(range(len(names)), [_NAMES.get(name, name) for name in names])
+            panel.set_ylim(len(names) - 0.4, -0.6)
             panel.grid(False, axis="y")
             for name, figures in row["contenders"].items():
                 age, place = figures.get("added_age"), names.index(name)
@@ -138,5 +150,5 @@ def draw(rows: list[dict], path: Path) -> None:
             panel.set_visible(False)
         dotted = "; dotted is the target" * (rows[0]["target_age"] is not None)
         brackets = "in brackets, streams left without their last value"
-        caption = f"added age (s, log scale): shorter is fresher{dotted}\n{brackets}"
+        caption = f"added age (log scale): shorter is fresher{dotted}\n{brackets}"
         figure.supxlabel(caption, size=9)

@@ -11,6 +11,7 @@ import gc
 import heapq
 import itertools
 import json
+import math
 import os
 import random
 import select
@@ -44,7 +45,7 @@ def is_upload(packet: bytes) -> bool:
 
 
 class Queue:
-    """One direction of a link: a drop-tail buffer, then the rate, then loss and delay."""
+    """One direction of a link: a drop-tail buffer, then the rate, loss, delay and slots."""
 
     def __init__(self, link: Link, seed: int, zero: float = 0.0) -> None:
         self._zero = zero
@@ -56,7 +57,10 @@ class Queue:
         if self._free - now > self._link.buffer or self._link.is_down(now - self._zero):
             return None
         self._free = max(self._free, now) + size / self._link.rate
-        return None if self._rng.random() < self._link.loss else self._free + self._link.delay
+        if self._rng.random() < self._link.loss:
+            return None
+        arrival, slot = self._free + self._link.delay, self._link.slot
+        return math.ceil(arrival / slot) * slot if slot else arrival
 
 
 def _carry(devices: list[int], pipe: Connection) -> None:

@@ -40,6 +40,11 @@ def test_a_queue_serves_by_the_byte_and_drops_at_its_tail():
     assert queue.offer(250, now=10) == 10.5
 
 
+def test_a_queue_with_slots_hands_packets_over_together():
+    queue = testbed.Queue(Link(kbit=8, delay=0, loss=0, buffer=9, slot=0.5), seed=0)
+    assert [queue.offer(200, now=1) for _ in range(3)] == [1.5, 1.5, 2]
+
+
 def test_a_queue_loses_its_share():
     queue = testbed.Queue(Link(kbit=8, delay=0, loss=0.1, buffer=1), seed=0)
     assert sum(queue.offer(1, now) is None for now in range(5000)) == pytest.approx(500, rel=0.15)
