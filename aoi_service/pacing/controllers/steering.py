@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from aoi_service.pacing.constants import (
     BASE_MEMORY,
+    BRIEF,
     CROWD,
     DEVIATIONS,
     EXTRA_LOSS,
@@ -57,6 +58,8 @@ class Steering:
         """The spacing to which it yields."""
         self.tolerance = NOISE
         """The longest wait that is no queue."""
+        self._slack = 0.0
+        """Its part that is borne because a slower pace would age the backlog by much more."""
         self.limited = False
         """Whether the pace held a packet back before the last push."""
         self.due = self._free = -math.inf
@@ -151,7 +154,7 @@ class Steering:
         queue.base.learn(now, ack.size, forward, memory)
         wait = max(forward - self.base(ack.size), 0.0)
         if not record.paired:
-            queue.learn(now, ack, wait, self.tolerance)
+            queue.learn(now, ack, wait, self.tolerance, self._slack)
         rtt = max(now - ack.sent - wait, INSTANT)
         if not record.leads:
             self.rtt += GAIN * (rtt - self.rtt)
@@ -223,7 +226,11 @@ class Steering:
             self.floor = max(self.contention.depth * floor, pace.time * capacity.in_doubt)
             # Senders gauge jitter differently, so it takes more queue to keep them fair.
             shared *= 1 + FEW * min(self._jitter / self.service, 2.0)
-        self.tolerance = NOISE + DEVIATIONS * self._jitter + shared
+            # How much longer the backlog takes than with half the link. A light sender gets no
+            # slack, since it loses less by yielding until it may share.
+            delay = 0.0 if capacity.bunched else pace.time / pace.size - 2 * capacity.slow
+            self._slack = min(max(pace.backlog * delay - FEW * BRIEF, 0.0), FEW * BRIEF)
+        self.tolerance = NOISE + DEVIATIONS * self._jitter + shared + self._slack
 
     def _correct(self, interval: _Interval, fair: bool, lockstep: bool) -> None:
         """Moves the pace by what the last packets' waits show."""

@@ -48,7 +48,8 @@ class QueueEstimator:
         """How much they differ, as a share of what still counts as level."""
         self._level: _Level | None = None
 
-    def learn(self, now: float, ack: Ack, wait: float, tolerance: float) -> None:
+    def learn(self, now: float, ack: Ack, wait: float, tolerance: float, slack: float = 0) -> None:
+        """`slack` is the part of the tolerance that is not the link's own variation."""
         self.standing, self.rise, self.wait = min(wait, self.wait), wait - self.wait, wait
         self.mean += GAIN / FEW * (min(wait, 2 * tolerance) - self.mean)
         self.stands = self.standing > tolerance
@@ -58,7 +59,7 @@ class QueueEstimator:
             self._mark = now, ack.sent, self.standing
         if wait > tolerance:
             self.streak, self.since = self.streak + 1, min(self.since, now)
-            self._learn_level(ack, tolerance)
+            self._learn_level(ack, tolerance - slack)
         elif self.streak:
             self._end_streak()
 

@@ -50,6 +50,18 @@ def test_a_flow_that_could_fill_the_link_leaves_an_upload_its_share():
     assert 0.4 < figures.upload_bytes_per_second / 125_000 < 0.85
 
 
+def test_a_short_queue_is_not_worth_giving_up_the_link_for():
+    shared = link((99, way(600, 0.05)))
+    figures = run_workload(workload(4, 10, 4000), shared, Pacing(), upload=(0, 99))
+    assert 0.4 < figures.upload_bytes_per_second / 75_000 < 0.8
+
+
+def test_a_delay_that_wanders_is_not_taken_for_a_full_link():
+    rng, messages = random.Random(0), workload(4, 10, 4000)
+    wandering = [(0.4, way(600, delay=f"{rng.uniform(25, 45)}ms")) for _ in range(60)]
+    assert age(messages, wandering) < 1.8 * age(messages, [(99, way(600))])
+
+
 @pytest.mark.parametrize(("before", "after"), [(1000, 100), (50, 500)])
 def test_it_follows_a_tenfold_change_of_rate(before, after):
     messages, settled = workload(40, 10, 40), {"warm_up": 12}
