@@ -127,7 +127,7 @@ def draw(rows: list[dict], path: Path) -> None:
     ages = [each.get("added_age") or 0 for row in rows for each in row["contenders"].values()]
     columns = min(len(rows), 4)
     lines = -(-len(rows) // columns)
-    width, height = max(1.2 + 2.4 * columns, 5), 0.6 + lines * (0.9 + 0.22 * len(names))
+    width, height = max(1.6 + 2.55 * columns, 5), 0.6 + lines * (0.9 + 0.22 * len(names))
     with plots.figure(path, width, height) as figure:
         panels = figure.subplots(lines, columns, sharey=True, squeeze=False).flatten()
         for panel, row in zip(panels, rows, strict=False):
