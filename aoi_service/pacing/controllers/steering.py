@@ -226,10 +226,10 @@ class Steering:
             self.floor = max(self.contention.depth * floor, pace.time * capacity.in_doubt)
             # Senders gauge jitter differently, so it takes more queue to keep them fair.
             shared *= 1 + FEW * min(self._jitter / self.service, 2.0)
-            # How much longer the backlog takes than with half the link. A light sender gets no
-            # slack, since it loses less by yielding until it may share.
-            delay = 0.0 if capacity.bunched else pace.time / pace.size - 2 * capacity.slow
-            self._slack = min(max(pace.backlog * delay - FEW * BRIEF, 0.0), FEW * BRIEF)
+            # A light sender gets no slack, since it loses less by yielding until it may share.
+            heavy = pace.backlog * capacity.usual > FEW * BRIEF and not capacity.bunched
+            beyond_half = pace.backlog * max(pace.time / pace.size - 2 * capacity.slow, 0.0)
+            self._slack = min(beyond_half / FEW, FEW * BRIEF) if heavy else 0.0
         self.tolerance = NOISE + DEVIATIONS * self._jitter + shared + self._slack
 
     def _correct(self, interval: _Interval, fair: bool, lockstep: bool) -> None:

@@ -13,6 +13,7 @@ from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.lab.simulator.upload import Upload
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.pacing.settings import Pacing
+from bench.state.workloads import site
 
 
 def workload(streams, hertz, size, seconds=20):
@@ -54,6 +55,11 @@ def test_a_short_queue_is_not_worth_giving_up_the_link_for():
     shared = link((99, way(600, 0.05)))
     figures = run_workload(workload(4, 10, 4000), shared, Pacing(), upload=(0, 99))
     assert 0.4 < figures.upload_bytes_per_second / 75_000 < 0.8
+
+
+def test_a_light_sender_gets_all_that_it_needs_beside_a_short_queue():
+    shared = link((99, way(5000, 0.05)))
+    assert run_workload(site(0, 20), shared, Pacing(), upload=(0, 99)).added_age < 0.1
 
 
 def test_a_delay_that_wanders_is_not_taken_for_a_full_link():
