@@ -45,18 +45,27 @@ def _read(pair: tuple[Daemon, Daemon]) -> tuple[float, str, list[float]]:
     return when, text, [cpu_seconds(daemon.process.pid) for daemon in pair]
 
 
+def _read_both(pairs: tuple, lag: float) -> list[tuple]:
+    """At the same moment of each replay. The second began `lag` seconds after the first."""
+    first = _read(pairs[0])
+    time.sleep(max(first[0] + lag - time.monotonic(), 0))
+    return [first, _read(pairs[1])]
+
+
 def _series(text: str, name: str) -> dict[str, float]:
     families = text_string_to_metric_families(text)
     return {s.labels["stream"]: s.value for f in families for s in f.samples if s.name == name}
 
 
-def _figures(before: tuple, after: tuple) -> dict[str, float]:
+def _moved(before: tuple, after: tuple) -> set[str]:
+    then, now = (_series(each[1], "aoi_updates_total") for each in (before, after))
+    return {name for name in then if now[name] > then[name]}
+
+
+def _figures(before: tuple, after: tuple, moving: set[str]) -> dict[str, float]:
     span = after[0] - before[0]
-    (area, area_then), (updates, updates_then) = (
-        [_series(each[1], name) for each in (after, before)]
-        for name in ("aoi_age_integral_total", "aoi_updates_total")
-    )
-    ages = {n: (area[n] - area_then[n]) / span for n in area_then if updates[n] > updates_then[n]}
+    then, now = (_series(each[1], "aoi_age_integral_total") for each in (before, after))
+    ages = {name: (now[name] - then[name]) / span for name in moving}
     return {
         "fast_age_seconds": ages.pop(_FAST),
         "moving_age_seconds": np.mean(list(ages.values())),
@@ -77,7 +86,8 @@ def measure(daemons: Daemons, chromium: str, workload: Path, seconds: float) -> 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
         pages = [browser.new_page(viewport={"width": 1360, "height": 820}) for _ in range(2)]
-        pairs = watched, _ = _pair(daemons, workload), _pair(daemons, workload)
+        watched, started = _pair(daemons, workload), time.monotonic()
+        pairs, lag = (watched, _pair(daemons, workload)), time.monotonic() - started
         time.sleep(3)  # for the first values
         for page, daemon in zip(pages, watched, strict=True):
             began = time.monotonic()
@@ -85,12 +95,14 @@ def measure(daemons: Daemons, chromium: str, workload: Path, seconds: float) -> 
             page.wait_for_selector(".row")
             loaded = time.monotonic() - began
         page.evaluate(_TIME_KEYS)
-        before, end = [_read(pair) for pair in pairs], time.monotonic() + seconds
+        before, end = _read_both(pairs, lag), time.monotonic() + seconds
         while time.monotonic() < end:
             _use(page, "voltage")
-        after = [_read(pair) for pair in pairs]
+        after = _read_both(pairs, lag)
         delays = page.evaluate("delays")
-    seen, unseen = map(_figures, before, after)
+    # One rare stream that moved for only one pair would shift its mean by more than any page could.
+    moving = set.intersection(*map(_moved, before, after))
+    seen, unseen = (_figures(*ends, moving) for ends in zip(before, after, strict=True))
     return {
         "streams": json.loads(watched[1].get("/v1/streams?stalest=1"))["count"],
         "first_rows_seconds": loaded,
