@@ -227,6 +227,8 @@ async def test_a_loop_between_daemons_that_disagree_on_names_ends(near, far, cap
     bridge.sinks[0] += "-too"
     await bridge.start(0)
     await bridge.start(1)
+    # Until its inventory is out, a source may take the circling message for a stored copy.
+    await eventually(lambda: all(sender.core.slots for sender in bridge.senders.values()))
     near.publish_all([("t/x", b"1")])
     await eventually(lambda: "the same ?name=NAME" in caplog.text)
     await bridge.__aexit__()
