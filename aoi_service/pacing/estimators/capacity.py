@@ -64,7 +64,7 @@ class Capacity:
         """Takes a pair, which chance moves by `noise`, or by a few times that if a slot parts it.
         Says whether the link has narrowed."""
         pairs, usual = self._pairs, self.usual
-        if self.in_doubt and self._span > 0 and self._bytes:
+        if self.in_doubt and self._span > 0 and self._bytes > 0:
             per_byte = min(per_byte, self._span / self._bytes)  # It is no slower than it has been.
         self._bytes = self._span = 0.0
         alike = usual / 2 < per_byte < 2 * usual or -noise < per_byte - usual < FEW * self._noise
