@@ -11,11 +11,12 @@ from typing import Any
 
 from aoi_service.errors import InputError
 from aoi_service.lab.link.model import LOST, Bytes, Link, Opportunities, Phase, Replay, Way
-from aoi_service.pacing.rules.laws import parse_arguments, parse_law, parse_number
+from aoi_service.pacing.rules.laws import Law, parse_arguments, parse_law, parse_number
 from aoi_service.text import decode_saved
 from aoi_service.units import parse_rate, parse_size, parse_time
 
 LARGEST_FILE = 64 << 20  # bytes: a day of a busy trace
+LONGEST_SKIP = 30 * 86400  # seconds: far more, and adding it would round the link's own times
 
 
 def load_link(path: Path | str) -> Link:
@@ -32,14 +33,24 @@ def parse_link(description: str | Mapping[str, Any], folder: Path = Path()) -> L
         top = tomllib.loads(description) if isinstance(description, str) else description
     except (ValueError, RecursionError) as error:
         raise InputError(f'not TOML: {error}. A line looks like: delay = "40ms"') from None
-    _check_keys(top, ("forward", "reverse", "phase"))
+    _check_keys(top, ("forward", "reverse", "phase", "turn"))
+    phases = _phases(top, folder)
+    with _within("turn"):
+        turn = parse_time(top.get("turn", 0))
+        services = [way.service for each in phases for way in (each.forward, each.reverse)]
+        if turn and any(isinstance(service, Opportunities) for service in services):
+            raise InputError("a mahimahi trace sets its own times, so it cannot share a channel")
+    return Link(phases, turn)
+
+
+def _phases(top: Mapping[str, Any], folder: Path) -> tuple[Phase, ...]:
     if "phase" not in top:
-        return Link((Phase(*_ways(top, folder)),))
-    if len(top) > 1:
+        return (Phase(*_ways(top, folder)),)
+    if "forward" in top or "reverse" in top:
         raise InputError("with [[phase]], write [phase.forward] and [phase.reverse] in each phase")
     if not isinstance(top["phase"], list) or not top["phase"]:
         raise InputError("begin each phase with [[phase]], in double brackets")
-    return Link(tuple(_phase(table, n, folder) for n, table in enumerate(top["phase"], 1)))
+    return tuple(_phase(table, n, folder) for n, table in enumerate(top["phase"], 1))
 
 
 @contextmanager
@@ -67,6 +78,8 @@ def _check_keys(table: object, keys: Collection[str]) -> None:
     if not isinstance(table, Mapping):
         raise InputError(f"must be a table, with any of the keys {', '.join(keys)}")
     for key in table:
+        if key == "turn" and key not in keys:
+            raise InputError("turn is for the whole link: write it above the file's first table")
         if key not in keys:
             raise InputError(f"unknown key {key!r}: the keys here are {', '.join(keys)}")
 
@@ -90,9 +103,23 @@ def _ways(table: Mapping[str, Any], folder: Path) -> tuple[Way, Way]:
                 values[key] = _value(key, value, folder)
         with _within(f"{name}.burst"):
             _check_burst(values.get("burst"), values.get("loss"))
+        _check_together(name, values)
         return Way(**values)
 
     return way("forward"), way("reverse")
+
+
+def _check_together(name: str, values: Mapping[str, Any]) -> None:
+    if "grant" in values and not isinstance(values.get("service"), Opportunities):
+        raise InputError(f'{name}.grant: it sizes a trace, so give service = "mahimahi:FILE" too')
+    if values.get("skip") and not any(
+        isinstance(value, Replay | Opportunities) for value in values.values()
+    ):
+        raise InputError(f"{name}.skip: this direction has no replay: or mahimahi: to skip into")
+    if "police" in values and "police_burst" not in values:
+        raise InputError(f'{name}.police: give its bucket too, such as police_burst = "30kB"')
+    if "police_burst" in values and "police" not in values:
+        raise InputError(f'{name}.police_burst: give its rate too, such as police = "96kbit"')
 
 
 def _check_burst(burst: float | None, loss: float | None) -> None:
@@ -114,8 +141,16 @@ def _value(key: str, value: object, folder: Path) -> Any:
                 f'{value!r} is not a whole number of packets, 1 or more, or like "64kB"'
             )
         return value
-    if key == "rate":
+    if key in ("rate", "police"):
         return parse_rate(value)
+    if key in ("grant", "police_burst"):
+        if not math.isclose(size := parse_size(value), round(size)):
+            raise InputError(f"{value!r} is not a whole number of bytes")
+        return round(size)
+    if key == "skip":
+        if (skip := parse_time(value)) > LONGEST_SKIP:
+            raise InputError(f"{value!r} is more than the limit of {LONGEST_SKIP // 86400} days")
+        return skip
     if key == "burst":
         if type(value) not in (int, float) or not 1 <= parse_number(str(value)) < math.inf:
             raise InputError(f"{value!r} is not a mean run of losses, in packets: 1 or more")
@@ -124,11 +159,15 @@ def _value(key: str, value: object, folder: Path) -> Any:
         if type(value) not in (int, float) or not 0 <= parse_number(str(value)) <= 1:
             raise InputError(f"{value!r} is not a chance from 0 to 1, such as 0.05")
         return value
-    name, _, rest = (part.strip() for part in str(value).partition(":"))
+    return _times(key, str(value), folder)
+
+
+def _times(key: str, text: str, folder: Path) -> Law | Replay | Opportunities:
+    name, _, rest = (part.strip() for part in text.partition(":"))
     if name == "replay":
         return _replay(rest, folder)
     if name != "mahimahi":
-        return parse_law(str(value))
+        return parse_law(text)
     if key != "service":
         raise InputError("a mahimahi trace can only be a service")
     times = _read_milliseconds(folder / rest)

@@ -27,6 +27,11 @@ class LiveLink:
     def __init__(self, link: Link, seed: int | None) -> None:
         self.transit = [0.0, 0.0]
         """Seconds that the last packet took, in each direction."""
+        self.policed = (
+            any(phase.forward.police for phase in link.phases),
+            any(phase.reverse.police for phase in link.phases),
+        )
+        """Whether each direction ever has a policer."""
         self._directions = link.start(seed)
         self._started = now()
         self._due: list[tuple[float, int, int, Callable[[], None]]] = []

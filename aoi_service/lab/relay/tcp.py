@@ -1,4 +1,4 @@
-"""The relay over TCP. Each frame crosses the link as one packet.
+"""The relay over TCP. Each frame crosses the link as one packet, or a policer as segments.
 
 A stream cannot lose a frame, so a lost one is sent again, as TCP would, and those behind it
 wait. That is one round trip late if a later frame arrives to show the gap, and otherwise after
@@ -9,10 +9,11 @@ import asyncio
 import contextlib
 import socket
 from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from aoi_service.lab.link.model import tcp_size
+from aoi_service.lab.link.model import TCP_SEGMENT, tcp_size
 from aoi_service.lab.relay.crossing import FORWARD, MAX_CLIENTS, REVERSE, LiveLink
 from aoi_service.lab.relay.target import Target
 from aoi_service.net.address import BACKLOG
@@ -40,6 +41,8 @@ class _Frame:
     data: bytes
     tries: int = 0
     timeouts: int = 0
+    progress: int = 0
+    """How many frames had been handed over when it was last sent."""
     lost: bool = False
     arrived: bool = False
 
@@ -53,6 +56,7 @@ class _Half:
         self._writer = writer
         self._frames: deque[_Frame] = deque()
         self._size = 0
+        self._progress = 0
         self._moved = asyncio.Event()
 
     async def run(self, reader: asyncio.StreamReader) -> bool:
@@ -63,16 +67,22 @@ class _Half:
         deframer = Deframer(MAX_TCP_PACKET)
         try:
             while data := await _read(reader):
-                for packet in deframer.feed(data):
+                for piece in self._pieces(deframer.feed(data)):
                     await self._hold_at_most(_MOST_FRAMES - 1)
-                    self._frames.append(_Frame(frame(packet)))
-                    self._size += len(self._frames[-1].data)
+                    self._frames.append(_Frame(piece))
+                    self._size += len(piece)
                     self._send(self._frames[-1], 0)
                 await self._writer.drain()
             await self._hold_at_most(0)
         except OSError:
             return False
         return True
+
+    def _pieces(self, packets: Iterable[bytes]) -> Iterator[bytes]:
+        for data in map(frame, packets):
+            # Whole, a frame that is larger than a policer's bucket would never cross.
+            most = TCP_SEGMENT if self._link.policed[self._direction] else len(data)
+            yield from (data[at : at + most] for at in range(0, len(data), most))
 
     async def _hold_at_most(self, frames: int) -> None:
         while len(self._frames) > frames or self._size > _MOST_BYTES:
@@ -85,7 +95,9 @@ class _Half:
         if sent.tries != tries:
             return
         sent.tries += 1
-        sent.timeouts += timed_out
+        # As in TCP, progress ends the backing off. A backlog at a policer is not a dead link.
+        sent.timeouts = sent.timeouts + timed_out if sent.progress == self._progress else 0
+        sent.progress = self._progress
         if sent.timeouts >= _MOST_TIMEOUTS:
             _close(self._writer)
         if self._writer.is_closing():
@@ -106,6 +118,7 @@ class _Half:
         while frames and frames[0].arrived:
             data = frames.popleft().data
             self._size -= len(data)
+            self._progress += 1
             if not self._writer.is_closing():
                 self._writer.write(data)
         self._moved.set()

@@ -131,6 +131,51 @@ async def test_each_byte_takes_its_time_headers_included(rig, monkeypatch, schem
     assert now() - started >= sum(transits)
 
 
+@pytest.mark.parametrize("scheme", ["udp", "tcp"])
+@pytest.mark.parametrize(
+    "link",
+    [
+        'forward = { service = "mahimahi:trace", grant = "100B", skip = "5s" }',
+        'turn = "50ms"\nforward.rate = "100kB/s"\nreverse.rate = "100kB/s"',
+    ],
+)
+async def test_grants_and_turns_take_their_time(rig, tmp_path, scheme, link):
+    (tmp_path / "trace").write_text("7")
+    await (rig.udp(echo=True) if scheme == "udp" else rig.tcp_server())
+    await rig.relay(scheme, parse_link(link, tmp_path))
+    started = now()
+    if scheme == "udp":
+        client = await rig.udp()
+        client.transport.sendto(bytes(1000))
+        await until(lambda: client.got)
+    else:
+        reader, writer = await rig.tcp()
+        writer.write(frame(bytes(1000)))
+        await reader.readexactly(1004)
+    assert now() - started >= 0.07
+
+
+async def test_udp_loses_what_a_policer_cannot_pay_for(rig):
+    server = await rig.udp(echo=True)
+    await rig.relay("udp", 'forward = { police = "1B/s", police_burst = "2100B" }')
+    client = await rig.udp()
+    for packet in (b"1" * 1000, b"2" * 1000, b"3" * 1000, b"4"):
+        client.transport.sendto(packet)
+    await until(lambda: b"4" in server.got)
+    assert [packet[:1] for packet in server.got] == [b"1", b"2", b"4"]
+
+
+async def test_tcp_gets_a_frame_through_a_policer_with_a_far_smaller_bucket(rig, monkeypatch):
+    monkeypatch.setattr(tcp, "_LEAST_TIMEOUT", 0.002)
+    await rig.tcp_server()
+    await rig.relay("tcp", 'forward = { police = "300kB/s", police_burst = "1500B" }')
+    reader, writer = await rig.tcp()
+    started = now()
+    writer.write(data := frame(bytes(range(256)) * 120))
+    assert await reader.readexactly(len(data)) == data
+    assert now() - started >= 0.1
+
+
 async def test_udp_loses_what_the_link_loses(rig):
     server = await rig.udp(echo=True)
     await rig.relay("udp", Scripted(2, 3))
