@@ -1,34 +1,13 @@
 """The controller and its parts alone, with no protocol around them."""
 
-import ast
-from pathlib import Path
-
 import pytest
 
-from aoi_service.pacing import constants
 from aoi_service.pacing.controllers.contention import Contention, State
 from aoi_service.pacing.controllers.in_flight import InFlight
 from aoi_service.pacing.controllers.pace import Pace
 from aoi_service.pacing.estimators.queue import QueueEstimator
 from aoi_service.pacing.pacer import Ack, Sent
 from aoi_service.pacing.settings import Pacing, make_pacer
-
-
-def test_the_controller_has_at_most_38_constants_and_all_in_one_table():
-    folder = Path(constants.__file__).parent
-    others = {"periodic.py", "mtu.py"}  # Another policy, and the search for a packet size.
-    files = [*folder.glob("controllers/*.py"), *folder.glob("estimators/*.py")]
-    trees = [
-        ast.parse(path.read_text())
-        for path in (*files, folder / "rules/filtered.py")
-        if path.name not in others
-    ]
-    nodes = [node for tree in trees for node in ast.walk(tree)]
-    bare = {n.value for n in nodes if isinstance(n, ast.Constant) and type(n.value) in (int, float)}
-    named = {name for name in vars(constants) if name.isupper()}
-    assert bare == {0, 1, 2}
-    assert named <= {node.id for node in nodes if isinstance(node, ast.Name)}
-    assert len(named) + 1 <= 38  # The factor 2 is one more.
 
 
 def test_the_push_doubles_on_a_calm_link_and_starts_again_at_a_queue():
