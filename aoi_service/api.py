@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self, cast
 
+from aoi_service.connectors.sources.function import load_rule
 from aoi_service.errors import InputError, RefusedError
 from aoi_service.net.address import parse_url
 from aoi_service.net.clock import now
@@ -19,7 +20,8 @@ from aoi_service.net.link_url import parse_links, with_dscp
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.net.subscriber import SubscriberDriver
-from aoi_service.pacing.settings import Pacing, Policy
+from aoi_service.pacing.rules.filtered import Rule
+from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.streams.store import Stream
 from aoi_service.protocol.streams.values import decode_value
@@ -70,8 +72,8 @@ class Sender:
 
     `more` URLs are further links to the same receiver, and each URL may have options after a `?`.
     Give a `source` to have it sampled for `stream` at the best moments, or call `publish`. The
-    other arguments are those of `aoi send`. Raises InputError if one is unusable. An absent
-    receiver is no error: the sender keeps trying.
+    other arguments are those of `aoi send`, and `policy` may also be a waiting rule or its class.
+    Raises InputError if one is unusable. An absent receiver is no error: the sender keeps trying.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Sender:
         stream: str | None = None,
         source: Callable[[], object] | None = None,
         key_file: StrPath | None = None,
-        policy: Policy = "online",
+        policy: str | Rule | Callable[..., Rule] = "online",
         cost: float | None = None,
         interval: float | str | None = None,
         window: int | Literal["auto"] = "auto",
@@ -101,6 +103,7 @@ class Sender:
         http_token_file: StrPath | None = None,
     ) -> None:
         pacing = Pacing.of(
+            load_rule,
             policy=policy,
             cost=cost,
             interval=interval,

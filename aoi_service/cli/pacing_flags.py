@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
+from aoi_service.connectors.sources.function import load_rule
 from aoi_service.pacing.settings import Pacing
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -40,4 +41,5 @@ def with_pacing_flags(command: Command) -> Command:
 
 def given_pacing(flags: Mapping[str, Any]) -> Pacing:
     """Raises InputError if a flag is unusable."""
-    return Pacing.of(**{name: value for name, value in flags.items() if value is not None})
+    given = {name: value for name, value in flags.items() if value is not None}
+    return Pacing.of(load_rule, **given)

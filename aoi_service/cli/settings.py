@@ -15,6 +15,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
 from aoi_service.connectors.sources.fields import parse_fields
+from aoi_service.connectors.sources.function import load_rule
 from aoi_service.connectors.sources.spec import from_folder
 from aoi_service.errors import InputError
 from aoi_service.net.address import Url, parse_url
@@ -199,7 +200,8 @@ class SendSettings(DaemonSettings):
     @classmethod
     def _build(cls, values: dict[str, object]) -> Self:
         pacing = {name: values.pop(name) for name in Pacing.model_fields if name in values}
-        return cls.model_validate({**values, "pacing": Pacing.model_validate(pacing)})
+        values["pacing"] = Pacing.model_validate(pacing, context=load_rule)
+        return cls.model_validate(values)
 
 
 class ReceiveSettings(DaemonSettings):

@@ -157,8 +157,10 @@ class Board:
                 parts.append(_counted(listing["subscribers"], "subscriber"))
         else:
             window = "none" if listing["window"] is None else f"{listing['window']:.3g}"
-            parts += [f"rtt {_time(listing['rtt'])}", f"threshold {_time(listing['threshold'])}"]
-            parts.append(f"window {window}")
+            parts += [f"rtt {_time(listing['rtt'])}", f"window {window}"]
+            if "rule_threshold" in listing:  # Before 0.3.0 a sender does not tell.
+                parts.append(f"γ {_time(listing['rule_threshold'])}")
+            parts.append(f"threshold {_time(listing['threshold'])}")
         return printable(f"{listing['role']} {self._url}: {', '.join(parts)}")
 
     def _link(self, link: dict[str, Any]) -> Text:

@@ -48,10 +48,12 @@ class SenderDriver:
         self.urls = [target.url for target in targets]
         self.url = self.urls[0]
         self._prefix = prefix
+        self._log = ThrottledLog("aoi_service.sender")
+        new_pacer = partial(make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed)
         self.core = SenderCore(
             clock.now(),
             pacing,
-            *(make_pacer(pacing, cruise=cruise) for _ in targets),
+            *(new_pacer(original=n == 0) for n in range(len(targets))),
             options=[target.options for target in targets],
             key=key,
             synced=synced,
@@ -61,7 +63,6 @@ class SenderDriver:
         self.watchers: list[Callable[[Acknowledged], None]] = []
         """Called with each ACK."""
         self.owner = Owner("sender")
-        self._log = ThrottledLog("aoi_service.sender")
         self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), self._log)
         self._thread: int | None = None
         """The event loop's thread, while running."""
@@ -235,6 +236,9 @@ class SenderDriver:
                 refusal = self.links[0].news.explain(slot.name, slot.refusal)
         if refusal:
             raise RefusedError(refusal)
+
+    def _rule_failed(self, fault: str) -> None:
+        self._log.warning("rule", f"{fault}; the default rule answers whenever it fails")
 
     def _sampled(self, stream: str, value: object, born: float) -> None:
         self.core.sampled(clock.now(), stream, self._encode(value), born)

@@ -25,6 +25,12 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
     "threshold": (Gauge, "aoi_threshold_seconds", "The least spacing between packets in force."),
+    "rule_threshold": (Gauge, "aoi_rule_threshold_seconds", "The waiting rule's threshold alone."),
+    "rule_steps": (
+        Counter,
+        "aoi_rule_steps",
+        "Round trips that the waiting rule has learned from.",
+    ),
     "window": (Gauge, "aoi_window", "How many packets may be unacknowledged."),
     "rtt": (Gauge, "aoi_rtt_seconds", "The smoothed round trip."),
     "connections": (Gauge, "aoi_connections", "Connections from senders, or to a receiver."),

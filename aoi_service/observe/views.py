@@ -157,6 +157,9 @@ class SenderView:
         pacer = link.pacer
         return {
             "threshold": pacer.threshold,
+            "rule_threshold": pacer.rule_threshold,
+            # Of all links, since the quickest changes and a counter must not fall.
+            "rule_steps": sum(each.pacer.rule_steps for each in self._core.links),
             "window": pacer.window,
             "rtt": link.rtt,
             "link_rate": pacer.rate,

@@ -56,6 +56,14 @@ class Pacer(Protocol):
         """The least spacing between packets now in force."""
 
     @property
+    def rule_threshold(self) -> float:
+        """The waiting rule's γ alone, or 0 if there is no rule."""
+
+    @property
+    def rule_steps(self) -> int:
+        """The round trips that the waiting rule has learned from, over all connections."""
+
+    @property
     def window(self) -> float:
         """How many packets may be unacknowledged; infinite for an open loop."""
 

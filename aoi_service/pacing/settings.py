@@ -1,6 +1,7 @@
 """The pacing settings that `aoi send`, `aoi simulate` and `Sender` share, and their pacer."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self, get_args
 
@@ -11,6 +12,7 @@ from pydantic import (
     Field,
     PlainValidator,
     ValidationError,
+    ValidationInfo,
     model_validator,
 )
 
@@ -21,10 +23,11 @@ from aoi_service.pacing.controllers.periodic import PeriodicPacer
 from aoi_service.pacing.controllers.window import WindowPacer
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.patterns import Patterns, last_match, parse_patterns
-from aoi_service.pacing.rules.filtered import Rule
+from aoi_service.pacing.rules.filtered import FilteredRule
 from aoi_service.pacing.rules.laws import parse_number
 from aoi_service.pacing.rules.online import OnlineRule
 from aoi_service.pacing.rules.paper import PaperRule
+from aoi_service.pacing.rules.user import OnFault, UserPolicy, fail
 from aoi_service.units import parse_switch, parse_time
 
 Policy = Literal["online", "paper", "threshold", "zero-wait", "periodic"]
@@ -39,9 +42,17 @@ def _is_none(value: object) -> bool:
     return value is None or str(value).strip().lower() == "none"
 
 
-def _policy(value: object) -> object:
+def _policy(value: object, info: ValidationInfo) -> object:
+    """The context is the function that imports MODULE:CLASS, which is I/O and so not done here."""
+    if not isinstance(value, str):
+        if callable(value) or hasattr(value, "wait"):
+            return UserPolicy.of(value)
+        raise InputError(f"{value!r} is neither a policy's name nor a rule with a method `wait`")
+    if value.startswith("python:") and info.context:
+        return UserPolicy(value, info.context(value.removeprefix("python:")))
     if value not in get_args(Policy):
-        raise InputError(f"{value!r} is not one of {', '.join(get_args(Policy))}")
+        names = ", ".join(get_args(Policy))
+        raise InputError(f"{value!r} is not one of {names} or python:MODULE:CLASS")
     return value
 
 
@@ -109,10 +120,11 @@ class Pacing(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    policy: Annotated[Policy, BeforeValidator(_policy)] = Field(
+    policy: Annotated[Policy | UserPolicy, PlainValidator(_policy)] = Field(
         default="online",
         title="NAME",
-        description="online (default), paper, threshold, zero-wait or periodic.",
+        description="online (default), paper, threshold, zero-wait, periodic, or your own rule "
+        "as python:MODULE:CLASS.",
     )
     cost: Annotated[float | None, BeforeValidator(_square_time)] = Field(
         default=None, title="C", description="Price of an update, in s². Default 0."
@@ -168,10 +180,13 @@ class Pacing(BaseModel):
     )
 
     @classmethod
-    def of(cls, **settings: object) -> Self:
-        """Builds the settings, or raises InputError. For `max_rate`, None means no limit."""
+    def of(cls, load: Callable[[str], object] | None = None, /, **settings: object) -> Self:
+        """Builds the settings, or raises InputError. For `max_rate`, None means no limit.
+
+        `load` imports the MODULE:CLASS of a `python:` policy.
+        """
         try:
-            return cls.model_validate(settings)
+            return cls.model_validate(settings, context=load)
         except ValidationError as errors:
             error = errors.errors()[0]
         cause = error.get("ctx", {}).get("error", "no such pacing setting")
@@ -215,6 +230,10 @@ class Pacing(BaseModel):
         """The time that each update must wait for, whichever stream's it is. Often it is 0."""
         counted = self.budget.price(0) if self.budget and not self.budget.in_bytes else 0.0
         return max(_chosen_spacing(self), _least_spacing(self), counted)
+
+    def cap_of(self, stream: str) -> float:
+        """The least time between one stream's updates that --max-rate and --limit allow."""
+        return max(self.period_of(stream), _least_spacing(self))
 
     def weight_of(self, stream: str) -> float:
         return last_match(self.weight, stream, 1.0)
@@ -274,23 +293,33 @@ class _GuessingRule:
         return self._rule.wait(delay)
 
 
-def make_pacer(pacing: Pacing, seed: int | None = None, *, cruise: bool = True) -> Pacer:
-    """A new pacer for one connection. `seed` fixes the paper's random first threshold.
+def make_pacer(
+    pacing: Pacing,
+    seed: int | None = None,
+    *,
+    cruise: bool = True,
+    original: bool = False,
+    on_fault: OnFault = fail,
+) -> Pacer:
+    """A new pacer for one link. `seed` fixes the paper's random first threshold.
 
-    Without `cruise`, a calm link still answers every update.
+    Without `cruise`, a calm link still answers every update. `original` and `on_fault` are for a
+    user's rule, as in `UserPolicy.start`, which may raise InputError.
     """
-    least = _least_spacing(pacing)
-    if pacing.policy == "periodic":
+    policy, cost = pacing.policy, pacing.update_cost
+    limits = Limits(_least_spacing(pacing), pacing.budget)
+    if policy == "periodic":
         period = _chosen_spacing(pacing) or (pacing.max_rate == "auto") / STREAM_RATE
-        return PeriodicPacer(period, Limits(least, pacing.budget))
-    rule: Rule
-    if pacing.policy == "online":
-        rule = OnlineRule(pacing.update_cost)
-        if pacing.window == "auto":
-            return AutoPacer(rule, pacing.update_cost, Limits(least, pacing.budget), cruise)
-    elif pacing.policy == "paper":
-        rule = _GuessingRule(pacing, seed)
+        return PeriodicPacer(period, limits)
+    if isinstance(policy, UserPolicy):
+        rule = FilteredRule(policy.start(cost, on_fault, original=original), filters=False)
+    elif policy == "online":
+        rule = FilteredRule(OnlineRule(cost))
+    elif policy == "paper":
+        rule = FilteredRule(_GuessingRule(pacing, seed), filters=False)
     else:
-        rule = _FixedRule(_chosen_spacing(pacing))
+        rule = FilteredRule(_FixedRule(_chosen_spacing(pacing)))
+    if pacing.window == "auto" and (policy == "online" or isinstance(policy, UserPolicy)):
+        return AutoPacer(rule, cost, limits, cruise)
     window = 1 if pacing.window == "auto" else pacing.window
-    return WindowPacer(rule, window, Limits(least, pacing.budget), pacing.policy != "paper")
+    return WindowPacer(rule, window, limits, policy != "paper")

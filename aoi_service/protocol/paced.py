@@ -119,12 +119,9 @@ class PacedLink:
         """When a heartbeat or a probe is next due, or a packet counts as lost."""
         recovery, beat = sending.recovery, self.terms.heartbeat
         idle = sending.last_sent + (beat if beat > self.usual_rtt else self.usual_rtt)
-        return min(
-            idle if idle > sending.update_due else sending.update_due,
-            sending.ask_due,
-            recovery.probe_due,
-            recovery.flights.loss_due,
-        )
+        if idle <= sending.update_due:
+            idle = max(idle, sending.heartbeat_from)
+        return min(idle, sending.ask_due, recovery.probe_due, recovery.flights.loss_due)
 
     def next_packet(self, now: float, sending: Transmitter) -> bytes | SampleDue | Refused | None:
         """The next packet to send or thing to do. Let `sending` expire what is lost first."""

@@ -94,6 +94,12 @@ class Transmitter:
         self.update_due = max(self._pacer.next_send(), self.bulky_until)
         self.fragment_due = self._pacer.next_fragment() if self.encoder.carrying else math.inf
 
+    @property
+    def heartbeat_from(self) -> float:
+        """A shut window holds a heartbeat back. A rule's wait does not, or the receiver would take
+        a long one for a dead link."""
+        return min(self.update_due, max(self._pacer.next_fragment(), self.bulky_until))
+
     def expire(self, now: float) -> None:
         recovery = self.recovery
         if now >= recovery.probe_due or now >= recovery.flights.loss_due:

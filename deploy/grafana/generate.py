@@ -299,8 +299,21 @@ def stream():
                 "sent by {{instance}}": at_sender(of("aoi_updates_total")),
             },
         ),
-        graph("Threshold", "s", SENDER_ONLY, {"{{instance}}": at_sender("aoi_threshold_seconds")}),
-        graph("Window", "short", SENDER_ONLY, {"{{instance}}": at_sender("aoi_window")}),
+        graph(
+            "Threshold",
+            "s",
+            f"The least spacing in force, and the waiting rule's γ alone. {SENDER_ONLY}",
+            {
+                "spacing at {{instance}}": at_sender("aoi_threshold_seconds"),
+                "γ at {{instance}}": at_sender("aoi_rule_threshold_seconds"),
+            },
+        ),
+        graph(
+            "Window",
+            "short",
+            f"In packets. {SENDER_ONLY}",
+            {"{{instance}}": at_sender("aoi_window")},
+        ),
         graph("Round trip", "s", SENDER_ONLY, {"{{instance}}": at_sender("aoi_rtt_seconds")}),
         graph("Lost packets", "pps", SENDER_ONLY, {"{{instance}}": at_sender(lost)}),
         graph(

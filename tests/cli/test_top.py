@@ -62,6 +62,13 @@ def test_a_row_has_the_rate_and_the_rising_age_and_survives_a_restart():
     assert lines(board, 100)[-1].split()[3] == "-"
 
 
+def test_a_senders_gamma_and_window_fit_a_narrow_terminal():
+    board = Board("http://127.0.0.1:9401")
+    sender = {"role": "sender", "rtt": 0.0712, "threshold": 0.01, "window": 8}
+    board.add(0, listing(1, 1) | sender | {"rule_threshold": 0.0345})
+    assert "window 8, γ 34.5ms" in lines(board, 80)[0]
+
+
 def busy_sender(second, link_rate):
     streams = [
         listing(0.1, second, name)["streams"][0] | {"bytes": size * second}

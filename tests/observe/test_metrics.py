@@ -8,6 +8,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from aoi_service.net.clock import now
+from aoi_service.net.link_url import parse_links
 from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.http import serve_http
 from aoi_service.observe.metrics import Metrics
@@ -55,6 +56,20 @@ async def test_both_ends_count_the_same_deliveries():
         assert learnt["aoi_rtt_seconds",] == sender.core.links[0].rtt
         assert learnt["aoi_window",] >= 1
         assert learnt["aoi_threshold_seconds",] == sender.core.pacer.threshold
+        assert learnt["aoi_rule_threshold_seconds",] == sender.core.pacer.rule_threshold
+        assert learnt["aoi_rule_steps_total",] == sender.core.pacer.rule_steps
+
+
+async def test_the_rules_steps_are_of_all_links_and_outlast_a_reconnection():
+    async with new_receiver() as receiver:
+        links = parse_links([f"{receiver.urls[0]}?name={name}" for name in "ab"])
+        async with SenderDriver(links, Pacing.of(window=1)) as sender:
+            sender.sample("clock", now)
+            pacers = [link.pacer for link in sender.core.links]
+            await eventually(lambda: all(pacer.rule_steps > 2 for pacer in pacers))
+            steps = sum(pacer.rule_steps for pacer in pacers)
+            pacers[0].connected(now(), 0.01)
+            assert samples(scrape(sender))["aoi_rule_steps_total",] == steps
 
 
 async def test_age_keeps_rising_after_the_sender_has_gone():

@@ -26,7 +26,7 @@ from aoi_service.pacing.controllers.in_flight import InFlight
 from aoi_service.pacing.controllers.steering import Steering
 from aoi_service.pacing.estimators.acks import AckFrequency
 from aoi_service.pacing.pacer import Ack, Sent
-from aoi_service.pacing.rules.filtered import FilteredRule, Rule
+from aoi_service.pacing.rules.filtered import FilteredRule
 
 
 class AutoPacer:
@@ -34,8 +34,10 @@ class AutoPacer:
 
     filters = True
 
-    def __init__(self, rule: Rule, cost: float, limits: Limits, cruise: bool = True) -> None:
-        self._rule, self._limits, self._cruise = FilteredRule(rule), limits, cruise
+    def __init__(
+        self, rule: FilteredRule, cost: float, limits: Limits, cruise: bool = True
+    ) -> None:
+        self._rule, self._limits, self._cruise = rule, limits, cruise
         self._cost = cost
         self._ride = FIRST_RIDE
         """Seconds for which the pace is kept once an ACK is overdue."""
@@ -80,6 +82,14 @@ class AutoPacer:
     @property
     def threshold(self) -> float:
         return max(self._threshold, self._limits.spacing)
+
+    @property
+    def rule_threshold(self) -> float:
+        return self._rule.threshold
+
+    @property
+    def rule_steps(self) -> int:
+        return self._rule.steps
 
     @property
     def window(self) -> int:

@@ -15,6 +15,7 @@ class PeriodicPacer:
     window = math.inf
     filters = True
     rate, pair_due = None, False
+    rule_threshold, rule_steps = 0.0, 0
 
     def __init__(self, period: float, limits: Limits) -> None:
         self._period = period

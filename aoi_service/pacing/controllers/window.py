@@ -5,7 +5,7 @@ import math
 from aoi_service.pacing.budget import Limits
 from aoi_service.pacing.controllers.in_flight import InFlight
 from aoi_service.pacing.pacer import Ack, Sent
-from aoi_service.pacing.rules.filtered import FilteredRule, Rule
+from aoi_service.pacing.rules.filtered import FilteredRule
 
 
 class WindowPacer:
@@ -13,17 +13,27 @@ class WindowPacer:
 
     rate, pair_due = None, False
 
-    def __init__(self, rule: Rule, window: int, limits: Limits, filters: bool = True) -> None:
+    def __init__(
+        self, rule: FilteredRule, window: int, limits: Limits, filters: bool = True
+    ) -> None:
         self.filters = filters
         self.window = window
-        self._rule = FilteredRule(rule, filters)
-        self._gamma = rule.threshold
+        self._rule = rule
+        self._spacing = rule.threshold
         self._limits = limits
         self._flight = InFlight()
 
     @property
     def threshold(self) -> float:
-        return max(self._gamma, self._limits.spacing)
+        return max(self._spacing, self._limits.spacing)
+
+    @property
+    def rule_threshold(self) -> float:
+        return self._rule.threshold
+
+    @property
+    def rule_steps(self) -> int:
+        return self._rule.steps
 
     @property
     def timeout(self) -> float:
@@ -56,7 +66,8 @@ class WindowPacer:
     def acked(self, now: float, ack: Ack) -> None:
         rtt = max(now - ack.sent, 0.0)
         self._flight.settle(now, ack)
-        self._gamma = self._rule.learn(rtt, self._flight.rtt.mean, self.window)
+        elapsed = now - self._limits.last_update
+        self._spacing = self._rule.learn(rtt, self._flight.rtt.mean, self.window, elapsed)
 
     def spent(self, now: float, size: int) -> None:
         self._limits.spent(size)

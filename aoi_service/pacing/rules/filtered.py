@@ -1,12 +1,13 @@
-"""Keeps from a waiting rule the round trips that waiting would not have avoided."""
+"""What a controller calls: any waiting rule, less the round trips that it should not learn from."""
 
+import math
 from typing import Protocol
 
 from aoi_service.pacing.constants import FEW, OUTLIER, PROBE_SPACING, SHORT_LINK
 
 
 class Rule(Protocol):
-    """A waiting rule: a threshold γ, which may learn from each delay."""
+    """A waiting rule: how long to wait after each delay, and the threshold γ that sums it up."""
 
     @property
     def threshold(self) -> float: ...
@@ -15,9 +16,14 @@ class Rule(Protocol):
 
 
 class FilteredRule:
-    """Unless it `filters`, the rule learns from every round trip, as in the paper."""
+    """If it `filters`, it keeps from the rule the round trips that waiting would not have avoided.
+
+    γ then answers for those, so only a threshold rule may be filtered.
+    """
 
     def __init__(self, rule: Rule, filters: bool = True) -> None:
+        self.steps = 0
+        """The round trips that the rule has learned from."""
         self._rule, self._filters = rule, filters
         self._spell = 0
 
@@ -25,13 +31,23 @@ class FilteredRule:
     def threshold(self) -> float:
         return self._rule.threshold
 
-    def learn(self, rtt: float, mean: float, window: float = 1) -> float:
-        """Returns γ from before this round trip, which the wait after it uses, as in the paper."""
-        gamma = self._rule.threshold
+    def learn(self, rtt: float, mean: float, window: float = 1, elapsed: float = math.inf) -> float:
+        """Returns the least spacing from the last update to the next.
+
+        For a threshold rule that is γ from before this round trip, as in the paper. `elapsed`
+        is the time since the last update. After a stall that was a probe, and any other rule's
+        wait must not have the stall added to it.
+        """
+        spacing = gamma = self._rule.threshold
+        slow = rtt > OUTLIER * mean
         outage = mean < SHORT_LINK and rtt > PROBE_SPACING
         if not self._filters or (self._spell <= 0 and not outage):
-            self._rule.wait(rtt / window)
+            delay = rtt / window
+            wait = self._rule.wait(delay)
+            self.steps += 1
+            if wait != max(gamma - delay, 0.0):
+                spacing = (min(delay, elapsed) if slow else delay) + wait if wait else 0.0
         # The few after a slow one probably belong to the same bad spell. Leaving them out leaves a
         # fair sample if round trips are independent.
-        self._spell = FEW if rtt > OUTLIER * mean else self._spell - 1
-        return gamma
+        self._spell = FEW if slow else self._spell - 1
+        return spacing

@@ -280,3 +280,13 @@ async def test_the_sawtooth_has_the_daemons_own_mean(page):
         mean, highest = await page.evaluate(script, samples)
     assert mean == pytest.approx(reading.average_age, rel=0.05)
     assert highest == pytest.approx(1.57, rel=0.05)
+
+
+async def test_only_a_sender_shows_gamma_and_the_window(page):
+    async with showing(page, {"pose": 1}):
+        await names(page).to_have_text(["pose"])
+        await expect(page.locator("#pacing")).to_be_hidden()
+    sender = SenderDriver(parse_url("udp://127.0.0.1:9"), Pacing.of(interval=0.25, window=3))
+    async with serve_http(sender, "127.0.0.1:0", None) as url:
+        await page.goto(str(url))
+        await expect(page.locator("#pacing")).to_have_text("Pacing γ 250 ms window of 3 packets")

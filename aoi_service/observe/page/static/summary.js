@@ -1,4 +1,4 @@
-// The daemon as a whole: the tiles, its subscribers, and the streams that take the most bytes.
+// The daemon as a whole: the tiles, its pacing, its subscribers, and its busiest streams.
 
 import { byId, fill, setName, setText } from "./dom.js";
 import * as format from "./format.js";
@@ -20,6 +20,7 @@ export function drawSummary(streams, choose) {
   setText(byId("updates"), format.rate(updates));
   setText(byId("traffic"), sends ? sent : received);
   setText(byId("back"), sends ? `out, ${received} in` : `in, ${sent} out`);
+  drawPacing(daemon);
   drawSubscribers(streams);
 
   const bytes = total((stream) => stream.byteRate);
@@ -38,6 +39,14 @@ export function drawSummary(streams, choose) {
     bar.style.setProperty("--share", `${(100 * stream.byteRate) / bytes}%`);
     button.onclick = () => choose(stream);
   });
+}
+
+function drawPacing({ role, rule_threshold: gamma, window }) {
+  byId("pacing").hidden = role !== "sender";
+  if (byId("pacing").hidden) return;
+  setText(byId("gamma"), `γ ${format.time(gamma)}`);
+  const packets = window !== null && format.plural(Math.ceil(window), "packet");
+  setText(byId("window"), packets ? `window of ${packets}` : "no window");
 }
 
 function drawSubscribers(streams) {
