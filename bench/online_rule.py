@@ -4,9 +4,7 @@ If AOI_DATA names a folder with lists of round trips in ms under rtt/, those are
 """
 
 import math
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from aoi_service.lab.solve.advice import Samples
 from aoi_service.pacing.rules.laws import Exponential, Lognormal
 from aoi_service.pacing.rules.offline import evaluate, solve
 from aoi_service.pacing.rules.online import OnlineRule
+from bench.harness.data import folders, holder
 
 RUNS = 40
 
@@ -88,11 +87,11 @@ def speed():
 
 
 def replays():
-    if "AOI_DATA" not in os.environ:
-        print("No recorded round trips were replayed: AOI_DATA is not set.")
+    if not (folder := holder("rtt", folders())):
+        print("No recorded round trips were replayed: AOI_DATA names no folder with rtt/ in it.")
         return
     print(f"{'age below zero-wait':24}{'predicted':>10}{'replayed':>10}{'OnlineRule':>11}")
-    for path in sorted(Path(os.environ["AOI_DATA"], "rtt").glob("*.txt")):
+    for path in sorted((folder / "rtt").glob("*.txt")):
         delays = np.loadtxt(path) / 1000
         law = Samples(delays)
         best, plain = solve(law), cost(delays, 0.0)

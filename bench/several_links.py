@@ -6,20 +6,16 @@ The parts are carriers, outages, pairs and equal. docs/several-links.md describe
 import argparse
 import dataclasses
 import math
-import os
 import random
 from collections.abc import Sequence
-from pathlib import Path
 from statistics import fmean, quantiles
 
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.lab.link.file import load_link
-from aoi_service.lab.link.model import Bytes, Link, Phase, Way
-from aoi_service.lab.simulator.added_age import LEAD
 from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.lab.simulator.workloads import run_workload
-from aoi_service.pacing.rules.laws import Constant
 from aoi_service.pacing.settings import Pacing
+from bench.harness.data import Folders, add_option, folders, holder
 from bench.state.cases import CASES
 from bench.state.cases import Link as Shape
 
@@ -30,26 +26,14 @@ _LOOK = 0.0037
 _TOLERANCE = 1.05
 
 
-def model(shape: Shape) -> Link:
-    """The simulator's form of a test bed's link."""
-    buffer = Bytes(max(shape.rate * shape.buffer, 1500))
-    way = Way(rate=shape.rate, buffer=buffer, loss=shape.loss, delay=Constant(shape.delay))
-    if shape.outage is None:
-        return Link((Phase(way, way),))
-    start, length, period = shape.outage
-    start, dead = (start + LEAD) % period, dataclasses.replace(way, loss=1.0)
-    spans = (way, start), (dead, length), (way, period - start - length)
-    return Link(tuple(Phase(each, each, span) for each, span in spans if span > 0))
-
-
 def added_age(messages: Sequence[Message], shapes: Sequence[Shape], seed: int = 0) -> float:
-    figures = run_workload(messages, [model(shape) for shape in shapes], Pacing(), seed)
+    figures = run_workload(messages, [shape.model() for shape in shapes], Pacing(), seed)
     assert figures.added_age is not None
     return figures.added_age
 
 
-def carriers(data: Path) -> None:
-    a, b = (load_link(data / "carriers" / f"{name}.toml") for name in "ab")
+def carriers(data: Folders) -> None:
+    a, b = (load_link(holder("carriers", data) / "carriers" / f"{name}.toml") for name in "ab")
     for name, links in {"a": [a], "b": [b], "both": [a, b]}.items():
         simulation = Simulation.over(links, 0)
         flow, ages = simulation.add(Pacing()), []
@@ -59,7 +43,7 @@ def carriers(data: Path) -> None:
         print(f"carrier {name}: mean {fmean(ages):.1f} ms, p99 {quantiles(ages, n=100)[-1]:.0f} ms")
 
 
-def outages(data: Path) -> None:
+def outages(data: Folders) -> None:
     case = CASES["rov-two-links"]
     messages = _messages(case.name, data)
     for name, shapes in {
@@ -70,7 +54,7 @@ def outages(data: Path) -> None:
         print(f"outages, {name}: {added_age(messages, shapes) * 1000:.1f} ms")
 
 
-def pairs(data: Path, seeds: range = range(30)) -> None:
+def pairs(data: Folders, seeds: range = range(30)) -> None:
     workloads = {name: _messages(name, data) for name in ("rov-lte", "site-lte", "rover-wifi")}
     ratios = []
     for seed in seeds:
@@ -99,7 +83,7 @@ def _any_shape(rng: random.Random, least_kbit: float) -> Shape:
     return Shape(rate, delay, rng.choice([0, 0.005, 0.02, 0.1]), between(0.2, 2))
 
 
-def equal(data: Path) -> None:
+def equal(data: Folders) -> None:
     for name in ("rov-radio", "site-narrow", "rover-weak", "boat-satellite"):
         messages, shape = _messages(name, data), CASES[name].link
         double = dataclasses.replace(shape, kbit=2 * shape.kbit)
@@ -107,25 +91,25 @@ def equal(data: Path) -> None:
         print(f"{name}: one {one:.0f} ms, two {two:.0f} ms, one of twice the rate {wide:.0f} ms")
 
 
-def _messages(case: str, data: Path) -> list[Message]:
-    if (messages := CASES[case].messages(data)) is None:
-        raise SystemExit(f"{CASES[case].workload} is not in {data}: give its folder as --data")
-    return messages
+def _messages(case: str, data: Folders) -> list[Message]:
+    if reason := CASES[case].lacks(data):
+        raise SystemExit(reason)
+    return CASES[case].messages(data)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (carriers, outages, pairs, equal)}
     parser = argparse.ArgumentParser(prog="python -m bench.several_links", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    folder = os.environ.get("AOI_DATA", ".")
-    parser.add_argument("--data", type=Path, default=folder, help="has the public recordings")
+    add_option(parser)
     args = parser.parse_args()
+    data = folders(args.data)
     if unknown := set(args.parts) - parts.keys():
         parser.error(f"{min(unknown)!r} is not one of {', '.join(parts)}")
-    if "carriers" in (args.parts or parts) and not (args.data / "carriers").is_dir():
-        parser.error(f"there is no folder carriers in {args.data}")
+    if "carriers" in (args.parts or parts) and not holder("carriers", data):
+        parser.error("there is no folder carriers in --data")
     for name in args.parts or parts:
-        parts[name](args.data)
+        parts[name](data)
 
 
 if __name__ == "__main__":

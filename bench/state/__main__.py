@@ -15,13 +15,17 @@ from aoi_service.errors import AoiError
 from aoi_service.lab import plots
 from aoi_service.lab.simulator.added_age import choose_window
 from aoi_service.units import format_time
+from bench.harness import data
 from bench.netem.testbed import BenchError
-from bench.state import needs, report
+from bench.state import chart, needs, report, results
 from bench.state.cases import CASES
 from bench.state.pool import perform_all
 from bench.state.run import CONTENDERS, Run
 
 _QUICK = ["aoi", "mosquitto", "zenoh"]
+_REPEATED = ("aoi", "aoi-tcp")
+_RUNS = "runs of aoi on each row, of which the median is shown; the others run once"
+_LOAD = "run nothing, and show this saved --json; may be repeated, and later figures win"
 
 
 def _within(low: float, high: float, kind: type = float) -> Callable[[str], float]:
@@ -39,7 +43,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--quick", action="store_true", help=f"only {', '.join(_QUICK)}, and six runs at a time")
     add("--json", action="store_true", help="print JSON in place of tables")
     add("--plot", type=Path, metavar="FILE", help="also draw the chart")
-    add("--data", type=Path, metavar="FOLDER", help="has the public recordings; default $AOI_DATA")
+    add("--load", action="append", type=Path, metavar="FILE", help=_LOAD)
+    data.add_option(parser)
+    add("--runs", type=_within(1, 99, int), default=1, metavar="N", help=_RUNS)
     add("--case", action="append", choices=CASES, help="only this row; may be repeated")
     add("--only", action="append", choices=CONTENDERS, help="only this contender; may be repeated")
     add("--upload", choices=["cubic", "bbr"], help="share the link with one bulk TCP flow")
@@ -49,9 +55,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--duration", type=_within(2, 60), metavar="SECONDS", help="of each run; default 40")
     add("--jobs", type=_within(1, 32, int), metavar="N", help="runs at a time; default 4")
     args = parser.parse_args(arguments)
-    if args.data and not args.data.is_dir():
-        parser.error(f"--data: there is no folder {args.data}")
-    args.data = args.data or (Path(folder) if (folder := os.environ.get("AOI_DATA")) else None)
+    args.data = data.folders(args.data)
     args.contenders = list(dict.fromkeys(args.only or (_QUICK if args.quick else CONTENDERS)))
     return args
 
@@ -77,14 +81,16 @@ def plan(args: argparse.Namespace, folder: Path) -> list[Run]:
         case = CASES[name]
         link, *more = (dataclasses.replace(each, **changes) for each in case.links)
         case = dataclasses.replace(case, link=link, more=tuple(more))
-        if (messages := case.messages(args.data)) is None:
-            say(f"{name} is left out: it needs the public recording {case.workload} in --data")
+        if reason := case.lacks(args.data):
+            say(reason)
             continue
+        messages = case.messages(args.data)
         window = choose_window(messages, args.duration)
         runs += [
-            Run(case, contender, messages, window, code[contender], args.upload)
+            Run(case, contender, messages, window, code[contender], args.upload, args.data, seed)
             for contender in code
             if code[contender] and (contender != "zenoh-tuned" or case.is_narrow)
+            for seed in range(args.runs if contender in _REPEATED else 1)
         ]
     if not runs:
         raise BenchError(
@@ -99,6 +105,8 @@ def _row(run: Run) -> dict:
     own = run.case == CASES[run.case.name] and not run.upload
     return {
         "case": run.case.name,
+        "about": " and ".join(map(str, run.case.links)),
+        "moves": run.case.link.moves,
         "link": dataclasses.asdict(run.case.link),
         "more_links": [dataclasses.asdict(link) for link in run.case.more],
         "upload": run.upload,
@@ -113,30 +121,35 @@ def _row(run: Run) -> dict:
 def measure(runs: list[Run], jobs: int) -> list[dict]:
     rows = {run.case.name: _row(run) for run in runs}
     for run in runs:
-        rows[run.case.name]["contenders"][run.contender] = None
+        rows[run.case.name]["contenders"][run.contender] = []
     say(f"Runs to make: {len(runs)}, up to {jobs} at a time.")
-    with contextlib.closing(perform_all(runs, jobs)) as results:
-        for done, (run, figures) in enumerate(results, 1):
-            rows[run.case.name]["contenders"][run.contender] = figures
+    with contextlib.closing(perform_all(runs, jobs)) as finished:
+        for done, (run, figures) in enumerate(finished, 1):
+            rows[run.case.name]["contenders"][run.contender].append(figures)
             outcome = figures.get("error") or format_time(figures["added_age"])
             say(f"{done}/{len(runs)} {run.case.name}, {run.contender}: {outcome}")
+    for row in rows.values():
+        row["contenders"] = {name: results.combine(own) for name, own in row["contenders"].items()}
     return list(rows.values())
 
 
 def main(arguments: list[str] | None = None) -> int:
     """The exit status is 1 if a run failed. A missed target is a result, not a failure."""
     args = parse(arguments)
-    needs.require(args.contenders, args.upload)
     if args.plot:
         plots.check(args.plot)
-    with tempfile.TemporaryDirectory(prefix="aoi-") as folder:
-        rows = measure(plan(args, Path(folder)), args.jobs or (6 if args.quick else 4))
+    if args.load:
+        rows = results.load(args.load, args.case, args.only)
+    else:
+        needs.require(args.contenders, args.upload)
+        with tempfile.TemporaryDirectory(prefix="aoi-") as folder:
+            rows = measure(plan(args, Path(folder)), args.jobs or (6 if args.quick else 4))
     if args.json:
         print(json.dumps(rows, indent=2))
     else:
         report.print_tables(rows)
     if args.plot:
-        report.draw(rows, args.plot)
+        chart.draw(rows, args.plot)
     return int(any("error" in each for row in rows for each in row["contenders"].values()))
 
 

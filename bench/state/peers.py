@@ -3,8 +3,9 @@
 It also runs against the released commit, so it imports nothing of ours but the public API.
 
 Either end prints a line when it is ready. A sender then reads the monotonic time of the
-workload's second 0, connects, plays, and prints how late it published on average. A receiver
-saves what it saw when it reads a line. Namespaces share the monotonic clock.
+workload's second 0, connects, plays, and prints how late it published on average and its readings
+of a counter. A receiver saves what it saw when it reads a line. Namespaces share the monotonic
+clock.
 """
 
 import asyncio
@@ -23,6 +24,8 @@ _TICK = 0.001
 """Seconds. An event loop cannot sleep for less, so no contender's player does."""
 _PATIENCE = 20
 """Seconds for Zenoh to find its subscriber."""
+_READ_EVERY = 0.25
+"""Seconds between readings of the counter."""
 
 
 def _load(plan: dict) -> list[tuple[float, str, bytes]]:
@@ -36,6 +39,7 @@ def _streams(messages: list[tuple[float, str, bytes]]) -> list[str]:
 class Player:
     def __init__(self, plan: dict) -> None:
         self.messages, self._begin = _load(plan), plan["begin"]
+        self.counter: Callable[[], int] | None = None
 
     def wait_for_start(self) -> None:
         gc.freeze()  # The workload is not the contender's garbage to scan.
@@ -44,14 +48,16 @@ class Player:
 
     def pauses(self, publish: Callable[[str, bytes], object]) -> Iterator[float]:
         """Publishes each message when it is due. The caller sleeps for the seconds yielded."""
-        late, counted = 0.0, 0
+        late, counted, readings = 0.0, 0, []
         for due, stream, payload in self.messages:
             while (wait := self._zero + due - time.monotonic()) > 0:
                 yield max(wait, _TICK)
             if due >= self._begin:
                 late, counted = late - wait, counted + 1
             publish(stream, payload)
-        print(late / max(counted, 1), flush=True)
+            if self.counter and (not readings or due >= readings[-1][0] + _READ_EVERY):
+                readings.append((due, self.counter()))
+        print(json.dumps([late / max(counted, 1), readings]), flush=True)
         while True:
             yield 60
 
@@ -93,6 +99,10 @@ def aoi(plan: dict, end: Player | Witness) -> None:
         end.wait_for_start()
         targets = [f"{url}?via={via}" if via else url for via, url in urls.items()]
         async with Sender(*targets, key_file=plan["key"]) as sender:
+            if plan["has_rule_steps"]:
+                # This is aoi_rule_steps_total. Scraping it would add to the CPU that is measured.
+                own = sender._driver.core.links
+                end.counter = lambda: sum(link.pacer.rule_steps for link in own)
             # The same player as the others', on a thread beside the client's, as paho has it.
             await asyncio.to_thread(end.play, sender.publish)
 

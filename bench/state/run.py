@@ -15,9 +15,10 @@ import psutil
 
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.lab.simulator.added_age import DRAIN, LEAD, Window, measure, played
+from bench.harness.data import Folders
 from bench.netem.testbed import BenchError, Side
 from bench.state import peers
-from bench.state.cases import Case
+from bench.state.cases import Case, least_rise
 from bench.state.downsample import downsample
 from bench.state.testbed import UPLOAD_PORT, Testbed, address
 
@@ -53,6 +54,9 @@ class Run:
     """The folder that holds the `aoi_service` to measure."""
     upload: str | None = None
     """The congestion control of a bulk TCP flow on the same link."""
+    data: Folders = ()
+    seed: int = 0
+    """Of the link's random losses."""
 
     def schedule(self) -> Sequence[Message]:
         messages = played(self.messages, self.window)
@@ -74,11 +78,11 @@ class Run:
 def perform(run: Run, folder: Path) -> dict:
     """Raises BenchError if a process fails, and AoiError if a value arrives changed."""
     with contextlib.ExitStack() as cleanup:
-        bed = Testbed(cleanup, run.case.links)
+        bed = Testbed(cleanup, run.case.links, run.data, run.seed)
         ends = sender, receiver = _start_ends(run, bed, folder)
         running = {"the sender": sender, "the receiver": receiver}
-        zero = time.monotonic() + LEAD - run.window.start
-        bed.shape(zero)
+        bed.shape(began := time.monotonic())
+        zero = began + LEAD - run.window.start
         if run.upload:
             running["iperf3"] = _start_upload(run, bed)
         print(zero, file=sender.stdin, flush=True)
@@ -92,7 +96,7 @@ def perform(run: Run, folder: Path) -> dict:
         print(file=receiver.stdin, flush=True)
         _hear(receiver, "the receiver")
         finished = select.select([sender.stdout], [], [], 0)[0]
-        player_late = float(_hear(sender, "the sender")) if finished else None
+        player_late, steps = json.loads(_hear(sender, "the sender")) if finished else (None, [])
         overruns = bed.overruns()
 
     seen = pickle.loads((folder / "sightings").read_bytes())
@@ -106,6 +110,7 @@ def perform(run: Run, folder: Path) -> dict:
         "bytes_per_second": totals["bytes"] / seconds,
         "filled": ages.filled,
         "wrong": ages.wrong,
+        "least_rule_steps": least_rise(steps),
         "sender_cpu": (cpu[0] - cpu_before[0]) / seconds,
         "receiver_cpu": (cpu[1] - cpu_before[1]) / seconds,
         "upload_share": totals["upload"] / seconds / run.case.link.rate if run.upload else None,
@@ -122,6 +127,7 @@ def _start_ends(run: Run, bed: Testbed, folder: Path) -> tuple[subprocess.Popen,
     links = len(run.case.links) if run.case.more and run.contender != "released" else 0
     plan |= {"links": {f"link{number}": address(1, number) for number in range(links)}}
     plan |= {"begin": run.window.begin, "tuned": run.is_tuned}
+    plan |= {"has_rule_steps": run.contender != "released"}
     (folder / "messages").write_bytes(pickle.dumps(list(map(tuple, run.schedule()))))
     python = ["env", f"PYTHONPATH={run.code}", sys.executable, "-P"]
     if plan["system"] == "aoi":

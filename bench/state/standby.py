@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection
 import psutil
 
 from aoi_service import Receiver, Sender
+from aoi_service.lab.simulator.added_age import LEAD
 from bench.state.cases import Link
 from bench.state.testbed import Testbed, address
 
@@ -64,7 +65,8 @@ def main(scheme: str = "udp") -> None:
         bed = Testbed(cleanup, links)
         receiver = bed.far.fork(lambda pipe: _receive(pipe, scheme))
         receiver.recv()
-        bed.shape(zero := time.monotonic())
+        zero = time.monotonic()
+        bed.shape(zero - LEAD)
         sender = bed.near.fork(lambda pipe: _send(pipe, scheme))
         back, counts = dies + _OUTAGE + _SETTLE, []
         for moment in (_SETTLE, dies, back, back + _IDLE):

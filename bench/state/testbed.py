@@ -1,7 +1,8 @@
 """Two network namespaces, joined by links that carry IP packets by the byte.
 
 Each link is a pair of TUN devices, and one process carries packets between them. So the kernel's
-own UDP and TCP cross it, with no need for netem. It shares no code with the product's link model.
+own UDP and TCP cross it, with no need for netem. The product's link model decides each packet's
+fate, as in the simulator.
 """
 
 import contextlib
@@ -13,7 +14,6 @@ import itertools
 import json
 import math
 import os
-import random
 import select
 import struct
 import time
@@ -21,6 +21,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection
 
+from aoi_service.lab.link.model import Direction
+from bench.harness.data import Folders
 from bench.netem.testbed import BenchError, Side
 from bench.state.cases import Link
 
@@ -45,28 +47,23 @@ def is_upload(packet: bytes) -> bool:
 
 
 class Queue:
-    """One direction of a link: a drop-tail buffer, then the rate, loss, delay and slots."""
+    """One direction of a link, whose time 0 is the monotonic time `began`, and its slots."""
 
-    def __init__(self, link: Link, seed: int, zero: float = 0.0) -> None:
-        self._zero = zero
-        """When the workload's second 0 is."""
-        self._link, self._rng, self._free = link, random.Random(seed), 0.0
+    def __init__(self, direction: Direction, slot: float, began: float) -> None:
+        self._direction, self._slot, self._began = direction, slot, began
 
     def offer(self, size: int, now: float) -> float | None:
         """When a packet offered `now` arrives, or None if it never does."""
-        if self._free - now > self._link.buffer or self._link.is_down(now - self._zero):
+        if (arrival := self._direction.cross(now - self._began, size)) is None:
             return None
-        self._free = max(self._free, now) + size / self._link.rate
-        if self._rng.random() < self._link.loss:
-            return None
-        arrival, slot = self._free + self._link.delay, self._link.slot
-        return math.ceil(arrival / slot) * slot if slot else arrival
+        slot = self._slot
+        return self._began + (math.ceil(arrival / slot) * slot if slot else arrival)
 
 
-def _carry(devices: list[int], pipe: Connection) -> None:
+def _carry(devices: list[int], ways: list[tuple[Direction, float]], pipe: Connection) -> None:
     """Link i joins devices 2i and 2i + 1. Each message on `pipe` is answered with the totals.
 
-    Packets cross at once until a message brings the links.
+    Packets cross at once until a message brings the time at which the links began.
     """
     gc.disable()
     with contextlib.suppress(PermissionError):
@@ -90,9 +87,8 @@ def _carry(devices: list[int], pipe: Connection) -> None:
             if end % 2 == 0 and is_upload(packet):
                 totals["upload"] += len(packet)
         if pipe in ready:
-            if shape := pipe.recv():
-                links, zero = shape
-                queues = [Queue(links[end // 2], end, zero) for end in range(len(devices))]
+            if (began := pipe.recv()) is not None:
+                queues = [Queue(direction, slot, began) for direction, slot in ways]
             pipe.send(totals)
 
 
@@ -119,9 +115,17 @@ def _open_tun(side: Side, name: str) -> int:
 class Testbed:
     """Link i is the device `link{i}` on both sides. `cleanup` removes everything."""
 
-    def __init__(self, cleanup: contextlib.ExitStack, links: Sequence[Link]) -> None:
+    def __init__(
+        self,
+        cleanup: contextlib.ExitStack,
+        links: Sequence[Link],
+        data: Folders = (),
+        seed: int = 0,
+    ) -> None:
         self.near, self.far = self._sides = Side(cleanup), Side(cleanup)
-        self._links, devices = list(links), []
+        devices, ways = [], []
+        for number, link in enumerate(links):
+            ways += [(way, link.slot) for way in link.model(data).start(seed + (number << 32))]
         # No IPv6 chatter, so that only the contender's packets are counted.
         quiet = "addrgenmode none" if os.path.exists("/proc/sys/net/ipv6") else ""
         for link, (number, side) in itertools.product(range(len(links)), enumerate(self._sides)):
@@ -134,14 +138,14 @@ class Testbed:
                 f"address add {address(number, link)}/24 dev link{link}\n"
                 f"link set link{link} up\n",
             )
-        self._carrier = self.near.fork(lambda pipe: _carry(devices, pipe))
+        self._carrier = self.near.fork(lambda pipe: _carry(devices, ways, pipe))
 
-    def shape(self, zero: float = 0.0) -> None:
+    def shape(self, began: float) -> None:
         """Until this call the links are perfect, for a contender that cannot set up over loss.
 
-        Outages count from the monotonic time `zero`.
+        Their recordings and outages count from `began`, a monotonic time that has passed.
         """
-        self._carrier.send((self._links, zero))
+        self._carrier.send(began)
         self._carrier.recv()
 
     def totals(self) -> Counter:

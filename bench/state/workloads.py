@@ -7,9 +7,13 @@ import signal
 from collections.abc import Callable
 
 from aoi_service.connectors.sources.workload import Message
-from aoi_service.lab.demo.workloads import rover, site
+from aoi_service.lab.demo.workloads import rover, site, vehicle
 
-SYNTHETIC: dict[str, Callable[..., list[Message]]] = {"site": site, "rover": rover}
+SYNTHETIC: dict[str, Callable[..., list[Message]]] = {
+    "site": site,
+    "rover": rover,
+    "vehicle": vehicle,
+}
 
 
 def as_line(message: Message) -> str:

@@ -15,9 +15,10 @@ import pytest
 
 from aoi_service import Receiver, Sender
 from aoi_service.connectors.sources.workload import Message, load_workload
+from aoi_service.errors import InputError
 from bench.netem.testbed import BenchError
-from bench.state import needs, report, testbed
-from bench.state.__main__ import parse, plan
+from bench.state import needs, report, results, testbed
+from bench.state.__main__ import main, parse, plan
 from bench.state.cases import CASES, Link
 from bench.state.downsample import LOAD, downsample, square_root_rates
 from bench.state.workloads import SYNTHETIC, as_line
@@ -34,20 +35,82 @@ def test_a_seed_gives_the_workload_that_the_targets_were_set_on(kind, digest, tm
     assert load_workload(tmp_path / "workload") == messages
 
 
+def out_of(link, data=()):
+    """The way out of a test bed whose link began at time 100."""
+    queue = testbed.Queue(link.model(data).start(0)[0], link.slot, began=100)
+    return lambda size, now: (due := queue.offer(size, 100 + now)) and round(due - 100, 9)
+
+
 def test_a_queue_serves_by_the_byte_and_drops_at_its_tail():
-    queue = testbed.Queue(Link(kbit=8, delay=0.25, loss=0, buffer=1), seed=0)
-    assert [queue.offer(500, now=1) for _ in range(4)] == [1.75, 2.25, 2.75, None]
-    assert queue.offer(250, now=10) == 10.5
+    offer = out_of(Link(kbit=8, delay=0.25, loss=0, buffer=1.5))
+    assert [offer(500, now=1) for _ in range(4)] == [1.75, 2.25, 2.75, None]
+    assert offer(250, now=10) == 10.5
 
 
 def test_a_queue_with_slots_hands_packets_over_together():
-    queue = testbed.Queue(Link(kbit=8, delay=0, loss=0, buffer=9, slot=0.5), seed=0)
-    assert [queue.offer(200, now=1) for _ in range(3)] == [1.5, 1.5, 2]
+    offer = out_of(Link(kbit=8, delay=0, loss=0, buffer=9, slot=0.5))
+    assert [offer(200, now=1) for _ in range(3)] == [1.5, 1.5, 2]
 
 
 def test_a_queue_loses_its_share():
-    queue = testbed.Queue(Link(kbit=8, delay=0, loss=0.1, buffer=1), seed=0)
-    assert sum(queue.offer(1, now) is None for now in range(5000)) == pytest.approx(500, rel=0.15)
+    offer = out_of(Link(kbit=8, delay=0, loss=0.1, buffer=1))
+    assert sum(offer(1, now) is None for now in range(5000)) == pytest.approx(500, rel=0.15)
+
+
+def test_outages_count_from_the_workload_which_starts_4_s_after_the_link():
+    offer = out_of(Link(kbit=8000, delay=0, loss=0, buffer=1, outage=(3, 2, 10)))
+    assert [now for now in range(20) if offer(1, now) is None] == [7, 8, 17, 18]
+
+
+def test_rows_replay_their_recordings(tmp_path):
+    for name, text in {
+        "carriers/b.txt": "100\nlost\n60",
+        "mahimahi/ATT-LTE-driving-2016.up": "29000\n30500\n31000\n99000",
+    }.items():
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text(text)
+    offer = out_of(CASES["site-carrier"].link, [tmp_path])
+    assert [offer(250, now) for now in (0.1, 0.3, 0.5)] == [0.151, None, 0.531]
+    offer = out_of(CASES["site-lte-edge"].link, [tmp_path])
+    assert [offer(60, now=0) for _ in range(2)] == [0.525, 1.025]
+    offer = out_of(CASES["site-throttled"].link)
+    assert sum(offer(1000, n / 100) is not None for n in range(1001)) in (149, 150)
+
+
+def figures(age, **changes):
+    own = dict.fromkeys(["wrong", "overruns", "link_late", "player_late", "sender_cpu"], 0)
+    own |= {"added_age": age, "p99_added_age": age, "bytes_per_second": 900, "filled": 1}
+    return own | {"least_rule_steps": 9, "upload_share": None} | changes
+
+
+def test_only_aoi_is_repeated_and_its_figure_is_the_median_with_the_worst_faults(tmp_path):
+    runs = plan(parse(["--case=site-lte", "--only=aoi", "--only=zenoh", "--runs=2"]), tmp_path)
+    assert [(run.contender, run.seed) for run in runs] == [("aoi", 0), ("aoi", 1), ("zenoh", 0)]
+    each = [figures(0.9), figures(0.1, wrong=2), figures(0.2, least_rule_steps=0)]
+    both = results.combine(each)
+    assert (both["added_age"], both["wrong"], both["least_rule_steps"]) == (0.2, 2, 0)
+    assert results.combine([*each, {"error": "it stopped"}]) == {"error": "it stopped"}
+
+
+def test_saved_results_are_merged_and_drawn(tmp_path, capsys):
+    def save(name, **ages):
+        own = {contender: results.combine([figures(age)]) for contender, age in ages.items()}
+        row = {"upload": None, "tcp": "cubic", "link": {"buffer": 1}, "contenders": own}
+        row |= {"target_age": 0.03, "target_bytes_per_second": None, "released_reference": None}
+        rows = [
+            row | {"case": case.name, "about": str(case.link), "moves": case.link.moves}
+            for case in CASES.values()
+        ]
+        (tmp_path / name).write_text(json.dumps(rows))
+        return f"--load={tmp_path / name}"
+
+    files = save("old", aoi=0.5, zenoh=2), save("new", aoi=0.025)
+    assert main([*files, f"--plot={tmp_path}/a.png"]) == 0
+    assert "| 30.0 | 25.0 | 2,000 | met |" in capsys.readouterr().out
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "new").write_text('[{"case": 1}]')
+    with pytest.raises(InputError, match="not the output of"):
+        main(list(files))
 
 
 def test_rates_follow_the_square_root_rule_up_to_what_is_offered():
@@ -98,6 +161,7 @@ def test_each_target_can_be_missed():
     assert misses() == []
     assert misses(added_age=0.06) == ["added age"]
     assert misses(bytes_per_second=1001, wrong=1) == ["bytes", "last values"]
+    assert misses(least_rule_steps=0) == ["rule steps"]
     assert misses(error="the sender stopped") == ["it failed"]
 
 
@@ -128,7 +192,7 @@ def test_each_link_of_a_test_bed_has_its_own_delay_and_bytes_are_counted(namespa
 
     with contextlib.ExitStack() as cleanup:
         bed = testbed.Testbed(cleanup, [Link(800, 0.01, 0, 1), Link(800, 0.05, 0, 1)])
-        bed.shape()
+        bed.shape(time.monotonic())
         bed.far.fork(echo).recv()
         trips = bed.near.fork(ask)
         assert trips.recv() >= 2 * (0.01 + 0.01)

@@ -13,6 +13,10 @@ _EPOCH = 1.8e9
 """Unix time of second 0, so that the values' own timestamps have a realistic length."""
 _DEVICES = ["inverter", "pump", "battery", "meter"]
 _READINGS = ["voltage", "current", "power", "temperature", "pressure", "flow", "energy"]
+_VEHICLE_GROUPS = {20: 2, 10: 2, 4: 1, 3: 9, 2: 20, 1: 4}
+"""How many streams a vehicle sends at each rate, as a recorded ArduSub does."""
+_VEHICLE_LOOP = 0.001
+"""Seconds over which one pass of an autopilot's loop spreads a few of its messages."""
 
 
 def _every(rng: random.Random, hertz: float, seconds: float) -> Iterator[float]:
@@ -34,6 +38,22 @@ def site(seed: int = 0, seconds: float = 60.0, topics: int = 200) -> list[Messag
             reading = {"time": round(_EPOCH + time, 3), "status": "running"}
             reading |= {name: round(value, 2) for name, value in fields.items()}
             messages.append(Message(time, topic, json.dumps(reading).encode()))
+    return sorted(messages, key=lambda message: message.time)
+
+
+def vehicle(seed: int = 0, seconds: float = 60.0) -> list[Message]:
+    """An autopilot's telemetry: packed structs of 8 to 44 bytes, sent in bursts by their rate."""
+    rng, messages = random.Random(seed), []
+    for hertz, streams in _VEHICLE_GROUPS.items():
+        times = list(_every(rng, hertz, seconds))
+        for number in range(streams):
+            fields = [rng.uniform(-100, 100) for _ in range(rng.randint(1, 10))]
+            moving = rng.randint(0, len(fields)) if hertz > 2 else rng.randint(0, len(fields) // 2)
+            for time in times:
+                fields[:moving] = [field + rng.gauss(0, 0.05) for field in fields[:moving]]
+                payload = struct.pack(f"<I{len(fields)}f", int(time * 1000), *fields)
+                sent = round(time + number // 4 * _VEHICLE_LOOP, 4)
+                messages.append(Message(sent, f"vehicle/1/{hertz}HZ_{number}", payload))
     return sorted(messages, key=lambda message: message.time)
 
 

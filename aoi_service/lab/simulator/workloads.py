@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
@@ -20,6 +20,9 @@ from aoi_service.lab.simulator.simulation import Result, Simulation
 from aoi_service.lab.simulator.upload import Upload
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import Pacing
+
+_WATCH_EVERY = 0.25
+"""Seconds. It is exact in binary, so that a watcher can compare spans."""
 
 
 class StreamFigures(NamedTuple):
@@ -99,17 +102,23 @@ def run_workload(
     pacer: Pacer | None = None,
     upload: tuple[float, float] | None = None,
     warm_up: float | None = None,
+    watch: Callable[[float, Pacer], object] | None = None,
 ) -> Figures:
     """One run, from a cold start. `duration` is as in `added_age.choose_window`.
 
     A bulk TCP `upload` shares the first link between two of the workload's times. `warm_up` moves
-    the time from which ages are measured.
+    the time from which ages are measured. `watch` is shown the workload's time and the sender's
+    pacer, four times a second while the workload plays.
     """
     window = added_age.choose_window(messages, duration)
     window = start, begin, end = window if warm_up is None else window._replace(begin=warm_up)
     messages = added_age.played(messages, window)
     early = added_age.played(messages, window._replace(end=begin))
     player = _Player(link, pacing, pacer, seed, start)
+    if watch:
+        for step in range(int((end - start) / _WATCH_EVERY) + 1):
+            since = step * _WATCH_EVERY
+            player.simulation.at(LEAD + since, watch, start + since, player.host.core.pacer)
     times = (time - start + LEAD for time in upload or (math.inf, math.inf))
     bulk = Upload(player.simulation, *player.directions, *times)
     bytes_before, sent_before = player.play(early, begin)

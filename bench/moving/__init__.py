@@ -1,0 +1,1 @@
+"""The default policy on links whose rate and delay move, in virtual time."""
