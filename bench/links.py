@@ -2,6 +2,7 @@
 
     python -m bench.links [table] [--plot FILE]   the ten links, beside reference.csv
     python -m bench.links random                  random links, beside a search in hindsight
+    python -m bench.links own                     slow ACKs and changing links, likewise
     python -m bench.links shared                  ten senders on one bottleneck
     python -m bench.links budget                  a budget, beside its known optimum
 
@@ -11,10 +12,11 @@ Two of the ten links replay public traces, which are looked for in --data or AOI
 import argparse
 import csv
 import math
-import os
+import random
+import re
 import sys
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from statistics import fmean
 
 from aoi_service.errors import InputError
 from aoi_service.lab import plots
@@ -24,10 +26,13 @@ from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
 from bench.acp import AcpPacer
+from bench.harness import batch, data
+from bench.harness.tables import show, show_header, show_summary
 from bench.links_random import draw_link
 from bench.links_search import FixedPacer, Setting, search
 
 FOLDER = Path(__file__).parent / "links_data"
+OWN = sorted(path.stem for path in FOLDER.glob("own/*.toml"))
 # Each policy's settings, and whether it heeds C. One that does not is run once for every C.
 POLICIES = {
     "default": ({}, True),
@@ -42,6 +47,7 @@ POLICIES = {
 CHARTED = {"default": "o", "paper": "s", "ACP+": "^", "1 Hz": "x", "10 Hz": "+", "100 Hz": "d"}
 COLUMNS = {"zero-wait": "zero_wait", "1 Hz": "periodic_1hz"}  # of reference.csv
 ENOUGH = 50_000  # updates, after which more seeds add little
+STAGGER = 0.023  # seconds between the starts of a crowd's senders, on average
 
 
 def measure(link, pacing, duration, seeds, new_pacer=lambda: None, enough=math.inf):
@@ -55,23 +61,14 @@ def measure(link, pacing, duration, seeds, new_pacer=lambda: None, enough=math.i
     return mean_result(results)
 
 
-def load(name, data):
-    """The named link, or None if it needs a trace and there is no folder of them."""
+def load(name, folders=()):
+    """The named link, or None if it needs a trace that is in none of the folders."""
     text = (FOLDER / f"{name}.toml").read_text()
-    if data is None and ("replay:" in text or "mahimahi:" in text):
+    trace = re.search(r'"(?:replay|mahimahi):([^,"]+)', text)
+    if (folder := data.holder(trace[1], folders) if trace else FOLDER) is None:
         print(f"{name} is left out: it needs a trace from --data or AOI_DATA", file=sys.stderr)
         return None
-    return parse_link(text, data or FOLDER)
-
-
-def show(*cells):
-    print("| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |")
-    sys.stdout.flush()
-
-
-def show_header(*cells):
-    show(*cells)
-    show(*["---"] * len(cells))
+    return parse_link(text, folder)
 
 
 def costs_on(link, costs, options):
@@ -96,22 +93,20 @@ def table(options):
     links = {name: load(name, options.data) for name in dict.fromkeys(n for n, _ in reference)}
     ratios, agreement = {}, {policy: {} for policy in COLUMNS if policy in options.policies}
     show_header("Link", "C", "Best", *options.policies)
-    for name, link in links.items():
-        costs = [cost for n, cost in reference if n == name]
-        for cost, found in costs_on(link, costs, options).items() if link else ():
+
+    def run(name):
+        return costs_on(links[name], [cost for n, cost in reference if n == name], options)
+
+    names = [name for name in links if links[name]]
+    for name, by_cost in zip(names, batch.spread(run, names, options.jobs), strict=True):
+        for cost, found in by_cost.items():
             row = reference[name, cost]
             best = float(row["best"])
             ratios[name, cost] = {policy: value / best for policy, value in found.items()}
             for policy in agreement:
                 agreement[policy][name, cost] = found[policy] / float(row[COLUMNS[policy]])
             show(name, f"{cost:g}", format_time(best), *ratios[name, cost].values())
-    for label, sum_up in (("Geometric mean", geometric_mean), ("Worst", max)):
-        show(
-            label,
-            "",
-            "",
-            *(f"{sum_up(r[p] for r in ratios.values()):.3f}" for p in options.policies),
-        )
+    show_summary([list(each.values()) for each in ratios.values()], blanks=2)
     for policy, found in agreement.items():
         each = ", ".join(f"{name} {ratio:.3f}" for (name, cost), ratio in found.items() if not cost)
         print(f"\n{policy} over its column in reference.csv, at C = 0: {each}")
@@ -141,34 +136,60 @@ def chart(ratios, path):
         figure.legend(loc="outside upper center", ncols=len(CHARTED))
 
 
+def _best_fixed(link, cost, options):
+    setting = search(link, cost, options.duration)
+    pacing, new_pacer = Pacing.of(cost=cost), lambda: FixedPacer(setting)
+    best = measure(link, pacing, options.duration, options.seeds, new_pacer, ENOUGH / 2)
+    described = f"window {setting.window:g}, {format_time(setting.spacing)} apart"
+    return {"setting": described, "best": best.cost}
+
+
+def beside_hindsight(title, trials, policies, options):
+    """A row for each of `trials`: a name, a link and a C.
+
+    The default's cost is given over the best fixed setting's, and over that of each of `policies`.
+    """
+    baselines = batch.Baselines(options.baselines)
+
+    def run(trial):
+        name, link, cost = trial
+        key = f"{title} {name} {batch.fingerprint(link, cost, options.duration, options.seeds)}"
+        pacings = (Pacing.of(cost=cost, **POLICIES[p][0]) for p in ("default", *policies))
+        costs = [
+            measure(link, pacing, options.duration, options.seeds, enough=ENOUGH / 2).cost
+            for pacing in pacings
+        ]
+        return name, cost, costs, key, baselines.get(key) or _best_fixed(link, cost, options)
+
+    overs = (f"Over {policy}" for policy in policies)
+    show_header(title, "C", "Best setting", "Best", "Default over best", *overs)
+    ratios = []
+    for name, cost, (ours, *others), key, known in batch.spread(run, trials, options.jobs):
+        baselines.keep(key, known)
+        ratios.append([ours / other for other in (known["best"], *others)])
+        show(name, f"{cost:g}", known["setting"], format_time(known["best"]), *ratios[-1])
+    show_summary(ratios, blanks=3)
+
+
 def random_links(options):
-    show_header("Seed", "C", "Best setting", "Best", "Default over best", "Over window 1")
-    rows = []
-    for seed in range(options.first, options.first + options.count):
-        tables, cost = draw_link(seed)
-        link = parse_link(tables)
-        setting = search(link, cost, options.duration)
-        best, ours, one = (
-            measure(link, pacing, options.duration, options.seeds, new_pacer, ENOUGH / 2).cost
-            for pacing, new_pacer in (
-                (Pacing.of(cost=cost), lambda setting=setting: FixedPacer(setting)),
-                (Pacing.of(cost=cost), lambda: None),
-                (Pacing.of(cost=cost, window=1), lambda: None),
-            )
-        )
-        rows.append((ours / best, ours / one))
-        described = f"window {setting.window:g}, {format_time(setting.spacing)} apart"
-        show(seed, f"{cost:g}", described, format_time(best), *rows[-1])
-    for label, sum_up in (("Geometric mean", geometric_mean), ("Worst", max)):
-        show(label, "", "", "", *(f"{sum_up(column):.3f}" for column in zip(*rows, strict=True)))
+    drawn = {seed: draw_link(seed) for seed in range(options.first, options.first + options.count)}
+    trials = [(seed, parse_link(tables), cost) for seed, (tables, cost) in drawn.items()]
+    beside_hindsight("Seed", trials, ["window 1"], options)
+
+
+def own_links(options):
+    trials = [(name, load(f"own/{name}"), 0.0) for name in dict.fromkeys(options.link or OWN)]
+    beside_hindsight("Link", trials, [], options)
 
 
 def share(link, duration, seed, new_pacer, senders=10):
     """Mean age and Jain's index of the senders. Five join late, and then all are measured."""
     simulation = Simulation(*link.start(seed), seed)
-    flows = []
+    flows, rng = [], random.Random(seed)
     for index in range(senders):
-        simulation.run(0.023 * index + duration / 50 * max(index + 6 - senders, 0))
+        # On a link with no chance in it, the seed would otherwise change little.
+        start = STAGGER * (index + rng.random())
+        simulation.run(start + duration / 50 * max(index + 6 - senders, 0))
         flows.append(simulation.add(Pacing(), new_pacer()))
     simulation.run(max(simulation.now, duration / 8))
     starts = [flow.totals(simulation.now) for flow in flows]
@@ -179,7 +200,7 @@ def share(link, duration, seed, new_pacer, senders=10):
 
 
 def shared(options):
-    link = load("mixed", None)
+    link = load("mixed")
 
     def run(setting, seeds):
         def new_pacer():
@@ -210,19 +231,24 @@ def budget(options):
 
 
 def main(arguments=None):
-    parts = {"table": table, "random": random_links, "shared": shared, "budget": budget}
+    parts = {"table": table, "random": random_links, "own": own_links}
+    parts |= {"shared": shared, "budget": budget}
     parser = argparse.ArgumentParser(
         "python -m bench.links", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("part", nargs="?", choices=parts, default="table")
     parser.add_argument("--duration", type=float, default=600, help="seconds in a run")
     parser.add_argument("--seeds", type=int, default=8, help="runs of each policy")
-    parser.add_argument("--data", type=Path, default=os.environ.get("AOI_DATA") or None)
+    data.add_option(parser)
+    batch.add_jobs(parser)
+    parser.add_argument("--baselines", type=Path, metavar="FILE", help="keeps searches' results")
+    parser.add_argument("--link", action="append", choices=OWN, help="only this one, for own")
     parser.add_argument("--plot", type=Path, help="where to draw the table's chart")
     parser.add_argument("--first", type=int, default=5000, help="the first random link's seed")
     parser.add_argument("--count", type=int, default=50, help="random links")
     parser.add_argument("--only", action="append", choices=POLICIES, help="a policy for the table")
     options = parser.parse_args(arguments)
+    options.data = data.folders(options.data)
     options.policies = list(dict.fromkeys(options.only or POLICIES))
     if options.plot and options.only:
         parser.error("--plot draws every policy, so it cannot go with --only")

@@ -118,11 +118,14 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
 def search(link, cost, duration):
     """Scans spacings for each window, then runs the leaders for longer, in rounds."""
     rtt = mean_round_trip(link)
+    # A setting is judged on whole cycles of phases, or the first phase would choose it.
+    cycle = sum(phase.duration for phase in link.phases)
 
     def rank(settings, updates, keep):
         def score(setting):
             spacing = max(setting.spacing, rtt / setting.window)
-            span = min(max(updates * spacing, 30 * rtt), duration)
+            span = max(updates * spacing, 30 * rtt)
+            span = min(math.ceil(span / cycle) * cycle if cycle < math.inf else span, duration)
             seeds = range(1000, 1000 + min(math.ceil(updates * spacing / span), 8))
             return fmean(quick_cost(FixedPacer(setting), link, cost, span, n, rtt) for n in seeds)
 

@@ -1,23 +1,28 @@
 """The default policy on links that change or are shared, in virtual time.
 
 python -m bench.sharing changes   3 s after an upload ends, or the rate changes tenfold
-python -m bench.sharing crowds    thirty senders, beside the best common fixed setting
+python -m bench.sharing crowds    30 and 60 senders, beside the best common fixed setting
 """
 
 import argparse
 import math
+from itertools import islice, product
+from statistics import fmean
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
-from bench.links import share, show, show_header
+from bench.harness import batch
+from bench.harness.tables import show, show_header
+from bench.links import share
 from bench.links_search import FixedPacer, Setting
 from bench.state.workloads import rover, site
 
 CHANGE, GRACE, MEASURED = 16.0, 3.0, 3.0  # seconds of the workload
 LEAD = 4.0  # seconds for which a simulated sender is connected before its workload starts
-SENDERS = 30
+SENDERS = (30, 60)
+SEARCHED = 10  # seconds for which a fixed setting runs, which is steady from the start
 CROWDS = [(0.002, 0.03), (0.001, 0.05), (0.005, 0.005)]  # seconds for a packet, and of delay
 
 
@@ -62,23 +67,29 @@ def changes(options):
         show(name, change, format_time(age), age / steady)
 
 
+def crowd(senders, service, delay, duration, seed, setting=None):
+    """The mean age and Jain's index of senders that all have `setting`, or else the default."""
+    ways = {"forward": {"service": service, "delay": delay}, "reverse": {"delay": delay}}
+    return share(parse_link(ways), duration, seed, lambda: setting and FixedPacer(setting), senders)
+
+
 def crowds(options):
-    show_header("Packets a second", "Delay", "Best fixed", "Default", "Over best", "Jain's index")
-    for service, delay in CROWDS:
-        ways = {"forward": {"service": service, "delay": delay}, "reverse": {"delay": delay}}
-
-        def run(setting, duration, ways=ways):
-            def new_pacer():
-                return setting and FixedPacer(setting)
-
-            return share(parse_link(ways), duration, options.seed, new_pacer, SENDERS)
-
-        full = SENDERS * service
-        grid = [Setting(w, k * full, 1.0) for w in (1, math.inf) for k in (1, 1.03, 1.1)]
-        best = min(run(setting, 10)[0] for setting in grid)
-        age, fairness = run(None, options.duration)
-        times = map(format_time, (delay, best, age))
-        show(f"{1 / service:,.0f}", *times, age / best, fairness)
+    cases = [(senders, *link) for senders, link in product(options.senders or SENDERS, CROWDS)]
+    seeds, runs = range(options.seed, options.seed + options.seeds), []
+    grid = list(product((1, math.inf), (1, 1.03, 1.1)))  # windows, and spacings over a full link's
+    for case in cases:
+        full = case[0] * case[1]
+        runs += [(*case, SEARCHED, 0, Setting(window, k * full, 1.0)) for window, k in grid]
+        runs += [(*case, options.duration, seed) for seed in seeds]
+    results = batch.spread(lambda run: crowd(*run), runs, options.jobs)
+    titles = "Best fixed", "Default", "Over best", "At worst", "Jain's index", "At worst"
+    show_header("Senders", "Packets a second", "Delay", *titles)
+    for senders, service, delay in cases:
+        best = min(age for age, _ in islice(results, len(grid)))
+        ages, indices = zip(*islice(results, len(seeds)), strict=True)
+        times = map(format_time, (delay, best, fmean(ages)))
+        figures = fmean(ages) / best, max(ages) / best, fmean(indices), min(indices)
+        show(senders, f"{1 / service:,.0f}", *times, *figures)
 
 
 def main(arguments=None):
@@ -89,8 +100,11 @@ def main(arguments=None):
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--duration", type=float, default=150, help="seconds that a crowd runs")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--duration", type=float, default=60, help="seconds that a crowd runs")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    parser.add_argument("--seeds", type=batch.positive, default=20, help="runs of each crowd")
+    parser.add_argument("--senders", action="append", type=int, choices=SENDERS, help="only these")
+    batch.add_jobs(parser)
     options = parser.parse_args(arguments)
     if not 10 <= options.duration < math.inf:
         parser.error("--duration must be at least 10")

@@ -7,13 +7,12 @@ import argparse
 import multiprocessing
 import tempfile
 from pathlib import Path
-from statistics import geometric_mean
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
-from bench.links import show, show_header
+from bench.harness.tables import show, show_header, show_summary
 from bench.mixes import released
 from bench.mixes.draw import draw
 from bench.mixes.fixed import best_fixed
@@ -45,8 +44,7 @@ def main():
             for row in pool.imap(compare, range(options.first, options.first + options.count)):
                 ratios.append(row[-2:])
                 show(*row)
-    for label, sum_up in (("Geometric mean", geometric_mean), ("Worst", max)):
-        show(label, "", "", "", *(f"{sum_up(column):.3f}" for column in zip(*ratios, strict=True)))
+    show_summary(ratios, blanks=3)
 
 
 if __name__ == "__main__":

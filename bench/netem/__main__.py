@@ -5,16 +5,19 @@ import contextlib
 import importlib.util
 import json
 import os
+import queue
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
 
 from aoi_service.errors import AoiError
 from aoi_service.lab import plots
 from aoi_service.units import parse_time
+from bench.harness.batch import positive
 from bench.netem import report, uml
 from bench.netem.peers import CONTENDERS
 from bench.netem.runs import LINKS, MARK
@@ -33,6 +36,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--link", action="append", choices=LINKS)
     parser.add_argument("--contender", action="append", choices=CONTENDERS)
     parser.add_argument("--duration", type=parse_time, metavar="T", help="of each run; default 30s")
+    parser.add_argument("--jobs", type=positive, default=1, metavar="N", help="links at a time")
     return parser.parse_args()
 
 
@@ -48,38 +52,60 @@ def require(contenders: list[str]) -> None:
             raise BenchError(f"the client for {rival} is missing: pip install -e '.[bench]'")
 
 
-def measure(plan: dict) -> list[dict]:
+def _start(plan: dict, emulated: bool, lines: queue.Queue, cleanup: contextlib.ExitStack) -> None:
+    """Puts what the run prints in `lines`, and then None."""
     command = [sys.executable, "-m", "bench.netem.runs", json.dumps(plan)]
-    rows, chatter = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        if not has_netem():
-            command = uml.wrap(command, Path(folder))
-            print("No netem here, or not root: using user-mode-linux's netem.", file=sys.stderr)
-        with subprocess.Popen(
-            [*DIES_WITH_US, *command],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            errors="replace",
-            start_new_session=True,
-        ) as process:
-            try:
-                for line in process.stdout:
-                    match line.startswith(MARK) and json.loads(line.removeprefix(MARK)):
-                        case {"progress": progress}:
-                            print(progress, file=sys.stderr)
-                        case {"row": row}:
-                            rows.append(row)
-                        case {"error": error}:
-                            raise BenchError("\n".join([*chatter[-15:], error]))
-                        case _ if line.strip():
-                            chatter.append(line.rstrip())
-            finally:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-    if len(rows) < len(plan["links"]):
+    if emulated:
+        command = uml.wrap(command, Path(cleanup.enter_context(tempfile.TemporaryDirectory())))
+    process = subprocess.Popen(
+        [*DIES_WITH_US, *command],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
+        start_new_session=True,
+    )
+
+    def read() -> None:
+        with process.stdout:
+            for line in process.stdout:
+                lines.put(line)
+        lines.put(None)
+
+    def end() -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+    cleanup.callback(end)
+    threading.Thread(target=read, daemon=True).start()
+
+
+def measure(plan: dict, jobs: int) -> list[dict]:
+    """Each job takes its share of the links in turn, in namespaces or a guest of its own."""
+    links, rows, chatter, lines = plan["links"], [], [], queue.Queue()
+    running = min(jobs, len(links))
+    if emulated := not has_netem():
+        print("No netem here, or not root: using user-mode-linux's netem.", file=sys.stderr)
+    with contextlib.ExitStack() as cleanup:
+        for job in range(running):
+            _start(plan | {"links": links[job::running]}, emulated, lines, cleanup)
+        while running:
+            if (line := lines.get()) is None:
+                running -= 1
+                continue
+            match line.startswith(MARK) and json.loads(line.removeprefix(MARK)):
+                case {"progress": progress}:
+                    print(progress, file=sys.stderr)
+                case {"row": row}:
+                    rows.append(row)
+                case {"error": error}:
+                    raise BenchError("\n".join([*chatter[-15:], error]))
+                case _ if line.strip():
+                    chatter.append(line.rstrip())
+    if len(rows) < len(links):
         raise BenchError("\n".join(["the run ended early:", *chatter[-15:]]))
-    return rows
+    return sorted(rows, key=lambda row: links.index(row["link"]))
 
 
 def main() -> None:
@@ -95,7 +121,7 @@ def main() -> None:
     require(plan["contenders"])
     if args.plot:
         plots.check(args.plot)
-    rows = measure(plan)
+    rows = measure(plan, args.jobs)
     if args.json:
         print(json.dumps(rows, indent=2))
     else:

@@ -4,7 +4,7 @@ import pytest
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.pacing.settings import Pacing
-from bench import links
+from bench import links, sharing
 from bench.acp import AcpPacer
 from bench.links_random import draw_link
 from bench.links_search import FixedPacer, Setting, quick_cost, search
@@ -19,7 +19,7 @@ def test_the_search_fills_a_steady_bottleneck_exactly():
 
 
 def test_the_search_and_the_simulator_measure_alike():
-    link, setting = links.load("mixed", None), Setting(6, 0.04, 0.3)
+    link, setting = links.load("mixed"), Setting(6, 0.04, 0.3)
     full = links.measure(link, Pacing(), 200, 1, lambda: FixedPacer(setting)).age
     assert quick_cost(FixedPacer(setting), link, 0, 200, 0, 0.12) == pytest.approx(full, rel=0.03)
 
@@ -35,6 +35,22 @@ def test_the_default_runs_on_any_random_link(seed):
     result = links.measure(parse_link(tables), Pacing.of(cost=cost), 15, 1)
     assert math.isfinite(result.cost)
     assert result.delivered > 0
+
+
+def test_own_links_keep_their_baselines(tmp_path, capsys, monkeypatch):
+    assert all(links.load(f"own/{name}") for name in links.OWN)
+    found = [Setting(2, 0.05, 1)]
+    monkeypatch.setattr(links, "search", lambda *_: found.pop())
+    flags = "--link=quick-changes", "--duration=3", "--seeds=1", "--jobs=1"
+    for _ in range(2):
+        links.main(["own", *flags, f"--baselines={tmp_path}/kept.json"])
+        assert "| quick-changes | 0 | window 2, 50ms apart |" in capsys.readouterr().out
+
+
+def test_a_crowd_differs_by_its_seed_even_with_no_chance_in_link_or_pacer():
+    first, other = (sharing.crowd(30, 0.005, 0.005, 4, s, Setting(1, 0.16, 1)) for s in (0, 1))
+    assert first[0] != other[0]
+    assert first[1] > 0.99
 
 
 def test_the_table_and_chart_leave_out_absent_traces_aloud(tmp_path, capsys, monkeypatch):
