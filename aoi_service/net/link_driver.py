@@ -55,6 +55,8 @@ class LinkDriver:
         self.news.silence(silence, self.dialer.problem)
         self._held = None
         self.dialer.dial()
+        if isinstance(self.dialer, TcpDialer) and not self.dialer.has_path:
+            self._link.path_abandoned()
 
     def receive(
         self, now: float, packet: bytes, resent: bool

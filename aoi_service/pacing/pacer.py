@@ -95,7 +95,8 @@ class Pacer(Protocol):
         """
 
     def connected(self, now: float, rtt: float) -> None:
-        """A handshake finished in `rtt`. No packet sent before it will be acknowledged."""
+        """A handshake finished in `rtt`, or a stall that cost a TCP path is over and `rtt` is the
+        round trip before it. No packet sent before now will be acknowledged."""
 
     def sent(self, now: float, packet: Sent) -> None: ...
 

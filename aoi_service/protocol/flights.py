@@ -12,6 +12,9 @@ _MOST_IN_FLIGHT = 8192
 _FADE = 15 / 16
 """What is left of the reordering window after each packet that was really lost."""
 
+_HALF_LIFE = 10.0
+"""Seconds in which it also halves. A link that still reorders widens it again well before."""
+
 
 class Flight:
     __slots__ = ("carried", "missed", "number", "sent", "size")
@@ -28,7 +31,7 @@ class Flights:
     """Each packet is handed back for one ACK only, which makes a replayed ACK harmless.
 
     A packet that is reported missing counts as lost once the reordering window has passed. That
-    is 0 until the link has been seen to reorder, as in RACK (RFC 8985).
+    is 0 until the link has been seen to reorder, and at most a round trip, as in RACK (RFC 8985).
     """
 
     def __init__(self) -> None:
@@ -36,7 +39,8 @@ class Flights:
         # Heartbeats, and packets that a later ACK has settled: their own ACKs still measure.
         self._others: OrderedDict[int, Flight] = OrderedDict()
         self._missing: deque[Flight] = deque()
-        self._reordering = 0.0
+        self._reordering = self._faded = 0.0
+        """The window, and when time was last taken off it."""
         self.loss_due = math.inf
         """When `lost` next has something."""
 
@@ -71,9 +75,15 @@ class Flights:
         self.loss_due = min(self.loss_due, now + self._reordering)
 
     def settle(
-        self, now: float, number: int, missing: int
+        self, now: float, number: int, missing: int, rtt: float
     ) -> tuple[Flight, list[Flight], list[Flight]]:
-        """The packet that an ACK names, then the earlier ones missing and arrived unheard."""
+        """The packet that an ACK names, then the earlier ones missing and arrived unheard.
+
+        `rtt` is the smoothed round trip before this one.
+        """
+        if self._reordering:
+            left = 0.5 ** ((now - self._faded) / _HALF_LIFE)
+            self._reordering, self._faded = min(self._reordering * left, rtt), now
         lost, unheard, unsettled = [], [], self._unsettled
         named = unsettled.pop(number, None) or self._others.pop(number)
         while unsettled and (oldest := next(iter(unsettled))) < number:
@@ -85,7 +95,8 @@ class Flights:
                 unheard.append(flight)
             self._set_aside(flight)
         if named.missed < math.inf:
-            self._reordering, named.missed = max(self._reordering, now - named.missed), -math.inf
+            self._reordering = max(self._reordering, min(now - named.missed, rtt))
+            self._faded, named.missed = now, -math.inf
         return named, lost, unheard
 
     def lost(self, now: float) -> list[Flight]:

@@ -91,6 +91,12 @@ class PacedLink:
         parts = self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
         self.transmitter = Transmitter(connection, *parts, self._numbered)
 
+    def path_abandoned(self) -> None:
+        """A silent TCP path has been given up. Whichever path answers first, the others are then
+        closed with the packets that they hold."""
+        if self.transmitter is not None:
+            self.transmitter.path_abandoned(self.usual_rtt)
+
     def data_deadline(self) -> float:
         """When `next_packet` next has something, if nothing comes in first."""
         sending = self.transmitter
@@ -160,7 +166,7 @@ class PacedLink:
         self, now: float, sending: Transmitter, number: int, packet: bytes, resent: bool
     ) -> Acknowledged:
         """Raises PacketError unless the ACK is authentic and new."""
-        event = sending.acknowledge(now, number, packet, resent)
+        event = sending.acknowledge(now, number, packet, resent, self.rtt or 0.0)
         self.rtt = event.rtt if self.rtt is None else self.rtt + (event.rtt - self.rtt) / 8
         self.usual_rtt = min(self.rtt, event.rtt)
         return event

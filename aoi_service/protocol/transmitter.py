@@ -84,6 +84,12 @@ class Transmitter:
         """Losses that the pacer has yet to hear of."""
         self._unanswered = 0
         """Packets in a row that left after a timeout."""
+        self._rtt_before_stall: float | None = None
+        """Set from when a path is abandoned until the next ACK."""
+        self._known_from = 0
+        """The pacer has forgotten the packets before this one."""
+        self._clock_zero = 0.0
+        """When a hello would have arrived had the pacer's last start been a handshake."""
         self._had_backlog = False
         self.full = 0
         """The bytes of frames that the last packet aimed for."""
@@ -112,6 +118,10 @@ class Transmitter:
         self.recovery.probe_due = now
         self.expire(now)
         self.update_due = now
+
+    def path_abandoned(self, rtt: float) -> None:
+        """Packets from now until the next ACK may never leave. `rtt` is the usual round trip."""
+        self._rtt_before_stall = rtt
 
     def room(self, now: float, ready_since: float) -> Room:
         """What the next packet may hold. Its updates have waited since `ready_since`."""
@@ -252,22 +262,32 @@ class Transmitter:
         slot.meter.bytes += len(body)
         return (body, [(update, 0)], [update]), quiet_until > -math.inf
 
-    def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> Acknowledged:
-        """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come."""
+    def acknowledge(
+        self, now: float, number: int, packet: bytes, resent: bool, rtt: float
+    ) -> Acknowledged:
+        """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come.
+
+        `rtt` is the smoothed round trip before this one.
+        """
         connection, flights = self.connection, self.recovery.flights
         ack = connection.open(number, packet)
         if number not in flights:
             raise PacketError(Reason.REPLAY)
         overtaken = flights.is_settled(number)
-        flight, lost, unheard = flights.settle(now, number, ack.missing)
+        flight, lost, unheard = flights.settle(now, number, ack.missing, rtt)
         connection.epoch = ack.epoch
         connection.clock.learn(flight.sent, ack.arrived, now)
         self._unanswered = 0
         if number != self.leader:  # What follows that one may still be crossing.
             self.bulky_until = -math.inf
-        if flight.carried or lost or unheard or number <= self.leader:
+        if self._rtt_before_stall is not None:
+            self._resume(now, min(self._rtt_before_stall, now - flight.sent))
+        known = self._known_from
+        if number >= known and (flight.carried or lost or unheard or number <= self.leader):
             repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
-            self._teach(now, flight, ack.arrived, len(lost), len(unheard), repaired, overtaken)
+            missed = sum(each.number >= known for each in lost) if lost else 0
+            passed = sum(each.number >= known for each in unheard) if unheard else 0
+            self._teach(now, flight, ack.arrived, missed, passed, repaired, overtaken)
         if not self._terms.tcp:
             size, least_lost = flight.size, math.inf
             for each in unheard:
@@ -284,6 +304,14 @@ class Transmitter:
         first = flight.carried[0][0] if flight.carried else None
         stream, seq = (first.turn.slot.name, first.seq) if first else (None, 0)
         return Acknowledged(stream, seq, now - flight.sent, len(lost), delivered, refused)
+
+    def _resume(self, now: float, rtt: float) -> None:
+        """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the
+        packets of the stall, nor takes their round trips for the link's."""
+        self._rtt_before_stall, self._known_from = None, self.connection.next_number
+        self._repaired, self.bulky_until, self.recovery.probe_due = 0, -math.inf, now
+        self._clock_zero = now + self.connection.offset(now)[0] - rtt / 2
+        self._pacer.connected(now, rtt)
 
     def _teach(
         self,
@@ -302,4 +330,5 @@ class Transmitter:
             return
         lost, self._repaired = lost + self._repaired, 0
         number, size = self._numbered + flight.number, flight.size + self._terms.headers
+        arrived -= self._clock_zero
         self._pacer.acked(now, Ack(number, flight.sent, arrived, lost, unheard, size))

@@ -274,3 +274,50 @@ def test_an_update_that_tcp_repaired_is_a_loss_to_the_pacer_and_not_a_delay(over
     world.run(1)
     assert {rtt for rtt, _ in acks} == {0.04}
     assert sum(lost for _, lost in acks) == 1
+
+
+@pytest.mark.parametrize(("later", "within"), [(1, 0.1), (60, 0.041)])
+def test_one_very_late_packet_does_not_slow_later_repairs(later, within):
+    world = World()
+    host, usual = Host(world, policy="zero-wait", window=8), world.forward
+
+    def send_two(first_way, value):
+        world.forward = first_way
+        host.publish("a", value)
+        world.run(0.005)
+        world.forward = usual
+        host.publish("b", value)
+
+    send_two(usual, 0)
+    world.run(1)
+    send_two(lambda packet: [(3.0, packet)], 1)
+    world.run(3 + later)
+    began = world.time
+    send_two(dead, 2)
+    world.run(5)
+    assert [d.time - began for d in world.deliveries if d.stream == "a"][-1] < within
+
+
+@pytest.mark.parametrize("pacing", [{}, {"window": 1}, {"window": 4}, {"policy": "paper"}], ids=str)
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_probes_on_abandoned_tcp_paths_hold_nothing_up(pacing, goes_on):
+    """The first path answers after 5 s, so the others are closed with the probes that they hold."""
+    world = World()
+    host, usual = Host(world, tcp=True, **pacing), world.forward
+
+    def stalled(packet):
+        if host.redials:
+            host.core.links[0].path_abandoned()
+        return [] if host.redials else [(7.01 - world.time, packet)]
+
+    for tick in range(35):
+        world.forward = stalled if tick >= 10 else usual
+        host.publish("s", tick)
+        world.run(0.2)
+    world.forward = usual
+    world.run(0.06)
+    assert world.latest("s") == 34
+    for tick in range(10 * goes_on):
+        host.publish("s", tick)
+        world.run(0.2)
+        assert world.latest("s") == tick

@@ -5,6 +5,7 @@ turns on a few paths, and a fresh one passes a stale one as it would over UDP.
 """
 
 import asyncio
+import contextlib
 import math
 import os
 import socket
@@ -35,9 +36,22 @@ _BULKY = 600
 _CALM = 60.0
 """Seconds without a loss after which one path is enough again. The receiver closes idle ones."""
 
+_SAFE_SEGMENT = 1220
+"""Bytes in a segment that fits IPv6's least MTU, and so nearly every tunnel."""
+
+_LEAST_SEGMENT = 536
+"""Bytes in one that every IPv4 host must take (RFC 9293). It costs 6% more in headers."""
+
+_YOUNG = 15.0
+"""Seconds. A path that falls silent sooner than this met the same fault as the one before."""
+
 
 class TcpDialer(Dialer):
-    """In silence it opens a new path beside the old, and keeps whichever answers first."""
+    """In silence it opens a new path beside the old, and keeps whichever answers first.
+
+    The silence may be a tunnel that drops large packets and sends no ICMP, so the new path has
+    smaller segments. Its SYN tells the other end, which covers both directions.
+    """
 
     def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
@@ -50,6 +64,12 @@ class TcpDialer(Dialer):
         self._lossy_until = self._bulky_until = self._spares_after = -math.inf
         self._run = 0
         """Brisk packets in a row since a loss. A pair or a probe alone is no brisk sender."""
+        self._segment = 0
+        """The most bytes in a segment of a new path, or 0 to leave that to the kernel."""
+
+    @property
+    def has_path(self) -> bool:
+        return bool(self._paths)
 
     def send(self, packet: bytes) -> bool:
         time = now()
@@ -82,6 +102,9 @@ class TcpDialer(Dialer):
     def _open(self, addresses: list[Endpoint]) -> None:
         if self._paths and self._paths[0].is_moving():
             return
+        if self._paths:
+            again = self._segment and all(now() - path.opened < _YOUNG for path in self._paths)
+            self._segment = _LEAST_SEGMENT if again else _SAFE_SEGMENT
         while self._paths:
             path = self._paths.pop()
             self._retired[path] = self._loop.call_later(RETIRED_LIFE, path.abort)
@@ -93,20 +116,29 @@ class TcpDialer(Dialer):
         self._attempts.add(attempt)
         attempt.add_done_callback(self._attempts.discard)
 
+    def _segmented_socket(self, family: int, segment: int) -> socket.socket:
+        sock = self._socket(family)
+        if segment:
+            with contextlib.suppress(OSError, AttributeError):  # Not every system lets it be set.
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, segment)
+        return sock
+
     async def _connect(self, addresses: list[Endpoint], spare: bool) -> None:
+        segment = self._segment
         infos = [(family, socket.SOCK_STREAM, 0, "", address) for family, address in addresses]
         try:
             async with asyncio.timeout(RETIRED_LIFE):
                 sock = await start_connection(
                     infos,
                     happy_eyeballs_delay=_DIAL_SPACING,
-                    socket_factory=lambda info: self._socket(info[0]),
+                    socket_factory=lambda info: self._segmented_socket(info[0], segment),
                 )
             largest = MAX_TCP_FILL if self.subscribes else MAX_DATAGRAM
             path = await TcpPath.adopt(sock, self._received, self._lost, largest)
         except OSError as error:
             self._failed(os.strerror(error.errno) if error.errno else "cannot connect")
             return
+        path.segment = segment
         if path.transport.is_closing():
             self._failed("the TCP connection was closed")
         elif not self._paths:
@@ -144,6 +176,7 @@ class TcpDialer(Dialer):
             while self._paths:
                 self._paths.pop().abort()
             self._paths.append(path)
+            self._segment = path.segment  # It was only slow.
             self._retired.pop(path).cancel()
             self._cancel_attempts()
         self._abort_retired()

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self, cast
 
 from aoi_service.net.address import Endpoint
+from aoi_service.net.clock import now
 from aoi_service.net.fork import keep_from_children
 from aoi_service.protocol.reasons import PacketError
 from aoi_service.protocol.wire.framing import Deframer, frame
@@ -123,7 +124,9 @@ class TcpPath(TcpWire):
         largest: int,
     ) -> None:
         super().__init__()
-        self.endpoint = endpoint
+        self.endpoint, self.opened = endpoint, now()
+        self.segment = 0
+        """The most bytes in a segment that it was dialled with, or 0 for the kernel's choice."""
         self._on_packet = on_packet
         self._on_lost = on_lost
         self._deframer = Deframer(largest)

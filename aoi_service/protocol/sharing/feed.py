@@ -63,6 +63,7 @@ class Feed:
         self.sending = self.link.transmitter
         self.sending.encoder.code = code
         self._probe = False
+        self._answered = connected
 
     def catch_up(self, now: float, sampled: Container[str]) -> None:
         """Hands the engine what is pending. The receiver has sources for the streams `sampled`.
@@ -103,6 +104,7 @@ class Feed:
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> None:
         """Raises PacketError unless the ACK is authentic and new."""
         self.link.acknowledge(now, self.sending, number, packet, resent)
+        self._answered = now
 
     def probe(self) -> None:
         """The subscriber hears nothing, so a packet goes now, however long the pacer would wait."""
@@ -124,6 +126,8 @@ class Feed:
     def poll(self, now: float) -> bytes | SampleDue | None:
         sending, probe, self._probe = self.sending, self._probe, False
         if probe:
+            if self.subscription.tcp and now - self._answered > HEARTBEAT + 2 * self.link.usual_rtt:
+                self.link.path_abandoned()  # After so long, the subscriber has dialled again.
             sending.probe(now)
         sending.expire(now)
         output = self.link.next_packet(now, sending)
