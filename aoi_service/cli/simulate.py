@@ -1,6 +1,7 @@
 """`aoi simulate`: the daemons' state machines over a link file, in virtual time."""
 
 import json
+import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from aoi_service.lab.simulator.added_age import Window, choose_window
 from aoi_service.lab.simulator.runs import STEPS, mean_result, run_once, standard_error
 from aoi_service.lab.simulator.runs import plot as plot_run
 from aoi_service.lab.simulator.simulation import Result
-from aoi_service.pacing.settings import LONGEST_TIME, Pacing
+from aoi_service.pacing.settings import LONGEST_TIME, STREAM_RATE, Pacing
 from aoi_service.protocol.limits import MAX_LINKS
 from aoi_service.text import printable
 from aoi_service.units import format_time, parse_time
@@ -32,6 +33,8 @@ _SHORTEST = 1e-3  # seconds
 _QUIET = 1.0  # seconds of work before a progress bar is worth showing
 _DURATION = 600.0  # seconds in a run with no workload
 _ROWS = 20  # streams in the table, so that it fits a screen
+_OFTEN = 0.25  # the share of capped updates from which the cap is worth a line
+_NEAR_CAP = 0.8  # of the cap's rate; loss and gathering keep a capped stream a little under it
 
 
 class _Setup(NamedTuple):
@@ -47,6 +50,7 @@ class _Report(NamedTuple):
 
     results: list[Result]
     duration: float
+    capped: float
     fields: dict[str, object]
     lines: list[str]
 
@@ -96,21 +100,25 @@ def command(
         _warn(f"no update arrived in {silent} of {runs} runs, whose age counts from the start")
     if as_json:
         given = {"cost_error": error, "duration": report.duration, "runs": runs, "seed": seed}
-        print(json.dumps(mean._asdict() | given | report.fields, indent=2))
+        print(
+            json.dumps(mean._asdict() | {"capped": report.capped} | given | report.fields, indent=2)
+        )
     else:
         print(f"{pacing.policy}, {runs} × {format_time(report.duration)} from seed {seed}")
-        print("\n".join([_as_text(mean, error), *report.lines]))
+        print("\n".join([_as_text(mean, error), *_cap_note(pacing, report.capped), *report.lines]))
 
 
 def _sample(setup: _Setup, duration: float) -> _Report:
     results: list[Result] = []
+    capped = []
     with _progress(len(setup.seeds) * STEPS) as step:
         for seed in setup.seeds:
             run = run_once(setup.links, setup.pacing, duration, seed, step)
             if setup.plot and not results:
                 plot_run(run, setup.title, setup.plot)
             results.append(run.result)
-    return _Report(results, duration, {}, [])
+            capped.append(run.capped)
+    return _Report(results, duration, statistics.fmean(capped), {}, [])
 
 
 def _play(setup: _Setup, messages: list[Message], duration: float | None) -> _Report:
@@ -128,7 +136,25 @@ def _play(setup: _Setup, messages: list[Message], duration: float | None) -> _Re
     del fields["upload_bytes_per_second"]
     del fields["result"], fields["refusal"]
     lines = [*_summary(mean, window), "", *_table(mean.streams)]
-    return _Report([run.result for run in runs], window.end - window.start, fields, lines)
+    played = window.end - window.start
+    capped = _capped_share(mean, setup.pacing, played)
+    return _Report([run.result for run in runs], played, capped, fields, lines)
+
+
+def _capped_share(figures: workloads.Figures, pacing: Pacing, duration: float) -> float:
+    """The share of a workload's updates whose stream has more messages than its cap allows, and
+    runs near that cap. A number for --max-rate covers every stream."""
+    streams = figures.streams
+    total = sum(each.updates for each in streams.values())
+
+    def binds(spacing: float, messages: float, updates: float) -> bool:
+        return messages * spacing > duration and updates * spacing >= _NEAR_CAP * duration
+
+    messages = sum(each.messages for each in streams.values())
+    if isinstance(pacing.max_rate, float) and binds(1 / pacing.max_rate, messages, total):
+        return 1.0
+    held = (s for name, s in streams.items() if binds(pacing.cap_of(name), s.messages, s.updates))
+    return sum(each.updates for each in held) / max(total, 1)
 
 
 def _warn(text: str) -> None:
@@ -172,6 +198,21 @@ def _as_text(mean: Result, error: float | None) -> str:
         f"cost       {format_time(mean.cost)}{spread}\n"
         f"delivered  {mean.delivered:.1%}"
     )
+
+
+def _cap_note(pacing: Pacing, capped: float) -> list[str]:
+    if capped < _OFTEN:
+        return []
+    caps = ["--limit"] if pacing.limit else []
+    if pacing.max_rate == "auto":
+        caps.append(f"the default cap of {STREAM_RATE:g} a second")
+    elif pacing.max_rate is not None:
+        caps.append(f"--max-rate {pacing.max_rate:g}")
+    advice = "--max-rate none and no --limit" if pacing.limit else "--max-rate none"
+    return [
+        f"capped     {capped:.0%} of updates were timed by {' or '.join(caps)}, not by the policy",
+        f"           To see the policy alone, use {advice}.",
+    ]
 
 
 def _summary(mean: workloads.Figures, window: Window) -> list[str]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from aoi_service.cli import main
 from bench.harness.daemons import Daemons
 
 ROOT = Path(__file__).parents[2]
@@ -33,7 +34,33 @@ def test_it_agrees_with_an_independent_simulator(aoi):
     timer = simulate(aoi, "lossy", "--policy", "periodic", "--interval", "1s", "--runs", "8")
     assert zero_wait["cost"] == pytest.approx(0.2183, rel=0.01)
     assert timer["cost"] == pytest.approx(0.6305, rel=0.02)
-    assert set(timer) == set(re.findall(r"`(\w+)`", PAGE.partition("| Field |")[2]))
+    assert set(timer) == set(re.findall(r"`(\w+)`", PAGE.partition("| Field |")[2])) | {"capped"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "cap"),
+    [
+        ("--policy paper", "the default cap of 100 a second"),
+        ("--policy zero-wait --max-rate 50", "--max-rate 50"),
+        ("--max-rate none --limit *=20", "--limit"),
+        ("--policy zero-wait --max-rate none", None),
+        ("--interval 50ms", None),
+        ("--workload fast.jsonl", "the default cap of 100 a second"),
+        ("--workload fast.jsonl --max-rate 30", "--max-rate 30"),
+        ("--workload fast.jsonl --interval 50ms", None),
+    ],
+)
+def test_it_says_when_a_cap_hides_the_rule(flags, cap, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("quick.toml").write_text('forward.service = "lognormal:median=1ms,sigma=1.5"')
+    messages = ({"t": n / 400, "stream": "imu", "text": str(n)} for n in range(1200))
+    Path("fast.jsonl").write_text("\n".join(map(json.dumps, messages)))
+    command = f"simulate --link quick.toml --duration 3s {flags}".split()
+    assert main.run(command) == 0
+    assert re.findall("timed by (.*),", capsys.readouterr().out) == ([cap] if cap else [])
+    assert main.run([*command, "--json"]) == 0
+    capped = json.loads(capsys.readouterr().out)["capped"]
+    assert capped > 0.7 if cap else capped == 0
 
 
 def test_a_seed_repeats_its_run(aoi):
@@ -68,4 +95,4 @@ def test_a_workload_runs_as_documented(aoi, tmp_path):
     assert set(figures["streams"]) == {"pump/state", "pump/flow"}
     assert figures["added_age"] == figures["streams"]["pump/flow"]["added_age"] > 0.02
     documented = re.findall(r"`(\w+)`", (PAGE + page).partition("| Field |")[2])
-    assert {*figures, *figures["streams"]["pump/flow"]} <= set(documented)
+    assert {*figures, *figures["streams"]["pump/flow"]} <= {*documented, "capped"}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from aoi_service.lab import plots
 from aoi_service.lab.link.model import Link
+from aoi_service.lab.simulator.network import Host
 from aoi_service.lab.simulator.simulation import Result, Simulation, Totals
 from aoi_service.pacing.settings import Pacing
 
@@ -26,6 +27,26 @@ class Point(NamedTuple):
 class Run(NamedTuple):
     result: Result
     points: list[Point]
+    capped: float
+    """The share of delivered updates that left as soon as the cap on the rate let them."""
+
+
+class _CapMeter:
+    """Counts the updates that were sampled no more than `cap` seconds after the one before."""
+
+    def __init__(self, cap: float) -> None:
+        self._longest = cap + 2 * Host.turnaround if cap else -math.inf
+        self._last = -math.inf
+        self._seen = self._capped = 0
+
+    def see(self, _stream: str, sampled: float) -> None:
+        self._seen += 1
+        self._capped += sampled - self._last <= self._longest
+        self._last = sampled
+
+    @property
+    def share(self) -> float:
+        return self._capped / max(self._seen, 1)
 
 
 def run_once(
@@ -39,12 +60,13 @@ def run_once(
     simulation = Simulation.over(link, seed)
     flow = simulation.add(pacing)
     pacer = flow.core.pacer
+    simulation.watchers.append((meter := _CapMeter(pacing.cap_of(flow.stream))).see)
     points = []
     for n in range(1, STEPS + 1):
         simulation.run(now := duration * (n / STEPS))
         points.append(Point(flow.totals(now), flow.age(now), pacer.threshold, pacer.window))
         step()
-    return Run(flow.result(duration), points)
+    return Run(flow.result(duration), points, meter.share)
 
 
 def mean_result(results: Sequence[Result]) -> Result:
