@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t aoi:0.2.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t aoi:0.3.0 .
 FROM python:3.11-slim AS build
 # On 32-bit ARM, pip has to compile cffi, msgpack, numpy, psutil and uvloop.
 RUN apt-get update \

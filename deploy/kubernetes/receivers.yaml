@@ -48,7 +48,7 @@ spec:
             matchLabels: *labels
       containers:
         - name: receiver
-          image: registry.example/aoi:0.2.0
+          image: registry.example/aoi:0.3.0
           args: [receive, --config, /etc/aoi/receiver.toml]
           ports:
             - { name: udp, containerPort: 7400, protocol: UDP }

@@ -3,19 +3,21 @@ import sys
 import pytest
 
 from bench.harness.daemons import Daemons
-from tests.compat.versions import RELEASE, ROOT, Version, install_release, on_both, why_no_history
+from tests.compat.versions import RELEASES, ROOT, Version, install_release, on_both, why_no_history
 
 
-@pytest.fixture(scope="session")
-def released(pytestconfig, tmp_path_factory):
+@pytest.fixture(scope="session", params=RELEASES)
+def released(request, pytestconfig, tmp_path_factory):
     """It skips under CI=true too, since a source archive has no history and is a sound checkout."""
-    if reason := why_no_history():
+    commit = RELEASES[request.param]
+    if reason := why_no_history(commit):
         pytest.skip(
-            f"needs commit {RELEASE} from git history, which a plain copy lacks, and a shallow "
+            f"needs commit {commit} from git history, which a plain copy lacks, and a shallow "
             f"clone until `git fetch --unshallow` ({reason})"
         )
     cache = getattr(pytestconfig, "cache", None)
-    return install_release(cache.mkdir("released") if cache else tmp_path_factory.mktemp("release"))
+    folder = cache.mkdir("released") if cache else tmp_path_factory.mktemp("release")
+    return install_release(commit, folder)
 
 
 @pytest.fixture(scope="session")

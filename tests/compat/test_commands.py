@@ -7,10 +7,10 @@ import pytest
 
 from bench.harness.daemons import free_port
 from tests.compat.answers import fetch, shape
-from tests.compat.versions import json_of_both
+from tests.compat.versions import json_of_both, only
 
 COMMANDS = ("demo", "receive", "send", "top", "keygen", "link", "simulate", "solve", "paper")
-# Groups of pacing settings that go together. Between them they hold every one that was released.
+# Groups of pacing settings that go together. Between them they hold every one of 0.1.0.
 PACING = [
     {"policy": "online", "cost": 0.005, "window": "auto", "max-rate": "none"},
     {"interval": "200ms"},
@@ -21,6 +21,10 @@ PACING = [
     {"policy": "threshold", "threshold": "150ms", "window": 1},
     {"policy": "paper", "mean-lower": "30ms", "second-moment-upper": 0.01},
 ]
+PACING_SINCE_0_2 = [
+    {"limit": "*=20", "weight": "*=2"},
+    {"on-change": True, "no-compress": True},
+]
 TOKEN = "0123456789abcdef"
 
 
@@ -29,7 +33,7 @@ def variable(flag):
 
 
 def as_flags(settings):
-    return " ".join(f"--{name} {value}" for name, value in settings.items())
+    return " ".join(f"--{name} {value}".removesuffix(" True") for name, value in settings.items())
 
 
 def as_config(settings):
@@ -52,7 +56,8 @@ def flags_in(text):
 @pytest.fixture(scope="module")
 def released_help(released):
     """By command line."""
-    return released.outputs(["aoi --help", *(f"aoi {name} --help" for name in COMMANDS)], None)
+    commands = COMMANDS if released.number == "0.1.0" else (*COMMANDS, "subscribe")
+    return released.outputs(["aoi --help", *(f"aoi {name} --help" for name in commands)], None)
 
 
 def test_every_flag_remains(released_help, current):
@@ -67,7 +72,8 @@ def test_every_flag_remains(released_help, current):
 def test_pacing_flags_give_the_released_rates(released, current, tmp_path):
     (tmp_path / "link.toml").write_text('forward.delay = "20ms"\nreverse.delay = "20ms"')
     simulate = "aoi simulate --link link.toml --duration 10s --json"
-    lines = [f"{simulate} {as_flags(settings)}" for settings in [{}, *PACING]]
+    groups = [{}, *PACING, *(PACING_SINCE_0_2 if released.number != "0.1.0" else ())]
+    lines = [f"{simulate} {as_flags(settings)}" for settings in groups]
     for line, was, now in json_of_both(released, current, lines, tmp_path):
         assert shape(was) - shape(now) == set()
         assert (now["runs"], now["seed"]) == (was["runs"], was["seed"])
@@ -78,7 +84,7 @@ def test_pacing_settings_are_read_from_variables_and_config_files(current, tmp_p
     """With no input to send, a sender that takes its settings exits at once."""
     send = f"aoi send udp://127.0.0.1:{free_port()} --source stdin"
     good, bad = [], {}
-    for number, settings in enumerate(PACING):
+    for number, settings in enumerate(PACING + PACING_SINCE_0_2):
         (tmp_path / f"{number}.toml").write_text(as_config(settings))
         good.append(f"AOI_CONFIG={number}.toml {send}")
         bad |= {f"{variable(name)}=nonsense {send}": variable(name) for name in settings}
@@ -97,6 +103,21 @@ def test_pacing_settings_are_read_from_variables_and_config_files(current, tmp_p
         assert cause in outcomes[line].log
 
 
+@only("0.2.0")
+def test_every_flag_of_a_daemon_is_still_a_config_key(released_help, current, tmp_path):
+    """A key that is known is refused for its value, and one that is not for its name."""
+    lines = []
+    for command in ("send", "receive", "subscribe"):
+        flags = {flag[2:] for flag in flags_in(released_help[f"aoi {command} --help"])}
+        keys = dict.fromkeys(sorted(flags - {"", "help", "config"}), "")
+        (tmp_path / f"{command}.toml").write_text(as_config(keys))
+        lines.append(f"aoi {command} --config {command}.toml")
+    for outcome in current.run(lines, tmp_path).values():
+        assert outcome.status == 2
+        assert "unknown setting" not in outcome.log
+
+
+@only("0.1.0")
 @pytest.mark.parametrize("way", ["variables", "config"])
 def test_the_other_settings_take_effect(way, released_help, current, keys, daemons, tmp_path):
     def start(command, settings, elsewhere):

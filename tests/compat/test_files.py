@@ -8,7 +8,7 @@ import pytest
 
 from bench.harness.daemons import free_port
 from tests.compat.answers import shape
-from tests.compat.versions import json_of_both
+from tests.compat.versions import json_of_both, only
 
 # What the released docs describe and no released file shows.
 MORE_LINKS = {
@@ -49,6 +49,18 @@ def test_configs_with_a_released_key(receiving, sending, scheme, released, curre
     receiver.wait_for(lambda: field in receiver.get("/v1/streams"), "the value")
 
 
+@only("0.2.0")
+def test_a_key_still_limits_what_may_be_read(released, current, daemons):
+    released.outputs(["aoi keygen aoi.key --read 'open/*'"], daemons.folder)
+    key, options = ("--key-file", "aoi.key"), current.options()
+    sources = ("--source", "open/a=system", "--source", "shut/a=system")
+    receiver = daemons.receive(*key, "--share", "*", *sources, **options)
+    subscriber = daemons.start("subscribe", receiver.url, "*", *key, **options)
+    subscriber.wait_for(lambda: len(subscriber.updates()) > 3, "updates")
+    assert {update["stream"] for update in subscriber.updates()} == {"open/a"}
+
+
+@only("0.1.0")  # Both releases have the same link files.
 def test_links_mean_what_they_meant(released, current, tmp_path):
     """A slow timer measures the link and not the pacer. The margin is for other random draws."""
     for path in (*released.tree.glob("bench/links_data/*.toml"), "deploy/compose/link.toml"):

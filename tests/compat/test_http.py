@@ -19,6 +19,7 @@ ROUTES = [
     "/v1/events",
     "/v1/events?stream=absent&stream=robot-7/system",
 ]
+ROUTES_SINCE_0_2 = ["/v1/streams?busiest=1"]
 
 
 def series(text):
@@ -41,12 +42,12 @@ def served(daemon, route):
         yield "has a value" if '"value"' in answer.body else "has no value"
 
 
-def surface(sender, receiver):
+def surface(routes, sender, receiver):
     line = receiver.wait_for_update(lambda update: update["seq"] > 20)
     sender.wait_for(lambda: sender.metric("aoi_rtt_seconds"), "a round trip")
     facts = {("receiver", "stdout", field) for field in shape(line)}
     for role, daemon in (("sender", sender), ("receiver", receiver)):
-        facts |= {(role, route, fact) for route in ROUTES for fact in served(daemon, route)}
+        facts |= {(role, route, fact) for route in routes for fact in served(daemon, route)}
     return facts
 
 
@@ -57,10 +58,11 @@ def test_metrics_routes_and_fields_remain(released, current, daemons):
         return daemons.send(receiver.url, "--stream", "robot-7/system", **options), receiver
 
     old_pair, new_pair = pair(released), pair(current)
-    old = surface(*old_pair)
+    routes = ROUTES if released.number == "0.1.0" else ROUTES + ROUTES_SINCE_0_2
+    old = surface(routes, *old_pair)
     assert ("sender", "/metrics", "gauge aoi_window []") in old
     assert ("receiver", "/v1/streams", ".streams[].link_up: boolean") in old
-    assert sorted(old - surface(*new_pair)) == []
+    assert sorted(old - surface(routes, *new_pair)) == []
 
     def watch_the_other(version):
         others = new_pair if version is released else old_pair

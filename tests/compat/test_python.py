@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench.harness.daemons import free_port
 
-# The one default that may differ. With one stream, both mean 100 updates a second.
+# The one default that differs from 0.1.0. With one stream, both mean 100 updates a second.
 NEW_DEFAULTS = {("Sender.__init__", "max_rate"): "'auto'"}
 
 
@@ -38,7 +38,7 @@ def broken_calls(name, old, new):
 def test_names_signatures_and_error_classes(released, current):
     old, new = released.ask("signatures.py"), current.ask("signatures.py")
     # Were both the same package, every test in this folder would pass whatever changed.
-    assert Path(old["file"]) == released.tree / "src/aoi_service/__init__.py"
+    assert Path(old["file"]) == released.source / "aoi_service/__init__.py"
     assert Path(new["file"]) == current.tree / "aoi_service/__init__.py"
     assert {"Sender.publish", "Update.age", "PaperRule.__init__"} <= old["members"].keys()
     assert old["members"].keys() - new["members"].keys() == set()
@@ -53,7 +53,7 @@ def test_names_signatures_and_error_classes(released, current):
 def test_the_released_examples_run(released, current, daemons):
     pages = released.page("README.md") + released.page("docs/python.md")
     examples = re.findall(r"```python\n(.*?)```", pages, re.DOTALL)
-    assert len(examples) == 4
+    assert len(examples) == {"0.1.0": 4, "0.2.0": 5}[released.number]
     code = "\n".join(examples).replace("7400", str(free_port()))
     program = daemons.run("-c", code, **current.options() | {"prefix": current.python})
     assert program.wait() == 0, program.log

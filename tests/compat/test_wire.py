@@ -10,6 +10,7 @@ import pytest
 
 from aoi_service import Sender, Subscriber
 from bench.harness.daemons import free_port
+from tests.compat.versions import only
 from tests.ends import eventually
 
 # Each stream's value, and the JSON that a receiver shows for it.
@@ -20,7 +21,7 @@ VALUES = {
     "robot/keys": ({7: 2**64 - 1}, {"7": 2**64 - 1}),
     **{f"robot/cell/{number}": (number, number) for number in range(12)},
 }
-LARGE = {"udp": 1000, "tcp": 1_000_000}  # bytes: near the most that the release carries
+LARGE = {"udp": 1000, "tcp": 1_000_000}  # bytes: near the most that 0.1.0 carries
 AGE = 100.0  # seconds that the values are old when they are published
 COST = 1e-4  # s²: it spaces updates by 14 ms
 MISUNDERSTOOD = ("malformed", "version", "unsupported", "unauthentic", "bad_value", "oversize")
@@ -108,6 +109,7 @@ def test_a_line_is_delivered_without_a_key_and_the_sender_says_goodbye(ends, dae
     receiver.wait_for(lambda: receiver.metric("aoi_connections") == 0, "the goodbye")
 
 
+@only("0.1.0")
 async def test_a_released_receiver_works_with_several_links(released, daemons):
     port = free_port()
     udp, tcp = (f"{scheme}://127.0.0.1:{port}" for scheme in ("udp", "tcp"))
@@ -124,6 +126,24 @@ async def test_a_released_receiver_works_with_several_links(released, daemons):
     assert {stream["updates"] for stream in held(receiver).values()} == {1}
 
 
+@only("0.2.0")
+@pytest.mark.parametrize("scheme", ["udp", "tcp"])
+def test_a_value_in_fragments_crosses_two_links_and_a_hub(ends, scheme, daemons):
+    """The hub is of one version, and the sender and the subscriber of the other."""
+    hub, edge = ends
+    port = free_port()
+    urls = {each: f"{each}://127.0.0.1:{port}" for each in ("udp", "tcp")}
+    daemons.receive(urls["tcp"], "--share", "*", "--sink", "none", url=urls["udp"], **hub.options())
+    text = "x" + random.Random(0).randbytes(20_000).hex()
+    (daemons.folder / "map").write_text(text)
+    links = (f"{urls[scheme]}?name=a", f"{urls['udp']}?name=b")
+    daemons.start("send", *links, "--source", "robot/map=file:map", **edge.options())
+    subscriber = daemons.start("subscribe", urls[scheme], "robot/*", **edge.options())
+    update = subscriber.wait_for_update()
+    assert (update["stream"], update["value"]) == ("robot/map", text)
+
+
+@only("0.1.0")
 @pytest.mark.parametrize("scheme", ["udp", "tcp"])
 async def test_a_subscriber_says_that_a_released_receiver_is_too_old(
     scheme, released, daemons, caplog

@@ -1,4 +1,4 @@
-"""The released commit and this tree, each as something that a user can run."""
+"""The released commits and this tree, each as something that a user can run."""
 
 import fcntl
 import hashlib
@@ -16,11 +16,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 from bench.harness.daemons import environment
 
-RELEASE = "460ecf7"
+RELEASES = {"0.1.0": "460ecf7", "0.2.0": "661d952"}
 ROOT = Path(__file__).parents[2]
 PROGRAMS = Path(__file__).with_name("programs")
+
+
+def only(number):
+    """Marks a test that concerns one release."""
+    return pytest.mark.parametrize("released", [number], indirect=True)
 
 
 class Outcome(NamedTuple):
@@ -33,6 +40,15 @@ class Outcome(NamedTuple):
 class Version:
     tree: Path
     python: tuple[str, ...]
+
+    @property
+    def number(self):
+        return tomllib.loads(self.page("pyproject.toml"))["project"]["version"]
+
+    @property
+    def source(self):
+        """The folder that holds the package."""
+        return self.tree / "src" if self.number == "0.1.0" else self.tree
 
     def options(self, program=None, **variables):
         """The keywords that make `Daemons` start this version's `aoi`, or a program on its API."""
@@ -80,10 +96,10 @@ def json_of_both(released, current, lines, folder):
     return [(line, json.loads(old[line]), json.loads(new[line])) for line in lines]
 
 
-def why_no_history():
-    """Why the released commit cannot be had, or None if it can."""
+def why_no_history(commit):
+    """Why a released commit cannot be had, or None if it can."""
     try:
-        _git("cat-file", "-e", f"{RELEASE}^{{commit}}")
+        _git("cat-file", "-e", f"{commit}^{{commit}}")
     except FileNotFoundError:
         return "git is not installed"
     except subprocess.CalledProcessError as error:
@@ -91,21 +107,21 @@ def why_no_history():
     return None
 
 
-def install_release(cache):
-    """Unpacks the released commit into a virtual environment under `cache`, unless it is there.
+def install_release(commit, cache):
+    """Unpacks a released commit into a virtual environment under `cache`, unless it is there.
 
     That environment borrows this one's libraries, so it needs no network. They come after the
     released package on its path, and `-I` keeps PYTHONPATH and the current folder off it.
     """
     libraries = [path for path in sys.path if path in _site_folders()]
     recipe = repr((sys.version, sys.executable, libraries, Path(__file__).read_bytes(), cache))
-    home = cache / hashlib.sha256(recipe.encode()).hexdigest()[:16]
+    home = cache / f"{commit}-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}"
     version = Version(home / "tree", (str(home / "bin/python"), "-I"))
     with open(cache / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # pytest-xdist's workers all come here at once.
         if not (home / "ready").exists():
             venv.create(home, clear=True, symlinks=True)
-            archive = io.BytesIO(_git("archive", "--format=zip", RELEASE))
+            archive = io.BytesIO(_git("archive", "--format=zip", commit))
             zipfile.ZipFile(archive).extractall(version.tree)
             _register(home, version, libraries)
             (home / "ready").touch()
@@ -115,8 +131,8 @@ def install_release(cache):
 def _register(home, version, libraries):
     """What an editable install would write."""
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": str(home)}))
-    (packages / "released.pth").write_text("\n".join([str(version.tree / "src"), *libraries]))
-    number = tomllib.loads(version.page("pyproject.toml"))["project"]["version"]
+    (packages / "released.pth").write_text("\n".join([str(version.source), *libraries]))
+    number = version.number
     info = packages / f"aoi_service-{number}.dist-info"
     info.mkdir()
     (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: aoi-service\nVersion: {number}\n")
