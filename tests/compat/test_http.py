@@ -1,11 +1,13 @@
 """Every metric, label, route and JSON field that the released daemons serve is still served."""
 
 import json
+from functools import partial
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bench.harness.daemons import free_port
 from tests.compat.answers import fetch, shape
-from tests.compat.versions import on_both
+from tests.compat.versions import on_both, only
 
 ROUTES = [
     "/metrics",
@@ -70,3 +72,25 @@ def test_metrics_routes_and_fields_remain(released, current, daemons):
 
     for tables in on_both(released, current, watch_the_other):
         assert all("robot-7/system" in table for table in tables.values())
+
+
+@only("0.2.0")
+def test_those_of_a_hub_a_subscriber_and_several_links_remain(released, current, daemons):
+    def facts(version):
+        options = {"http": True, **version.options()}
+        hub = daemons.receive("--share", "*", **options)
+        links = f"{hub.url}?name=a", f"{hub.url}?name=b&budget=1GB/day"
+        sender = daemons.send(*links, "--stream", "robot-7/system", **options)
+        flags = "--http", f"127.0.0.1:{(port := free_port())}"
+        subscriber = daemons.start("subscribe", hub.url, "*", *flags, **version.options())
+        subscriber.http = f"http://127.0.0.1:{port}"
+        routes = ROUTES + ROUTES_SINCE_0_2
+        for link in "ab":
+            sender.wait_for(partial(sender.metric, "aoi_sender_link_rtt_seconds", link=link))
+        found = surface(routes, sender, subscriber)
+        return found | {("hub", route, fact) for route in routes for fact in served(hub, route)}
+
+    old, new = facts(released), facts(current)
+    assert ("hub", "/metrics", "gauge aoi_subscribers []") in old
+    assert ("sender", "/metrics", "gauge aoi_sender_link_up [('link', 'b')]") in old
+    assert sorted(old - new) == []
