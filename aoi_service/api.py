@@ -23,9 +23,9 @@ from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.pacing.rules.filtered import Rule
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.units import parse_time
+from aoi_service.values import decode_value
 
 _LINGER = 5.0
 """Seconds that leaving a sender waits for the last values to be acknowledged."""

@@ -115,16 +115,16 @@ async def test_a_forked_child_seals_nothing_with_its_parents_keys():
     ):
         receiver.publish("s", 1)
         await eventually(lambda: subscriber.latest("s"))
-        link, publisher = subscriber._driver.core.links[0], receiver._driver.core.publisher
+        link, fanout = subscriber._driver.core.links[0], receiver._driver.core.fanout
         if not (child := os.fork()):
             status = 1
             try:
-                sealed = link._next_number, publisher.subscribers
+                sealed = link._next_number, fanout.subscribers
                 with pytest.raises(AoiError, match="after a fork"):
                     receiver.publish("s", 2)
                 await subscriber.__aexit__()
                 await receiver.__aexit__()
-                status = int(sealed != (link._next_number, publisher.subscribers))
+                status = int(sealed != (link._next_number, fanout.subscribers))
             finally:
                 os._exit(status)
         assert (await asyncio.to_thread(os.waitpid, child, 0))[1] == 0

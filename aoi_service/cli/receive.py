@@ -11,7 +11,7 @@ from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import ReceiveSettings
 from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
-from aoi_service.connectors.sources.attach import Feed, attach_sources
+from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.errors import AoiError
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.receiver import ReceiverDriver
@@ -82,14 +82,14 @@ def command(
 
 
 async def _receive(
-    settings: ReceiveSettings, driver: ReceiverDriver, feed: Feed | None, sinks: list[Sink]
+    settings: ReceiveSettings, driver: ReceiverDriver, feed: Job | None, sinks: list[Sink]
 ) -> None:
     async with driver, serving(driver, settings):
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
         await feed_and_drain(partial(_feed, feed), drain_all(sinks, driver))
 
 
-async def _feed(feed: Feed | None) -> None:
+async def _feed(feed: Job | None) -> None:
     """Senders and subscribers still need a receiver whose own source has failed."""
     try:
         if feed is not None:

@@ -6,13 +6,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any
 
 from aoi_service.cli.settings import DaemonSettings
-from aoi_service.net.holder import Holder
 from aoi_service.net.race import race
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sender import SenderDriver
 
 
 @contextlib.asynccontextmanager
-async def serving(driver: SenderDriver | Holder, settings: DaemonSettings) -> AsyncIterator[None]:
+async def serving(
+    driver: SenderDriver | ReadingDriver, settings: DaemonSettings
+) -> AsyncIterator[None]:
     """Serves HTTP inside it, if `settings` ask for that."""
     if not settings.http:
         yield

@@ -12,7 +12,7 @@ from aoi_service.cli.pacing_flags import with_pacing_flags
 from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import SendSettings
 from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
-from aoi_service.connectors.sources.attach import Feed, attach_sources
+from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.connectors.sources.lines import Format
 from aoi_service.connectors.sources.spec import KINDS, name_sources, parse_spec
 from aoi_service.errors import InputError
@@ -111,7 +111,7 @@ def _start(settings: SendSettings) -> None:
     daemon.run(_send(settings, driver, feed))
 
 
-async def _send(settings: SendSettings, driver: SenderDriver, feed: Feed) -> None:
+async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None:
     async with contextlib.AsyncExitStack() as stack:
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
@@ -119,7 +119,7 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Feed) -> Non
             await feed()
 
 
-async def _both_ways(feed: Feed, subscriber: SubscriberDriver, sinks: list[Sink]) -> None:
+async def _both_ways(feed: Job, subscriber: SubscriberDriver, sinks: list[Sink]) -> None:
     async with subscriber:
         await feed_and_drain(feed, drain_all(sinks, subscriber))
 

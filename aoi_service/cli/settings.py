@@ -18,15 +18,15 @@ from aoi_service.connectors.sources.fields import parse_fields
 from aoi_service.connectors.sources.function import load_rule
 from aoi_service.connectors.sources.spec import from_folder
 from aoi_service.errors import InputError
+from aoi_service.limits import MAX_NAME
 from aoi_service.net.address import Url, parse_url
 from aoi_service.net.dscp import parse_dscp
 from aoi_service.net.link_url import LinkUrl, parse_links
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.limits import MAX_NAME
 from aoi_service.protocol.streams.patterns import check_pattern, check_subscription
-from aoi_service.protocol.streams.values import check_name
 from aoi_service.text import decode_saved
 from aoi_service.units import parse_switch
+from aoi_service.values import check_name
 
 _VERSION = 1
 _LARGEST = 1 << 20

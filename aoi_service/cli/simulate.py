@@ -24,8 +24,8 @@ from aoi_service.lab.simulator.added_age import Window, choose_window
 from aoi_service.lab.simulator.runs import STEPS, mean_result, run_once, standard_error
 from aoi_service.lab.simulator.runs import plot as plot_run
 from aoi_service.lab.simulator.simulation import Result
+from aoi_service.limits import MAX_LINKS
 from aoi_service.pacing.settings import LONGEST_TIME, STREAM_RATE, Pacing
-from aoi_service.protocol.limits import MAX_LINKS
 from aoi_service.text import printable
 from aoi_service.units import format_time, parse_time
 

@@ -2,7 +2,7 @@
 
 import threading
 
-from aoi_service.protocol.streams.outbox import Slot
+from aoi_service.protocol.streams.latest.outbox import Slot
 
 Value = tuple[bytes, float, bytes, bool]
 """The packed value, which is empty for a removal, its birth time, its metadata, and whether it

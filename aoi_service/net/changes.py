@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Generic, Protocol, TypeVar
 
-from aoi_service.protocol.limits import MAX_STREAMS_PER_SENDER
+from aoi_service.limits import MAX_STREAMS_PER_SENDER
 
 
 class _Named(Protocol):

@@ -10,8 +10,8 @@ from aoi_service.net.tcp.dialer import TcpDialer
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp.sockets import UdpDialer
 from aoi_service.protocol.events import Acknowledged, Connected, Rejected
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.reasons import Reason
 
 
 class LinkDriver:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from aoi_service.errors import InputError
+from aoi_service.limits import MAX_LINKS
 from aoi_service.net.address import Url, parse_url
 from aoi_service.pacing.patterns import MOST_PATTERNS
-from aoi_service.protocol.bond.options import LinkOptions, parse_quota
-from aoi_service.protocol.limits import MAX_LINKS
+from aoi_service.protocol.session.bond.options import LinkOptions, parse_quota
 from aoi_service.units import parse_switch
 
 _EXAMPLES = {"via": "wwan0", "name": "lte", "budget": "50MB/day", "only": "status/*", "standby": ""}

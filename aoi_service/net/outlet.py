@@ -4,7 +4,7 @@ from typing import Protocol
 
 from aoi_service.net.address import Url
 from aoi_service.net.sampler import Source
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 
 
 class Outlet(Protocol):

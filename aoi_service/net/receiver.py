@@ -9,18 +9,18 @@ from typing import Self
 from aoi_service.errors import InputError
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Url, bind, format_address, is_loopback
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sharing import SharingDriver
 from aoi_service.net.tcp.listener import TcpListeners
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp.sockets import UdpListener
+from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.intake import Receipt
-from aoi_service.protocol.reasons import Dropped, Reason
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sharing.subscription import Route
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sharing.subscription import Route
+from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import check_pattern
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.reasons import Dropped, Reason
 
 _SWEEP = 2.0
 """Seconds between looks for connections that have gone silent."""
@@ -33,7 +33,7 @@ _ROUTINE = (Reason.REPLAY, Reason.UNKNOWN_CONNECTION, Reason.UNKNOWN_BASE)
 """What duplication and restarts cause in healthy use. These are counted and not logged."""
 
 
-class ReceiverDriver(Holder):
+class ReceiverDriver(ReadingDriver):
     """Listens inside `async with`. Entering raises NetworkError, or InputError if it is unsafe."""
 
     core: ReceiverCore
@@ -107,9 +107,9 @@ class ReceiverDriver(Holder):
     async def _sweep(self) -> None:
         while True:
             await asyncio.sleep(_SWEEP)
-            before = self.core.publisher.subscribers
+            before = self.core.fanout.subscribers
             self.core.expire(clock.now())
-            if silent := before - self.core.publisher.subscribers:
+            if silent := before - self.core.fanout.subscribers:
                 self._log.info("silent", f"subscribers dropped after falling silent: {silent}")
             self._tcp.expire(clock.now())
             self.outlet.wake()
@@ -137,7 +137,7 @@ class ReceiverDriver(Holder):
                     watcher(event)
             elif isinstance(event, Dropped) and event.reason not in _ROUTINE:
                 self._report(*event, origin)
-        if feeds := self.core.publisher.feeds:
+        if feeds := self.core.fanout.feeds:
             self.outlet.wake()
             if route is not None and (feed := feeds.get(receipt[1] or 0)) and not feed.announced:
                 feed.announced, patterns = True, ", ".join(feed.subscription.patterns)

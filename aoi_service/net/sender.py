@@ -19,10 +19,10 @@ from aoi_service.net.throttle import ThrottledLog
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.sender import SenderCore
-from aoi_service.protocol.streams.values import check_name, encode_value
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.reasons import Reason
 from aoi_service.units import format_time
+from aoi_service.values import check_name, encode_value
 
 _SLICE = 0.002
 """Seconds of sending on a link, after which ACKs and the rest of the program get a turn."""

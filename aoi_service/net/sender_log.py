@@ -2,12 +2,12 @@
 
 import math
 
+from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.net import clock
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.limits import MAX_DATAGRAM
-from aoi_service.protocol.link import Link
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.outbox import Slot
+from aoi_service.protocol.session.sender_link import SenderLink
+from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.reasons import Reason
 from aoi_service.units import format_time
 
 _WORRYING_SILENCE = 2.5
@@ -73,7 +73,7 @@ class SenderLog:
             )
         self._was_released = released
 
-    def answered(self, link: Link) -> None:
+    def answered(self, link: SenderLink) -> None:
         if self._silent:
             self._silent = False
             self._log.info("back", f"{self._url} answers again")

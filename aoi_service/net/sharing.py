@@ -7,18 +7,18 @@ from functools import partial
 from typing import Self
 
 from aoi_service.errors import AoiError, InputError
+from aoi_service.limits import MAX_STREAMS_PER_SENDER
 from aoi_service.net import clock
 from aoi_service.net.address import Url
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sampler import Samplers, Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.events import SampleDue
-from aoi_service.protocol.limits import MAX_STREAMS_PER_SENDER
-from aoi_service.protocol.paced import HEARTBEAT
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sharing.own import OwnStreams
-from aoi_service.protocol.streams.values import encode_value
+from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sharing.own import OwnStreams
+from aoi_service.reasons import Reason
+from aoi_service.values import encode_value
 
 _SLICE = 0.002
 """Seconds of sending, after which ACKs, senders and the rest of the program get a turn."""
@@ -35,10 +35,10 @@ class SharingDriver:
 
     peer_is_released = False
 
-    def __init__(self, holder: Holder, core: ReceiverCore, log: ThrottledLog) -> None:
-        self._holder, self._publisher, self._log = holder, core.publisher, log
+    def __init__(self, holder: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
+        self._holder, self._fanout, self._log = holder, core.fanout, log
         self.count = holder.count
-        self._own = OwnStreams(clock.now(), core.publisher.id, core.store, core.publisher)
+        self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
         self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), log)
         self._thread: int | None = None
         """The event loop's thread, while running."""
@@ -67,23 +67,23 @@ class SharingDriver:
         """What was published last gets a moment to reach the subscribers."""
         try:
             self._reading.cancel()
-            for name in self._publisher.sampled:
+            for name in self._fanout.sampled:
                 self._sources.stop(name)
             await self._sources.close()
             self._apply_pending()
-            until, owes = clock.now() + _LINGER, self._publisher.owes
+            until, owes = clock.now() + _LINGER, self._fanout.owes
             while clock.now() < until and any(map(owes, self._own.peer.streams)):  # noqa: ASYNC110
                 await asyncio.sleep(_LINGER / 40)
         finally:
             self._thread, self._closed = None, True
             self._timer.close()
-            for route, goodbye in self._publisher.close():
+            for route, goodbye in self._fanout.close():
                 route.send(goodbye)
 
     async def _read_sources(self) -> None:
         """Subscribers' pacers ask for values. This keeps each stream going when there are none."""
         while True:
-            for name in list(self._publisher.sampled):
+            for name in list(self._fanout.sampled):
                 held = self._holder.streams.get(name)
                 if held is None or clock.now() - held.meter.last > HEARTBEAT / 2:
                     self._sources.ask(name)
@@ -95,7 +95,7 @@ class SharingDriver:
     def sample(self, stream: str, source: Source) -> None:
         """Call it before entering, or on the event loop's thread."""
         self.check(stream, 0)
-        self._publisher.sampled.add(stream)
+        self._fanout.sampled.add(stream)
         self._sources.add(stream, source)
 
     def publish(
@@ -157,10 +157,10 @@ class SharingDriver:
 
     def _apply(self, name: str, packed: bytes, born: float, meta: bytes) -> None:
         if not packed:
-            self._publisher.sampled.discard(name)
+            self._fanout.sampled.discard(name)
             self._sources.stop(name)
         if stream := self._own.put(clock.now(), name, packed, born, meta):
-            if packed and stream.meter.updates == 1 and not self._publisher.is_shared(name):
+            if packed and stream.meter.updates == 1 and not self._fanout.is_shared(name):
                 unshared = f"no subscriber can read {name!r}: add it to --share"
                 self._log.warning("unshared", unshared)
             self._holder.tell(stream)
@@ -168,18 +168,18 @@ class SharingDriver:
 
     def wake(self) -> None:
         """Call it after anything that may have given a subscriber a turn."""
-        if (deadline := self._publisher.deadline()) < self._due and self._thread is not None:
+        if (deadline := self._fanout.deadline()) < self._due and self._thread is not None:
             self._due = deadline
             self._timer.set(deadline)
 
     def _pump(self) -> None:
         if self._holder.owner.is_other():
             return
-        publisher, now = self._publisher, clock.now()
+        fanout, now = self._fanout, clock.now()
         self._due, until = -math.inf, now + _SLICE
         try:
-            while publisher.deadline() <= now < until:
-                output = publisher.poll(now)
+            while fanout.deadline() <= now < until:
+                output = fanout.poll(now)
                 if isinstance(output, SampleDue):
                     self._sources.ask(output.stream)
                 elif output is not None:

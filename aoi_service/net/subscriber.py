@@ -9,18 +9,18 @@ from typing import Self
 from aoi_service.errors import AoiError, InputError
 from aoi_service.net import clock
 from aoi_service.net.dialer import Dialer
-from aoi_service.net.holder import Holder
 from aoi_service.net.link_url import LinkUrl
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.tcp.dialer import TcpDialer
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.udp.sockets import UdpDialer
 from aoi_service.protocol.events import Connected, Rejected
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.sender import SenderCore
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.subscriber import SubscriberCore
-from aoi_service.protocol.subscriber_link import SubscriberLink
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.session.subscriber import SubscriberCore
+from aoi_service.protocol.session.subscriber_link import SubscriberLink
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.reasons import Reason
 from aoi_service.units import format_time
 
 _WORRYING_SILENCE = 2.5
@@ -71,7 +71,7 @@ class _Dialled:
             self.log.info("up", f"subscribed to {self.target}, round trip {format_time(news.rtt)}")
 
 
-class SubscriberDriver(Holder):
+class SubscriberDriver(ReadingDriver):
     """Subscribes inside `async with`. Raises InputError if the patterns or links are unusable.
 
     `beside` and `own` are as for `SubscriberCore`.

@@ -12,8 +12,8 @@ import h11
 from aoi_service.errors import InputError
 from aoi_service.net.address import Url, bind, is_loopback, parse_url
 from aoi_service.net.clock import now
-from aoi_service.net.holder import Holder
 from aoi_service.net.keyfile import StrPath
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.observe import documents, surveys
@@ -24,7 +24,7 @@ from aoi_service.observe.page.state import State
 from aoi_service.observe.page.values import PREVIEW, WHOLE, render_values
 from aoi_service.observe.server import Response, Server, refusal
 from aoi_service.observe.views import View, view_of
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 
 _LOG = "aoi_service.http"
 _ONE_STREAM = "/v1/streams/"
@@ -42,7 +42,7 @@ def parse_address(address: str) -> Url:
 
 @contextlib.asynccontextmanager
 async def serve_http(
-    driver: SenderDriver | Holder,
+    driver: SenderDriver | ReadingDriver,
     address: str,
     token_file: StrPath | None = None,
     metrics: str = "full",

@@ -12,8 +12,8 @@ from json.encoder import encode_basestring_ascii as quote
 
 import msgpack
 
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.values import decode_value
 
 _EPOCH = datetime(1970, 1, 1)
 _TIMESTAMP_CODE = -1

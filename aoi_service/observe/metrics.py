@@ -18,8 +18,8 @@ from aoi_service.net.clock import now
 from aoi_service.observe.links import link_families
 from aoi_service.observe.surveys import mean_age
 from aoi_service.observe.views import AnyStream, View
-from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.age import PEAK_BOUNDS
+from aoi_service.reasons import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

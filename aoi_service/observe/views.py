@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from aoi_service.net import clock
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.links import LinkReading, read_links
 from aoi_service.protocol.events import Acknowledged
-from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.streams.age import AgeReading
-from aoi_service.protocol.streams.outbox import Slot
-from aoi_service.protocol.streams.store import Peer, Stream
+from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.reasons import Reason
 
 AnyStream = Stream | Slot
 Event = TypeVar("Event")
@@ -67,7 +67,7 @@ class View(Protocol):
 class ReceiverView:
     """Of a receiver or a subscriber."""
 
-    def __init__(self, driver: Holder) -> None:
+    def __init__(self, driver: ReadingDriver) -> None:
         self.role = "receiver" if isinstance(driver, ReceiverDriver) else "subscriber"
         self._driver = driver
         self.dropped = driver.core.dropped
@@ -189,17 +189,17 @@ class SenderView:
         return _among(self._driver.watchers, note_each)
 
 
-def _bytes(driver: SenderDriver | Holder) -> dict[str, int]:
+def _bytes(driver: SenderDriver | ReadingDriver) -> dict[str, int]:
     return {"bytes_sent": driver.bytes_sent, "bytes_received": driver.bytes_received}
 
 
-def _sharing(driver: Holder) -> dict[str, int]:
-    if not (isinstance(driver, ReceiverDriver) and (publisher := driver.core.publisher).shares):
+def _sharing(driver: ReadingDriver) -> dict[str, int]:
+    if not (isinstance(driver, ReceiverDriver) and (fanout := driver.core.fanout).shares):
         return {}
     return {
-        "subscribers": publisher.subscribers,
-        "subscriptions_refused": publisher.refused,
-        "bytes_shared": publisher.bytes_sent,
+        "subscribers": fanout.subscribers,
+        "subscriptions_refused": fanout.refused,
+        "bytes_shared": fanout.bytes_sent,
     }
 
 
@@ -214,5 +214,5 @@ def _among(
         watchers.remove(watcher)
 
 
-def view_of(driver: SenderDriver | Holder) -> View:
+def view_of(driver: SenderDriver | ReadingDriver) -> View:
     return SenderView(driver) if isinstance(driver, SenderDriver) else ReceiverView(driver)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.outbox import Slot
+from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.reasons import Reason
 
 
 class SampleDue(NamedTuple):

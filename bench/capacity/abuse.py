@@ -11,9 +11,9 @@ from itertools import count
 
 import psutil
 
+from aoi_service import limits
 from aoi_service.cli.daemon import raise_file_limit
 from aoi_service.net.keyfile import load_key
-from aoi_service.protocol import limits
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.wire import frames, packets
 from bench.capacity import load

@@ -12,8 +12,8 @@ from itertools import count
 import msgpack
 
 from aoi_service.net.keyfile import load_key
-from aoi_service.protocol.handshake.connection import Connection
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.handshake.sealer import Sealer
 from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
 from bench.capacity.servers import FLOOR_CIPHER
@@ -73,7 +73,7 @@ def _format_1(daemons: Daemons, senders: int = 1, sink: str = "none") -> Contend
     pid, socks, key = _receiver(daemons, senders, sink)
     seq = count(1)
 
-    def make(sender: int, connection: Connection, updates: int) -> tuple[list[load.Packet], int]:
+    def make(sender: int, connection: Sealer, updates: int) -> tuple[list[load.Packet], int]:
         # Many streams, or the sink would skip most updates as overtaken.
         names = (f"pose{sender}-{index % 1000}" for index in range(updates))
         return [(load.update(connection, name, next(seq)), True) for name in names], updates
@@ -86,9 +86,7 @@ def _format_2(daemons: Daemons, streams: int, senders: int = 1) -> tuple[Contend
     pid, socks, key = _receiver(daemons, senders, "none")
     rehearsals = [Rehearsal(f"robot-{index}", streams) for index in range(senders)]
 
-    def make(
-        each: Rehearsal, connection: Connection, updates: int
-    ) -> tuple[list[load.Packet], int]:
+    def make(each: Rehearsal, connection: Sealer, updates: int) -> tuple[list[load.Packet], int]:
         bodies, updates = each.take(updates)
         return [(connection.seal(body), answered) for body, answered in bodies], updates
 

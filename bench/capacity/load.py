@@ -10,8 +10,9 @@ from itertools import zip_longest
 import msgpack
 
 from aoi_service.net.address import parse_url
-from aoi_service.protocol.handshake.connection import Connection, Connector
+from aoi_service.protocol.handshake.dialing import Connector
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.wire import packets
 from bench.netem.peers import sample
 
@@ -33,7 +34,7 @@ def port_of(url: str) -> int:
     return parse_url(url).port
 
 
-def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int = 1) -> Connection:
+def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int = 1) -> Sealer:
     """One handshake, tried again as a sender would. The receiver admits 1,000 a second."""
     connector = Connector(key, 1.0, float, random.randbytes)
     for _ in range(40):
@@ -47,7 +48,7 @@ def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int =
     raise TimeoutError("the receiver answers no hello")
 
 
-def update(connection: Connection, stream: str, seq: int) -> bytes:
+def update(connection: Sealer, stream: str, seq: int) -> bytes:
     return connection.seal(packets.encode_update(stream, seq, 0.0, 0.001, VALUE))
 
 

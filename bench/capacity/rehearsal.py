@@ -12,8 +12,8 @@ from collections import deque
 import msgpack
 
 from aoi_service.pacing.settings import Pacing, make_pacer
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.wire import frames
 from bench.capacity import load
 
@@ -44,13 +44,13 @@ class Rehearsal:
         self._now, self._ticks, self._body = 2 * _DELAY, 0, b""
         self._rng = random.Random(name)
         self._sender.receive(self._now, self._receiver.receive(_DELAY, self._sender.poll(0.0))[0])
-        seal = self._sender.connection.seal
+        seal = self._sender.sealer.seal
 
         def overhear(body: bytes) -> bytes:
             self._body = body
             return seal(body)
 
-        self._sender.connection.seal = overhear
+        self._sender.sealer.seal = overhear
 
     def take(self, updates: int) -> tuple[list[load.Packet], int]:
         """The next packets, not yet sealed, and how many updates they hold: at least `updates`."""

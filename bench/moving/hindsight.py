@@ -7,8 +7,8 @@ from statistics import median
 from aoi_service.lab.link.model import Link
 from aoi_service.lab.simulator.added_age import LEAD
 from aoi_service.lab.simulator.workloads import run_workload
+from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.limits import MAX_DATAGRAM
 from bench.moving.trials import Trial
 
 _SMALLEST = 100

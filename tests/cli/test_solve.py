@@ -11,7 +11,7 @@ import pytest
 
 from aoi_service.cli.main import run
 from aoi_service.pacing.settings import Pacing
-from bench.logs.ping_samples import UNIX
+from tests.fuzz.log_samples.ping_samples import UNIX
 from tests.lab.solve.other_samples import ROUTEROS, UNKNOWN
 
 with open(Path(__file__).with_name("known-answers.csv")) as file:

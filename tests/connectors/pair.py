@@ -8,7 +8,7 @@ from aoi_service.net.clock import now
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 
 
 class Pair:

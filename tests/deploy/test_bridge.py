@@ -6,7 +6,7 @@ from pathlib import Path
 from aoi_service.connectors.sources.workload import Message
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import Daemons, wait_until
-from bench.two_brokers import Trial
+from bench.mqtt.one_way import Trial
 
 MIXED = Path(__file__).parents[2] / "bench/links_data/mixed.toml"
 TOPICS = [f"site/{number}/°C" for number in range(50)]

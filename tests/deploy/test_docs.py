@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import Daemons, environment, free_port
 from bench.harness.nats import Nats

@@ -5,9 +5,9 @@ import pytest
 from aoi_service.net.batch import Batch
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol import gather
-from aoi_service.protocol.streams.outbox import Slot
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.protocol.session import gather
+from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.values import decode_value
 from tests.ends import eventually, new_receiver
 
 SLOT = Slot(0.0, "a", 0, 2.0, 0.0)

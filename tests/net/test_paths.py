@@ -8,12 +8,11 @@ import time
 
 import pytest
 
-from aoi_service import Receiver, Sender
+from aoi_service import Receiver, Sender, limits
 from aoi_service.net import dialer
 from aoi_service.net.address import parse_url
 from aoi_service.net.keyfile import create_key
-from aoi_service.protocol import limits
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.blackhole import Blackhole
 from bench.harness.daemons import free_port
 from tests.ends import both_ends, deliver, eventually

@@ -2,9 +2,9 @@
 
 import asyncio
 
+from aoi_service import limits
 from aoi_service.net import receiver
 from aoi_service.net.address import Url
-from aoi_service.protocol import limits
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.wire import packets
 from bench.capacity import load

@@ -9,7 +9,7 @@ import pytest
 
 from aoi_service import InputError, Receiver, Sender
 from aoi_service.net import sender_log
-from aoi_service.protocol.receiver import ReceiverCore
+from aoi_service.protocol.session.receiver import ReceiverCore
 from tests.ends import eventually
 
 

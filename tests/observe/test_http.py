@@ -10,7 +10,7 @@ from aoi_service.net.clock import now
 from aoi_service.observe import documents, http, server
 from aoi_service.observe.http import serve_http
 from aoi_service.observe.views import view_of
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from tests.ends import both_ends, deliver, eventually, get, new_receiver
 
 TOKEN = "0123456789abcdef"

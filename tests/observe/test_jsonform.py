@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_service.observe.jsonform import packed_json, record_json, to_json
-from aoi_service.protocol.streams.values import decode_value, encode_value
+from aoi_service.values import decode_value, encode_value
 
 SCALARS = st.one_of(
     st.none(),

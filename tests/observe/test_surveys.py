@@ -6,8 +6,8 @@ import pytest
 from aoi_service.observe import surveys
 from aoi_service.observe.views import ReceiverView, SenderView
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams.outbox import Outbox
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.outbox import Outbox
+from aoi_service.protocol.streams.latest.store import Stream
 
 
 def result(survey):

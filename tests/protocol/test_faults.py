@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import pytest
 
+from aoi_service import limits
 from aoi_service.errors import InputError
-from aoi_service.protocol import limits
-from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire import packets
+from aoi_service.reasons import Reason
 from tests.protocol.world import Clock, Host, World, dead
 
 
@@ -87,10 +87,10 @@ def test_a_stream_carries_on_from_a_new_address_without_a_handshake():
     world = World()
     host = Host(world).sample("s")
     world.run(2)
-    connection = host.core.connection
+    connection = host.core.sealer
     host.address += 1
     world.run(1)
-    assert host.core.connection is connection
+    assert host.core.sealer is connection
     assert world.age("s") < 0.1
 
 
@@ -252,10 +252,10 @@ def test_a_connection_renews_itself_before_its_numbers_run_out():
     world = World()
     host = Host(world).sample("s")
     world.run(1)
-    old = host.core.connection
+    old = host.core.sealer
     old.next_number = packets.MAX_NUMBER - 5
     world.run(2)
-    assert host.core.connection not in (old, None)
+    assert host.core.sealer not in (old, None)
     assert world.age("s") < 0.1
 
 

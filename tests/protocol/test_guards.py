@@ -2,12 +2,12 @@
 
 import pytest
 
+from aoi_service import limits
 from aoi_service.errors import InputError
-from aoi_service.protocol import limits
 from aoi_service.protocol.events import Rejected
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire import packets
+from aoi_service.reasons import Reason
 from tests.protocol.world import KEY, Host, World
 
 OTHER = Key(b"o" * 32)
@@ -67,13 +67,13 @@ def test_a_replayed_conversation_changes_nothing(after):
     live = Host(world)
     live.publish("s", "live")
     world.run(1)
-    connection, count = live.core.connection, len(world.deliveries)
+    connection, count = live.core.sealer, len(world.deliveries)
     for packet in recorded:
         assert len(world.arrive(packet) or b"") <= len(packet)
     live.publish("s", "still live")
     world.run(1)
     assert world.values("s")[count:] == ["still live"]
-    assert live.core.connection is connection
+    assert live.core.sealer is connection
 
 
 def test_a_welcome_with_an_epoch_is_no_larger_than_the_least_hello():

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
+from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.pacing.estimators.mtu import CLOSE, LEAST, RETRY, STRIKES, PathMtu
-from aoi_service.protocol.limits import MAX_DATAGRAM
 from aoi_service.protocol.wire.frames import UNIT
 from tests.protocol.world import Host, World
 

@@ -6,7 +6,7 @@ from aoi_service.lab.simulator import network
 from aoi_service.lab.simulator.network import FORWARD, Clock
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 
 KEY = Key(bytes(range(32)))
 REMOVED = object()

@@ -2,8 +2,8 @@
 
 from aoi_service.net.clock import now
 from aoi_service.observe.jsonform import packed_json
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.values import decode_value
 
 _PRESENT = 1.5
 """Heartbeats within which a sender must have been heard to be taken as still here."""

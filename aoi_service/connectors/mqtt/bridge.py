@@ -7,8 +7,8 @@ from importlib.util import find_spec
 
 from aoi_service.connectors.mqtt.url import Broker, parse_broker
 from aoi_service.errors import InputError
-from aoi_service.net.holder import Holder
 from aoi_service.net.outlet import Outlet
+from aoi_service.net.reading import ReadingDriver
 
 
 def check_url(url: str, *, source: bool | None = None) -> Broker:
@@ -27,7 +27,7 @@ async def feed(url: str, driver: Outlet) -> None:
     await Source(broker, driver).run()
 
 
-async def drain(url: str, driver: Holder) -> None:
+async def drain(url: str, driver: ReadingDriver) -> None:
     """Publishes each stream of `driver` to the topic of its name, until cancelled."""
     broker = check_url(url, source=False)
     from aoi_service.connectors.mqtt.sink import Sink

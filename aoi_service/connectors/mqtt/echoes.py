@@ -16,13 +16,13 @@ from aoi_service.connectors.mqtt.route import Route, broker_id, daemon_id, forma
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.net.changes import ChangedStreams
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.subscriber import SubscriberDriver
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
 
 
 class Echoes:
-    def __init__(self, broker: Broker, driver: Holder, ledger: Ledger) -> None:
+    def __init__(self, broker: Broker, driver: ReadingDriver, ledger: Ledger) -> None:
         self.is_blind = False
         """The broker does not show us all that others publish to our topics."""
         self._id, self._daemon = broker_id(broker), daemon_id(driver.urls[0])

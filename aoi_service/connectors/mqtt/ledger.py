@@ -17,7 +17,7 @@ from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.brokers.streams import has_sender
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta
 from aoi_service.net.clock import now, wall
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
 
 Version = tuple[bytes | str, int]
 

@@ -12,7 +12,7 @@ from aoi_service.connectors.brokers.stamp import PROPERTY
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, VIA, Route
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
 
 _SITE, _LENGTH, _UNRETAINED, _EXPIRY, _INVENTORY = 0, 1, 2, 3, 4
 _ROUTE, _OVERWROTE = 10, 11

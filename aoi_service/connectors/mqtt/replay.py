@@ -11,8 +11,8 @@ from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
 
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, matches
+from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.clock import now
-from aoi_service.protocol.limits import MAX_STREAMS
 
 QUIET = 0.5
 """Seconds without another topic that end a replay. EMQX goes on after answering later requests."""

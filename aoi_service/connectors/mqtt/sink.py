@@ -11,7 +11,6 @@ from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
 from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, properties_of, read_meta
-from aoi_service.connectors.mqtt.publisher import Publisher
 from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, Route, via_among
 from aoi_service.connectors.mqtt.session import Session
@@ -19,13 +18,14 @@ from aoi_service.connectors.mqtt.status import Statuses
 from aoi_service.connectors.mqtt.sweep import Sweeper
 from aoi_service.connectors.mqtt.topics import topic_problem
 from aoi_service.connectors.mqtt.url import Broker
+from aoi_service.connectors.mqtt.writer import TopicWriter
+from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.limits import MAX_STREAMS
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.reasons import Reason
 
 _HOLD_OFF = 3 * RETRY
 """Seconds after connecting in which streams whose sender has left wait, so that the receiver it
@@ -39,14 +39,14 @@ _SUBSCRIBING = "#"
 
 
 class Sink:
-    def __init__(self, broker: Broker, driver: Holder) -> None:
+    def __init__(self, broker: Broker, driver: ReadingDriver) -> None:
         self._broker = broker
         self._driver = driver
         self._log = ThrottledLog("aoi_service.mqtt")
         self._ledger = ledger = Ledger(driver.streams)
         self._holds = Holds(self._retry)
         self._echoes = Echoes(broker, driver, ledger)
-        self._publisher = Publisher(
+        self._writer = TopicWriter(
             broker.url, ledger, self._holds, self._echoes, self._skip, self._settled
         )
         self._statuses = Statuses(broker.status, ledger, self._announce) if broker.status else None
@@ -73,7 +73,7 @@ class Sink:
             self._holds.close()
 
     def _is_busy(self) -> bool:
-        return bool(self._unchecked or self._checking) or self._publisher.is_busy()
+        return bool(self._unchecked or self._checking) or self._writer.is_busy()
 
     def _failed(self) -> None:
         self._driver.count(Reason.SINK_ERROR)
@@ -127,7 +127,7 @@ class Sink:
 
     def _offer(self, item: Item) -> None:
         if item.name in self._subscribed:
-            self._publisher.add(item)
+            self._writer.add(item)
             return
         meta = PLAIN if isinstance(item, Notice) else read_meta(item.meta) or PLAIN
         if not isinstance(item, Notice) and self._echoes.is_echo(item, meta):
@@ -137,7 +137,7 @@ class Sink:
         elif self._session is not None and meta.retain:
             self._unchecked.note(item)
         elif self._session is not None:
-            self._publisher.add(item)
+            self._writer.add(item)
             if item.name not in self._ledger.topics:
                 self._unchecked.wake()  # To drop what is kept for forgotten streams.
 
@@ -145,7 +145,7 @@ class Sink:
         session.on_message = self._compare
         try:
             await until_one_fails(
-                self._publisher.run(session),
+                self._writer.run(session),
                 self._check(session),
                 self._refill(session),
                 self._echoes.run(session, self._changed),
@@ -205,7 +205,7 @@ class Sink:
                     self._ledger.topic(name)
                     self._subscribed.add(name)
                 if item := self._ledger.get(name):
-                    self._publisher.add(item)
+                    self._writer.add(item)
             self._checking.clear()
             await asyncio.sleep(0)
 
@@ -249,7 +249,7 @@ class Sink:
         else:
             self._sweeper.replaced(name)
         # What the broker sends before our PUBACK, it took before our message.
-        if not self._publisher.is_writing(name):
+        if not self._writer.is_writing(name):
             self._echoes.saw(message)
         item = self._ledger.get(name)
         watched = name in self._subscribed or name in self._checking
@@ -261,7 +261,7 @@ class Sink:
         order = self._ledger.compare(item, theirs)
         # An earlier stamp in a replay is one that ours has replaced already, or is due to.
         if order > 0 and not message.retain and name in self._subscribed:
-            self._publisher.add(item)
+            self._writer.add(item)
         elif order < 0:
             topic.beaten = version(item)
             if message.retain and topic.written_on is self._session:

@@ -34,11 +34,11 @@ from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.errors import InputError
+from aoi_service.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
 from aoi_service.net.clock import now
 from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from aoi_service.text import printable
 
 TICK = 0.5

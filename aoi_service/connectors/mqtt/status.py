@@ -8,7 +8,7 @@ from aoi_service.connectors.mqtt.ledger import Ledger, Notice
 from aoi_service.connectors.mqtt.meta import Meta
 from aoi_service.connectors.mqtt.topics import matches, topic_problem
 from aoi_service.net.clock import now
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
 
 TICK = 0.5
 """Seconds between looks at the senders."""

@@ -21,9 +21,9 @@ from aoi_service.connectors.mqtt.route import Route
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard, matches, under_prefix
 from aoi_service.net.clock import now, wall
-from aoi_service.net.holder import Holder
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.net.reading import ReadingDriver
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.values import decode_value
 
 TICK = 0.5
 """Seconds between looks at an inventory that is not settled, at first."""
@@ -58,7 +58,7 @@ class Sweeper:
 
     def __init__(
         self,
-        driver: Holder,
+        driver: ReadingDriver,
         ledger: Ledger,
         subscribed: Container[str],
         delete: Callable[[str, Route], None],

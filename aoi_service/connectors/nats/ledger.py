@@ -13,7 +13,7 @@ from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.brokers.streams import has_sender
 from aoi_service.connectors.nats.bucket import Entry, Reading
 from aoi_service.net.clock import now
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
 
 _FUTURE = 1.0
 """Seconds ahead of the bucket's clock at which a stamp shows that the clock was set back."""

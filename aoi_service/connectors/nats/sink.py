@@ -15,13 +15,13 @@ from aoi_service.connectors.nats.keys import key_of
 from aoi_service.connectors.nats.ledger import Clock, Key, Version, replaces, stamp_of, version
 from aoi_service.connectors.nats.session import Answer, Session, stay_connected
 from aoi_service.connectors.nats.url import Target
+from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now, wall
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.limits import MAX_STREAMS
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.reasons import Reason
 
 IN_FLIGHT = 256
 """Unanswered requests, one at most for each key. That is 12,800 a second over 20 ms."""

@@ -8,10 +8,10 @@ from typing import Any
 
 from aoi_service.connectors.sinks import stdout
 from aoi_service.errors import InputError
-from aoi_service.net.holder import Holder
 from aoi_service.net.race import race
+from aoi_service.net.reading import ReadingDriver
 
-Sink = Callable[[Holder], Coroutine[Any, Any, None]]
+Sink = Callable[[ReadingDriver], Coroutine[Any, Any, None]]
 """Passes a running receiver's values on, until it is cancelled or nobody is left to take them."""
 
 
@@ -41,7 +41,7 @@ def _find(text: str) -> Sink:
     raise InputError(f"{kind!r} is not a sink: give {kinds}")
 
 
-async def drain_all(sinks: Iterable[Sink], driver: Holder) -> None:
+async def drain_all(sinks: Iterable[Sink], driver: ReadingDriver) -> None:
     """Runs the sinks until one ends, and raises what it raised. With none, it never returns."""
     tasks = [asyncio.create_task(sink(driver)) for sink in sinks]
     if not tasks:

@@ -18,12 +18,12 @@ from functools import partial
 from aoi_service.errors import AoiError
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.holder import Holder
+from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
 from aoi_service.observe.jsonform import update_json
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.store import Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.reasons import Reason
 
 if sys.platform == "linux":
     import fcntl
@@ -49,7 +49,7 @@ _LAST_LINES = 0.4
 """Seconds that stopping waits for the reader to take what is left."""
 
 
-async def drain(driver: Holder, descriptor: int = 1) -> None:
+async def drain(driver: ReadingDriver, descriptor: int = 1) -> None:
     """Returns when the reader has gone. Raises AoiError if the descriptor cannot be written."""
     sink = _Sink(driver, descriptor)
     driver.watchers.append(sink.note)
@@ -69,7 +69,7 @@ async def drain(driver: Holder, descriptor: int = 1) -> None:
 
 
 class _Sink:
-    def __init__(self, driver: Holder, descriptor: int) -> None:
+    def __init__(self, driver: ReadingDriver, descriptor: int) -> None:
         self._output = _Output(descriptor, driver)
         self._worker = Worker("aoi-stdout")
         self._changed = ChangedStreams(driver.streams)
@@ -129,7 +129,7 @@ class _Sink:
 class _Output:
     """The descriptor. `write` blocks, so it belongs on a thread."""
 
-    def __init__(self, descriptor: int, driver: Holder) -> None:
+    def __init__(self, descriptor: int, driver: ReadingDriver) -> None:
         self.hurry = False
         """Set to stop waiting for the reader."""
         self._descriptor = descriptor

@@ -17,7 +17,7 @@ from aoi_service.connectors.sources import file, stdin, table
 from aoi_service.connectors.sources.command import Command
 from aoi_service.connectors.sources.device import gives_lines
 from aoi_service.connectors.sources.function import load_function
-from aoi_service.connectors.sources.lines import Format, Publisher
+from aoi_service.connectors.sources.lines import Format, LineWriter
 from aoi_service.connectors.sources.parsing import parse_contents
 from aoi_service.connectors.sources.scope import Scope
 from aoi_service.connectors.sources.spec import Spec, name_sources, parse_spec
@@ -26,7 +26,7 @@ from aoi_service.errors import AoiError, InputError, RefusedError
 from aoi_service.net.outlet import Outlet
 from aoi_service.text import printable
 
-Feed = Callable[[], Awaitable[None]]
+Job = Callable[[], Awaitable[None]]
 """Await it while the driver runs. It returns once the source has ended and all is delivered."""
 
 _LINGER = 0.4
@@ -36,13 +36,13 @@ log = logging.getLogger("aoi_service.source")
 
 
 class _Attached(NamedTuple):
-    feed: Feed
+    feed: Job
     pushed: bool = True
 
 
 def attach_sources(
     texts: Sequence[str], stream: str, driver: Outlet, form: Format | None = None
-) -> Feed:
+) -> Job:
     """Call it before entering the driver. Raises InputError if a source is unusable.
 
     `stream` names the sources that have no name. The feed ends when all of them have.
@@ -84,7 +84,7 @@ def _inputs_of_lines(specs: Sequence[Spec]) -> set[str]:
     return inputs
 
 
-def _many_streams(spec: Spec, driver: Outlet) -> Feed:
+def _many_streams(spec: Spec, driver: Outlet) -> Job:
     if spec.kind == "replay":
         from aoi_service.connectors.sources.replay import feed
         from aoi_service.connectors.sources.workload import load_workload
@@ -103,29 +103,29 @@ def _one_name(spec: Spec, driver: Outlet, form: Format, split: bool) -> _Attache
         driver.sample(spec.name, load_function(spec.target) if spec.target else system_source())
         return _Attached(_forever, pushed=False)
     origin = spec.label if spec.kind == "exec" else spec.path or spec.kind
-    publisher = Publisher(spec.name, driver, form, origin)
+    writer = LineWriter(spec.name, driver, form, origin)
     if spec.kind == "stdin":
         if sys.stdin is None:
             raise InputError("stdin is closed: pipe lines into it, or choose another --source")
-        return _Attached(partial(stdin.feed, publisher))
+        return _Attached(partial(stdin.feed, writer))
     if spec.kind == "serial":
         from aoi_service.connectors.sources.serial_port import feed, parse_address
 
-        return _Attached(partial(feed, parse_address(spec.target), publisher))
+        return _Attached(partial(feed, parse_address(spec.target), writer))
     if spec.kind == "exec":
         command = Command(spec.target)
-        sampling = _sample(command.read, publisher, split)
+        sampling = _sample(command.read, writer, split)
         return _Attached(partial(_then, sampling, command.close), pushed=False)
     file.check(spec.path)
     if file.is_live(spec.path):
-        return _Attached(_sample(partial(file.read, spec.path), publisher, split), pushed=False)
-    return _Attached(partial(file.feed, spec.path, publisher, split))
+        return _Attached(_sample(partial(file.read, spec.path), writer, split), pushed=False)
+    return _Attached(partial(file.feed, spec.path, writer, split))
 
 
-def _sample(read: Callable[[], bytes], publisher: Publisher, split: bool) -> Feed:
+def _sample(read: Callable[[], bytes], writer: LineWriter, split: bool) -> Job:
     if split:
-        return partial(table.feed, read, publisher)
-    publisher.driver.sample(publisher.stream, lambda: parse_contents(read(), publisher.form.raw))
+        return partial(table.feed, read, writer)
+    writer.driver.sample(writer.stream, lambda: parse_contents(read(), writer.form.raw))
     return _forever
 
 
@@ -133,14 +133,14 @@ async def _forever() -> None:
     await asyncio.Event().wait()
 
 
-async def _then(feed: Feed, close: Callable[[], None]) -> None:
+async def _then(feed: Job, close: Callable[[], None]) -> None:
     try:
         await feed()
     finally:
         close()
 
 
-async def _run_all(feeds: dict[Spec, Feed]) -> None:
+async def _run_all(feeds: dict[Spec, Job]) -> None:
     """A source that ends or fails leaves the others running. The first failure is raised last."""
     running = {asyncio.ensure_future(feed()): spec for spec, feed in feeds.items()}
     if len(running) > 1:
@@ -168,7 +168,7 @@ async def _run_all(feeds: dict[Spec, Feed]) -> None:
         raise failures[0]
 
 
-async def _linger(driver: Outlet, feed: Feed) -> None:
+async def _linger(driver: Outlet, feed: Job) -> None:
     try:
         await feed()
     except asyncio.CancelledError:

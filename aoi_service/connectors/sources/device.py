@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from aoi_service.connectors.sources import hints, terminal
-from aoi_service.connectors.sources.lines import Lines, Publisher
+from aoi_service.connectors.sources.lines import Lines, LineWriter
 from aoi_service.connectors.sources.watch import Watch
 from aoi_service.errors import InputError
 from aoi_service.net.clock import now
@@ -89,9 +89,9 @@ class PathPort:
 
 
 class Device:
-    def __init__(self, watch: Watch, publisher: Publisher, opener: Callable[[], Port]) -> None:
+    def __init__(self, watch: Watch, writer: LineWriter, opener: Callable[[], Port]) -> None:
         self._watch = watch
-        self._publisher = publisher
+        self._publisher = writer
         self._opener = opener
         self._hints: hints.Hints | None = None
         self._log = ThrottledLog("aoi_service.source")

@@ -9,7 +9,7 @@ import time
 from functools import partial
 
 from aoi_service.connectors.sources.device import Device, PathPort, gives_lines
-from aoi_service.connectors.sources.lines import Publisher
+from aoi_service.connectors.sources.lines import LineWriter
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, parse_contents
 from aoi_service.connectors.sources.watch import Watch
 from aoi_service.errors import InputError
@@ -53,11 +53,11 @@ def read(path: str) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-async def feed(path: str, publisher: Publisher, split: bool) -> None:
+async def feed(path: str, writer: LineWriter, split: bool) -> None:
     """Publishes each version of the file, whole or `split` into lines, until cancelled."""
-    watch = Watch(path, publisher.driver)
-    device = Device(watch, publisher, partial(PathPort, path))
-    versions = _Versions(watch, publisher, split)
+    watch = Watch(path, writer.driver)
+    device = Device(watch, writer, partial(PathPort, path))
+    versions = _Versions(watch, writer, split)
     await watch.run(lambda: device.read() if gives_lines(path) else versions.look())
 
 
@@ -74,9 +74,9 @@ def _stamp(path: str) -> _Stamp:
 
 
 class _Versions:
-    def __init__(self, watch: Watch, publisher: Publisher, split: bool) -> None:
+    def __init__(self, watch: Watch, writer: LineWriter, split: bool) -> None:
         self._watch = watch
-        self._publisher = publisher
+        self._publisher = writer
         self._split = split
         self._stamp: _Stamp | None = None
         self._data = b""
@@ -104,9 +104,9 @@ class _Versions:
             self._watch.gave_value()
 
     def _publish(self, data: bytes, born: float) -> None:
-        publisher = self._publisher
+        writer = self._publisher
         if self._split:
-            publisher.publish_whole(data, born)
+            writer.publish_whole(data, born)
         else:
-            value = parse_contents(data, publisher.form.raw)
-            publisher.driver.publish(publisher.stream, value, born)
+            value = parse_contents(data, writer.form.raw)
+            writer.driver.publish(writer.stream, value, born)

@@ -10,9 +10,9 @@ from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, par
 from aoi_service.errors import InputError
 from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.reasons import Reason
-from aoi_service.protocol.streams.values import check_name, encode_value
+from aoi_service.reasons import Reason
 from aoi_service.text import printable
+from aoi_service.values import check_name, encode_value
 
 MAX_SPLIT_STREAMS = 10_000
 """Streams that splitting one source may create: half of a sender's, so that others have room."""
@@ -67,7 +67,7 @@ class Lines:
         return self._decoder.decode(data, final=not data).encode() if self._decoder else data
 
 
-class Publisher:
+class LineWriter:
     """Publishes one source's lines. `origin` is what messages call the source."""
 
     def __init__(self, stream: str, driver: Outlet, form: Format, origin: str) -> None:

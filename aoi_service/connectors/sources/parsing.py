@@ -4,8 +4,8 @@ import json
 import math
 
 from aoi_service.errors import InputError
-from aoi_service.protocol.streams.values import encode_value
 from aoi_service.text import decode_saved
+from aoi_service.values import encode_value
 
 LARGEST_INPUT = 8 << 20
 """Bytes read for one value. JSON can be several times the size of the 1 MiB that a value takes."""

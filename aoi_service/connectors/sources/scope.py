@@ -6,7 +6,7 @@ from aoi_service.connectors.sources.spec import Spec
 from aoi_service.errors import InputError
 from aoi_service.net.outlet import Outlet
 from aoi_service.net.sampler import Source
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 
 
 class Scope:

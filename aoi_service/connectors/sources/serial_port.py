@@ -10,7 +10,7 @@ from typing import NamedTuple
 import serial
 
 from aoi_service.connectors.sources.device import Device
-from aoi_service.connectors.sources.lines import Publisher
+from aoi_service.connectors.sources.lines import LineWriter
 from aoi_service.connectors.sources.watch import Watch
 from aoi_service.errors import InputError
 
@@ -40,10 +40,10 @@ def parse_address(text: str) -> Address:
     return Address(path, int(baud[1]) if baud else _DEFAULT_BAUD)
 
 
-async def feed(address: Address, publisher: Publisher) -> None:
+async def feed(address: Address, writer: LineWriter) -> None:
     """Publishes each line, until cancelled."""
-    watch = Watch(address.path, publisher.driver)
-    await watch.run(Device(watch, publisher, partial(_Port, address)).read)
+    watch = Watch(address.path, writer.driver)
+    await watch.run(Device(watch, writer, partial(_Port, address)).read)
 
 
 class _Port:

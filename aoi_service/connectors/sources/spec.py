@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 from aoi_service.errors import InputError
-from aoi_service.protocol.streams.values import check_name
+from aoi_service.values import check_name
 
 KINDS = (
     "system, stdin, exec:COMMAND, file:PATH, serial:DEVICE?baud=N, "

@@ -12,7 +12,7 @@ import stat
 import time
 
 from aoi_service.connectors.sources import hints, terminal
-from aoi_service.connectors.sources.lines import Lines, Publisher
+from aoi_service.connectors.sources.lines import Lines, LineWriter
 from aoi_service.errors import InputError
 from aoi_service.net.clock import now
 from aoi_service.net.worker import Worker
@@ -23,12 +23,12 @@ _CHUNK = 1 << 16
 log = logging.getLogger("aoi_service.source")
 
 
-async def feed(publisher: Publisher, descriptor: int = 0) -> None:
+async def feed(writer: LineWriter, descriptor: int = 0) -> None:
     """Returns once the input has ended and each stream's last line is acknowledged.
 
     If such a line cannot be sent, it delivers the last that could, and raises InputError.
     """
-    reader = _Reader(publisher, descriptor)
+    reader = _Reader(writer, descriptor)
     with terminal.without_echo(descriptor), contextlib.closing(Worker("aoi-stdin")) as worker:
         reading = worker.call(reader.run)
         try:
@@ -38,25 +38,25 @@ async def feed(publisher: Publisher, descriptor: int = 0) -> None:
             await reading
         finally:
             reading.cancel()
-    await publisher.driver.flush()
+    await writer.driver.flush()
     if reader.failure:
         raise InputError(f"cannot read stdin: {reader.failure}")
-    for refusal in publisher.refusals.values():
+    for refusal in writer.refusals.values():
         raise InputError(f"the last line of stdin was not sent: {refusal}")
-    if publisher.skipped and not publisher.published:
+    if writer.skipped and not writer.published:
         raise InputError("no line of stdin had a stream to go to: check --split-by")
-    if not publisher.published:
+    if not writer.published:
         log.warning("stdin ended with no line to send")
 
 
 class _Reader:
-    def __init__(self, publisher: Publisher, descriptor: int) -> None:
+    def __init__(self, writer: LineWriter, descriptor: int) -> None:
         port = terminal.is_port(descriptor)
         self.typed = os.isatty(descriptor) and not port
         """A person types the lines, and may take their time."""
         self.hints = hints.Hints(now(), "stdin", hints.WIRING if port else hints.FLUSH)
         self.failure: str | None = None
-        self._publisher = publisher
+        self._publisher = writer
         self._descriptor = descriptor
 
     def run(self) -> None:

@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
-from aoi_service.connectors.sources.lines import Publisher
+from aoi_service.connectors.sources.lines import LineWriter
 from aoi_service.errors import AoiError, RefusedError
 from aoi_service.net.clock import now
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 
 _SPACING = 0.01
 """Seconds between the starts of reads, at least: a stream's default of 100 updates a second."""
@@ -18,24 +18,24 @@ _RETRY = 1.0
 """Seconds before another read, when one delivered nothing."""
 
 
-async def feed(read: Callable[[], bytes], publisher: Publisher) -> None:
+async def feed(read: Callable[[], bytes], writer: LineWriter) -> None:
     """Reads again when the last read's lines have been acknowledged, until cancelled."""
     log = ThrottledLog("aoi_service.source")
 
     def sample() -> int:
         born = now()
-        return publisher.publish_whole(read(), born)
+        return writer.publish_whole(read(), born)
 
     with contextlib.closing(Worker("aoi-source")) as worker:
         while True:
             started, pause = now(), _RETRY
             try:
                 if await worker.call(sample):
-                    await publisher.driver.flush()
+                    await writer.driver.flush()
                     pause = started + _SPACING - now()
             except RefusedError:  # The driver has logged it.
                 pass
             except (AoiError, OSError) as error:
-                publisher.driver.count(Reason.SOURCE_ERROR)
-                log.warning("source", f"{publisher.origin} gave no value to send: {error}")
+                writer.driver.count(Reason.SOURCE_ERROR)
+                log.warning("source", f"{writer.origin} gave no value to send: {error}")
             await asyncio.sleep(max(pause, 0.0))

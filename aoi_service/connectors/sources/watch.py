@@ -8,7 +8,7 @@ from aoi_service.errors import InputError
 from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 
 _RETRY = 0.05
 """Seconds between looks at a path that is missing or cannot be read."""

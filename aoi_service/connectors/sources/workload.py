@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from aoi_service.errors import InputError
-from aoi_service.protocol.streams.values import check_name
+from aoi_service.values import check_name
 
 LONGEST_LINE = 8 << 20
 """Characters: room for a value of 1 MiB with every byte escaped."""

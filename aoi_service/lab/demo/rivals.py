@@ -16,7 +16,7 @@ from aoi_service.net.address import Url
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 
 _ANYWHERE = Url("udp", "127.0.0.1", 0)
 

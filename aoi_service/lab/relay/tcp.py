@@ -16,11 +16,11 @@ from functools import partial
 from aoi_service.lab.link.model import TCP_SEGMENT, tcp_size
 from aoi_service.lab.relay.crossing import FORWARD, MAX_CLIENTS, REVERSE, LiveLink
 from aoi_service.lab.relay.target import Target
+from aoi_service.limits import MAX_TCP_PACKET
 from aoi_service.net.address import BACKLOG
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.limits import MAX_TCP_PACKET
-from aoi_service.protocol.reasons import PacketError
 from aoi_service.protocol.wire.framing import Deframer, frame
+from aoi_service.reasons import PacketError
 
 _LEAST_TIMEOUT = 0.2
 """Seconds added to the round trip for a retransmission timeout: Linux's TCP_RTO_MIN."""

@@ -15,14 +15,14 @@ from typing import Any
 
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import Pacing, make_pacer
-from aoi_service.protocol.bond.options import LinkOptions
 from aoi_service.protocol.events import Redial, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SenderCore
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import encode_value
+from aoi_service.protocol.session.bond.options import LinkOptions
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.wire.packets import FORMAT
+from aoi_service.values import encode_value
 
 FORWARD, REVERSE = 0, 1
 """The first link's directions. Link n has these plus 2n."""

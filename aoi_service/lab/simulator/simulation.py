@@ -10,9 +10,9 @@ from aoi_service.lab.link.model import UDP_HEADERS, Link
 from aoi_service.lab.simulator.network import Host, Network
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.bond.options import LinkOptions
-from aoi_service.protocol.streams.store import Stream
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.protocol.session.bond.options import LinkOptions
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.values import decode_value
 
 
 class Path(Protocol):

@@ -14,11 +14,11 @@ from collections.abc import Callable
 
 from aiohappyeyeballs import start_connection
 
+from aoi_service.limits import MAX_DATAGRAM, MAX_TCP_FILL
 from aoi_service.net.address import Endpoint, Url
 from aoi_service.net.clock import now
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.tcp.path import TcpPath
-from aoi_service.protocol.limits import MAX_DATAGRAM, MAX_TCP_FILL
 from aoi_service.protocol.wire import packets
 
 _DIAL_SPACING = 0.25

@@ -6,14 +6,14 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 
+from aoi_service import limits
 from aoi_service.net.address import BACKLOG, Address
 from aoi_service.net.clock import now
 from aoi_service.net.tcp.path import TcpWire
-from aoi_service.protocol import limits
-from aoi_service.protocol.intake import Receipt
-from aoi_service.protocol.reasons import PacketError, Reason
-from aoi_service.protocol.sharing.subscription import Route
+from aoi_service.protocol.connection.receiving import Receipt
+from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.wire.framing import Deframer, frame
+from aoi_service.reasons import PacketError, Reason
 
 if sys.platform != "win32":
     import resource

@@ -12,9 +12,9 @@ from typing import NamedTuple, Self, cast
 from aoi_service.net.address import Endpoint
 from aoi_service.net.clock import now
 from aoi_service.net.fork import keep_from_children
-from aoi_service.protocol.reasons import PacketError
 from aoi_service.protocol.wire.framing import Deframer, frame
 from aoi_service.protocol.wire.packets import exchange_of
+from aoi_service.reasons import PacketError
 
 if sys.platform == "linux":
     import fcntl

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import Owner, keep_from_children
-from aoi_service.protocol.intake import Receipt
-from aoi_service.protocol.limits import MAX_DATAGRAM
-from aoi_service.protocol.reasons import Reason
+from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.wire.packets import is_data
+from aoi_service.reasons import Reason
 
 _BATCH, _RESTED_BATCH = 32, 128
 """Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""

@@ -14,7 +14,7 @@ from aoi_service.net.clock import now
 from aoi_service.observe import surveys
 from aoi_service.observe.documents import figures
 from aoi_service.observe.views import AnyStream, View
-from aoi_service.protocol.streams.store import Peer
+from aoi_service.protocol.streams.latest.store import Peer
 
 _BATCH = 50
 """Streams that are looked at between pauses."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from aoi_service.observe.jsonform import packed_json
 from aoi_service.observe.views import View
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 
 PREVIEW, WHOLE = 160, 65_536
 """Characters of a value in a row of the list, and on its own."""

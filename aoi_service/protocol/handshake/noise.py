@@ -14,7 +14,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.reasons import PacketError, Reason
 
 DH_SIZE = 32
 TAG_SIZE = 16

@@ -6,8 +6,8 @@ from fnmatch import translate
 from functools import lru_cache
 
 from aoi_service.errors import InputError
-from aoi_service.protocol.limits import MAX_NAME, MAX_PATTERN_BYTES, MAX_PATTERNS
-from aoi_service.protocol.streams.values import check_name
+from aoi_service.limits import MAX_NAME, MAX_PATTERN_BYTES, MAX_PATTERNS
+from aoi_service.values import check_name
 
 Matcher = Callable[[str], object]
 """Gives something true for a name in the set."""

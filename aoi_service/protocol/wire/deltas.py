@@ -6,7 +6,7 @@ Decoders raise PacketError and nothing else, and never produce more than they ar
 import zlib
 from functools import lru_cache
 
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.reasons import PacketError, Reason
 
 _PLAIN_MASK = 4
 """Bytes. A longer mask is mostly zeros, and is itself coded as a mask and bytes."""

@@ -9,9 +9,9 @@ import struct
 from collections.abc import Iterator
 from typing import Final, NamedTuple
 
-from aoi_service.protocol.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_PREFACE, MAX_VALUE
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_PREFACE, MAX_VALUE
 from aoi_service.protocol.wire import deltas
+from aoi_service.reasons import PacketError, Reason
 
 TICK: Final = 1e-5
 """Seconds."""
@@ -46,7 +46,7 @@ _PLACES = tuple(1 << shift for shift in range(7, 63, 7))
 _EACH_FRAME = range(MAX_FRAMES)
 _ONE_BYTE = [bytes([n]) for n in range(256)]
 
-Update = tuple[int, int, str | None, float, int, int, float, bytes | None, bytes, int]
+UpdateFields = tuple[int, int, str | None, float, int, int, float, bytes | None, bytes, int]
 """Kind, id, name, weight, packets back to the base or 0, seq or its step from the base's, age,
 meta, coded value, and the frame's size. It is a plain tuple, for speed."""
 
@@ -157,7 +157,7 @@ def encode_goodbye() -> bytes:
     return encode_stamp(0.0, 0.0) + _ONE_BYTE[GOODBYE]
 
 
-def decode_frames(body: bytes, at: int) -> Iterator[Update | Fragment | None]:
+def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | None]:
     """The frames from `at` on, with None for a goodbye. Those before a malformed one are good."""
     try:
         end = len(body)
@@ -169,7 +169,7 @@ def decode_frames(body: bytes, at: int) -> Iterator[Update | Fragment | None]:
             if at == end:
                 return
             head = body[at]
-            frame: Update | Fragment | None
+            frame: UpdateFields | Fragment | None
             if head & 7 < FRAGMENT:
                 frame, at = _read_update(body, at, head)
             elif head == FRAGMENT:
@@ -185,7 +185,7 @@ def decode_frames(body: bytes, at: int) -> Iterator[Update | Fragment | None]:
         raise PacketError(Reason.MALFORMED, f"over {MAX_FRAMES} frames in a packet")
 
 
-def decode_fragmented(body: bytes, at: int) -> Update:
+def decode_fragmented(body: bytes, at: int) -> UpdateFields:
     """The update in fragments that have been joined. It is their only frame, and in no block."""
     with contextlib.suppress(IndexError, struct.error):
         if body[at] & 7 < FRAGMENT:
@@ -202,7 +202,7 @@ def _read_bytes(body: bytes, at: int) -> tuple[bytes, int]:
     return body[at : at + size], at + size
 
 
-def _read_update(body: bytes, start: int, head: int) -> tuple[Update, int]:
+def _read_update(body: bytes, start: int, head: int) -> tuple[UpdateFields, int]:
     # Most numbers take one byte, which is read in place to save a call.
     stream_id, at = body[start + 1], start + 2
     if stream_id > 0x7F:

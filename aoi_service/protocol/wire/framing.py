@@ -2,7 +2,7 @@
 
 import struct
 
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.reasons import PacketError, Reason
 
 _LENGTH = struct.Struct("!I")
 

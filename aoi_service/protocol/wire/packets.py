@@ -6,14 +6,14 @@ seconds here and whole microseconds on the wire.
 
 import math
 import struct
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Final, NamedTuple
 
 import msgpack
 
 from aoi_service.protocol.handshake.noise import TAG_SIZE as TAG_SIZE
-from aoi_service.protocol.reasons import PacketError, Reason
+from aoi_service.reasons import PacketError, Reason
+from aoi_service.values import UNPACK_ERRORS, packer
 
 VERSION: Final = 1
 FORMAT: Final = 2
@@ -71,9 +71,6 @@ _REFUSALS: Final = (
 )
 """By their codes in format 2. A later receiver may refuse for a reason that is not here."""
 
-UNPACK_ERRORS: Final = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
-"""What msgpack raises on bad input; they share no base."""
-
 _LONGEST_QUIET = 3600.0
 """Seconds. It stands for any longer time, and fits in 32 bits."""
 _MAX_FIELDS = 64
@@ -113,16 +110,6 @@ def unpack(body: bytes) -> Any:
         return msgpack.unpackb(body, max_array_len=_MAX_FIELDS, max_map_len=_MAX_FIELDS)
     except UNPACK_ERRORS:
         raise PacketError(Reason.MALFORMED, "a message that is not msgpack") from None
-
-
-class _Packer(threading.local):
-    """Making a packer takes longer than packing a message, and threads cannot share one."""
-
-    def __init__(self) -> None:
-        self.pack: Callable[[object], bytes] = msgpack.Packer().pack
-
-
-packer = _Packer()
 
 
 def reject(packet: bytes, reason: Reason) -> bytes | None:

@@ -9,12 +9,13 @@ from typing import Final, NamedTuple
 import msgpack
 from cryptography.exceptions import InvalidTag
 
+from aoi_service.limits import MAX_PATTERNS
 from aoi_service.protocol.handshake import noise
-from aoi_service.protocol.limits import MAX_PATTERNS
-from aoi_service.protocol.reasons import PacketError, Reason
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.frames import TICK, read_varint, varint
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, ID_SIZE, VERSION
+from aoi_service.reasons import PacketError, Reason
+from aoi_service.values import UNPACK_ERRORS, packer
 
 TOKEN_SIZE: Final = 8
 SEQS: Final = 1 << 63
@@ -87,7 +88,7 @@ def encode_request(request: Request | None) -> bytes:
     if request is None:
         return b""
     fields = request.token, packets.micros(request.sent), request.total, request.patterns
-    return packets.packer.pack(fields if request.total else fields[:2])
+    return packer.pack(fields if request.total else fields[:2])
 
 
 def decode_request(body: bytes) -> Request | None:
@@ -112,7 +113,7 @@ def encode_grant(grant: Grant) -> bytes:
         fields["refusal"] = str(grant.refusal)
     elif grant.synced:
         fields["synced"] = True
-    return packets.packer.pack(fields)
+    return packer.pack(fields)
 
 
 def decode_grant(body: bytes) -> Grant:
@@ -145,6 +146,6 @@ def is_once(meta: bytes) -> bool:
     """Whether a value's own metadata marks it as an event, which a newcomer must not be given."""
     try:
         fields = msgpack.unpackb(meta, strict_map_key=False) if meta else None
-    except packets.UNPACK_ERRORS:
+    except UNPACK_ERRORS:
         return False
     return type(fields) is dict and fields.get(_ONCE) is True

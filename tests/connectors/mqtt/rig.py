@@ -10,7 +10,7 @@ from aoi_service.net.address import parse_url
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 from tests.ends import eventually
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.connectors.sources.attach import attach_sources
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from tests.connectors.mqtt.rig import (
     Front,
     Only311,

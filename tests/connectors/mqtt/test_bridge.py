@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from aoi_service.connectors.mqtt.bridge import drain, feed
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import free_port
 from tests.connectors.mqtt.rig import Front, arrives, holds, running

@@ -9,7 +9,7 @@ import mqtt5
 import pytest
 
 from aoi_service.connectors.mqtt.bridge import drain, feed
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
 from tests.connectors.mqtt.rig import Front, Only311, arrives, holds, running, subscribed, values
 from tests.ends import both_ends, deliver, eventually, new_receiver, new_sender

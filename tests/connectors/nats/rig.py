@@ -10,9 +10,9 @@ import nats.js.errors
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.net.clock import now
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.streams.store import Peer
-from aoi_service.protocol.streams.values import encode_value
+from aoi_service.protocol.streams.latest.store import Peer
 from aoi_service.protocol.wire.packets import Hello
+from aoi_service.values import encode_value
 from tests.connectors.mqtt.rig import running
 from tests.ends import new_receiver
 

@@ -13,7 +13,7 @@ from aoi_service.connectors.nats.session import stay_connected
 from aoi_service.connectors.nats.url import parse_target
 from bench.harness.daemons import Daemons
 from bench.harness.nats import cluster
-from bench.nats_cluster import trial
+from bench.nats.cluster import trial
 from tests.connectors.mqtt.rig import running
 from tests.connectors.nats.rig import Front, Receiver, holds, reading, writes
 from tests.ends import eventually

@@ -7,7 +7,7 @@ import pytest
 
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.connectors.nats.keys import key_of
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import free_port
 from bench.harness.nats import Nats

@@ -11,7 +11,7 @@ import pytest
 
 from aoi_service.connectors.sinks import stdout
 from aoi_service.errors import AoiError
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from tests.connectors.pair import pair, running, until
 
 KINDS = [

@@ -12,7 +12,7 @@ from aoi_service.connectors.sources import device
 from aoi_service.connectors.sources.attach import attach_sources
 from aoi_service.connectors.sources.lines import Format
 from aoi_service.errors import InputError
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from tests.connectors.pair import pair, running, until
 from tests.connectors.sources.devices import Plug
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from aoi_service.connectors.sources import lines
 from aoi_service.connectors.sources.fields import field_values
 from aoi_service.connectors.sources.hints import FLUSH, WIRING, Hints
-from aoi_service.connectors.sources.lines import Format, Lines, Publisher
+from aoi_service.connectors.sources.lines import Format, Lines, LineWriter
 from aoi_service.connectors.sources.parsing import parse_contents, parse_text
 from aoi_service.net.clock import now
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from tests.connectors.pair import pair
 
 PIECES = st.binary(min_size=1) | st.sampled_from([b"\n", b"\r", b"\xc3", b"\xa9"])
@@ -104,10 +104,10 @@ async def test_lines_with_no_stream_are_counted_and_logged_once(caplog, monkeypa
     monkeypatch.setattr(lines, "MAX_SPLIT_STREAMS", 2)
     unusable = [b"\x1b[2Jboot", b"{}", b'{"k":"\\ud800"}', b'{"k":"%s"}' % (b"x" * 300)]
     async with pair() as ends, ends.sender:
-        publisher = Publisher("s", ends.sender, Format(split_by=("k",)), "stdin")
+        writer = LineWriter("s", ends.sender, Format(split_by=("k",)), "stdin")
         for turn in range(3):
             usable = [b'{"k":"%c","v":%d}' % (key, turn) for key in b"abcd"]
-            publisher.publish(unusable + usable, now())
+            writer.publish(unusable + usable, now())
         await ends.sender.flush()
         assert ends.values == {"s/a": {"k": "a", "v": 2}, "s/b": {"k": "b", "v": 2}}
         dropped = ends.sender.core.dropped

@@ -10,7 +10,7 @@ from aoi_service.connectors.sources.scope import Scope
 from aoi_service.connectors.sources.spec import Spec, name_sources, parse_spec
 from aoi_service.errors import InputError
 from aoi_service.net.sender import SenderDriver
-from aoi_service.protocol.reasons import Reason
+from aoi_service.reasons import Reason
 from bench.harness.daemons import Daemons
 from tests.connectors.pair import pair, running, until
 

@@ -10,8 +10,8 @@ from aoi_service.connectors.sources.command import Command
 from aoi_service.connectors.sources.parsing import parse_contents
 from aoi_service.connectors.sources.system import system_source
 from aoi_service.errors import AoiError
-from aoi_service.protocol.limits import MAX_VALUE
-from aoi_service.protocol.reasons import Reason
+from aoi_service.limits import MAX_VALUE
+from aoi_service.reasons import Reason
 from tests.connectors.pair import pair, running, until
 
 

@@ -5,15 +5,15 @@ import time
 import pytest
 
 from aoi_service.connectors.sources import stdin
-from aoi_service.connectors.sources.lines import Format, Publisher
+from aoi_service.connectors.sources.lines import Format, LineWriter
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT
 from aoi_service.errors import InputError
-from aoi_service.protocol.limits import MAX_VALUE
+from aoi_service.limits import MAX_VALUE
 from tests.connectors.pair import pair, running, until
 
 
 def feed(ends, descriptor):
-    return stdin.feed(Publisher("s", ends.sender, Format(), "stdin"), descriptor)
+    return stdin.feed(LineWriter("s", ends.sender, Format(), "stdin"), descriptor)
 
 
 async def send_file(path, ends):

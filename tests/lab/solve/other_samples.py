@@ -1,6 +1,6 @@
 """Output in the shape of other network tools, written for these tests."""
 
-from bench.logs.ping_samples import TIMES
+from tests.fuzz.log_samples.ping_samples import TIMES
 
 
 def run(heading, reply, failure, summary, first=0):

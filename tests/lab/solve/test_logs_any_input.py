@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bench.logs.soundness import OPTIONS, SAMPLES, check
+from tests.fuzz.log_samples.soundness import OPTIONS, SAMPLES, check
 
 PIECES = [*' \t\r\n\0,;|"#.-=<:%[]{(²٣', "1e999", "nan", "9" * 5000, " ms", "seq=", "-- --\n"]
 

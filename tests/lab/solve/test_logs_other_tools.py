@@ -4,7 +4,7 @@ import pytest
 
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.logs import read_bytes
-from bench.logs.ping_samples import TIMES, UNIX
+from tests.fuzz.log_samples.ping_samples import TIMES, UNIX
 from tests.lab.solve.other_samples import (
     READABLE,
     ROUTEROS,

@@ -7,8 +7,17 @@ from hypothesis import strategies as st
 
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.logs import read_bytes
-from bench.logs.ping_samples import BSD, CODE_PAGES, COUNTS, FROM, LINUX, TIMES, UNIX, windows
-from bench.logs.samples import FPING, irtt
+from tests.fuzz.log_samples.ping_samples import (
+    BSD,
+    CODE_PAGES,
+    COUNTS,
+    FROM,
+    LINUX,
+    TIMES,
+    UNIX,
+    windows,
+)
+from tests.fuzz.log_samples.samples import FPING, irtt
 
 EXPECTED = (list(TIMES), 1, 0)
 

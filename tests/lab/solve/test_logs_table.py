@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.logs import read_bytes, read_file, saved
-from bench.logs.samples import CLEAN, MS, TABLES
+from tests.fuzz.log_samples.samples import CLEAN, MS, TABLES
 
 
 def found(text, **options):

@@ -10,9 +10,9 @@ import sys
 
 import pytest
 
-from aoi_service.protocol.reasons import Reason
 from aoi_service.protocol.wire import frames
 from aoi_service.protocol.wire.framing import frame
+from aoi_service.reasons import Reason
 from tests.ends import both_ends, deliver, eventually, new_receiver, new_sender
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells of its losses")
@@ -101,7 +101,7 @@ async def test_one_path_serves_a_clean_link_rare_updates_and_large_values(loss, 
 async def test_spares_that_a_balancer_sends_elsewhere_are_given_up():
     async with both_ends("tcp") as (sender, receiver), new_receiver("tcp") as other:
         await deliver(sender, {"s": 1})
-        connection, (path,) = sender.core.connection, sender.links[0].dialer._paths
+        connection, (path,) = sender.core.sealer, sender.links[0].dialer._paths
         path.endpoint = socket.AF_INET, other.urls[0][1:]
         await lose_one(sender, receiver)
         await publish_until(sender, lambda: other.core.dropped[Reason.UNKNOWN_CONNECTION] >= 5)
@@ -109,7 +109,7 @@ async def test_spares_that_a_balancer_sends_elsewhere_are_given_up():
         await publish_until(sender, lambda: updates(receiver) > start + 20)
         assert list(sender.links[0].dialer._paths) == [path]
         assert not sender.links[0].dialer._attempts
-        assert sender.core.connection is connection
+        assert sender.core.sealer is connection
         assert not other.core.streams
 
 
@@ -131,6 +131,6 @@ async def test_a_path_may_begin_with_an_update_that_asks_for_no_ack():
             frames.WHOLE, 9, frames.encode_name("quiet", 1), 0, 1, 0.0, None, b"\x01"
         )
         with socket.create_connection(receiver.urls[0][1:]) as sock:
-            sock.send(frame(sender.core.connection.seal(body)))
+            sock.send(frame(sender.core.sealer.seal(body)))
             await eventually(lambda: "quiet" in receiver.core.streams)
             assert len(receiver._tcp._known) == 2

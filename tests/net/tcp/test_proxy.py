@@ -11,7 +11,7 @@ import pytest
 from aoi_service.net.sender import SenderDriver
 from aoi_service.net.tcp import path
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams.values import decode_value
+from aoi_service.values import decode_value
 from tests.ends import both_ends, deliver, new_receiver
 
 

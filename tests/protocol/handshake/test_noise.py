@@ -8,7 +8,7 @@ import pytest
 from noise.connection import NoiseConnection
 
 from aoi_service.protocol.handshake import noise
-from aoi_service.protocol.reasons import PacketError
+from aoi_service.reasons import PacketError
 
 PSK = bytes(range(32))
 
@@ -65,8 +65,8 @@ FIRST_HANDSHAKE = """
 import sys
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.handshake import noise
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
 
 {}
 loaded = set(sys.modules)

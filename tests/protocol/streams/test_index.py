@@ -6,9 +6,9 @@ from collections import Counter
 import pytest
 
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.streams import scheduler as module
-from aoi_service.protocol.streams.outbox import Outbox
-from aoi_service.protocol.streams.scheduler import Scheduler
+from aoi_service.protocol.streams.latest import scheduler as module
+from aoi_service.protocol.streams.latest.outbox import Outbox
+from aoi_service.protocol.streams.latest.scheduler import Scheduler
 
 
 class Queue:

@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aoi_service import limits
 from aoi_service.errors import InputError
-from aoi_service.protocol import limits
-from aoi_service.protocol.reasons import PacketError
-from aoi_service.protocol.streams.values import check_value, decode_value, encode_value
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.framing import Deframer, frame
-from bench.fuzz_wire import as_receiver, as_sender, fuzz, seeds
+from aoi_service.reasons import PacketError
+from aoi_service.values import check_value, decode_value, encode_value
+from tests.fuzz.wire import as_receiver, as_sender, fuzz, seeds
 
 integers = st.integers(-(2**63), 2**64 - 1)
 scalars = st.none() | st.booleans() | integers | st.floats(allow_nan=False) | st.binary()

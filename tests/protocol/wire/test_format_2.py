@@ -12,14 +12,14 @@ import pytest
 from noise.connection import Keypair, NoiseConnection
 
 from aoi_service.pacing.settings import Pacing, make_pacer
-from aoi_service.protocol.handshake.connection import Connection
+from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.inbox import Inbox
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SenderCore
-from aoi_service.protocol.streams.store import Peer, Store
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.latest.store import Peer, Store
 from aoi_service.protocol.wire import frames, packets
-from bench.fault_schedules.ledger import next_value
+from tests.faults.ledger import next_value
 from tests.protocol.wire.reader import Reader
 from tests.protocol.world import REMOVED, Host, World
 
@@ -96,7 +96,7 @@ MEANINGS = [
 def test_both_readers_find_in_the_frames_what_the_page_says():
     reader, taken = Reader(), []
     peer = Peer(0.0, packets.Hello(bytes(8), 0.0, 1.1, 0.0, False), KEY)
-    inbox = Inbox(Store(ReceiverCore().dropped), peer, 0.0)
+    inbox = Decoder(Store(ReceiverCore().dropped), peer, 0.0)
     for number, body in enumerate(bodies()):
         reader.take(number, body)
         events = []
@@ -108,13 +108,13 @@ def test_both_readers_find_in_the_frames_what_the_page_says():
 
 
 def test_the_independent_reader_follows_a_real_sender(monkeypatch):
-    reader, seal, rng, world = Reader(), Connection.seal, random.Random(0), World()
+    reader, seal, rng, world = Reader(), Sealer.seal, random.Random(0), World()
 
     def tapped(connection, body):
         reader.take(connection.next_number, body)
         return seal(connection, body)
 
-    monkeypatch.setattr(Connection, "seal", tapped)
+    monkeypatch.setattr(Sealer, "seal", tapped)
     host, values = Host(world, weight={"site/1": 3}), {f"site/{n}": b"" for n in range(8)}
     for _ in range(60):
         for name, last in values.items():

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aoi_service.protocol.reasons import PacketError
 from aoi_service.protocol.wire import deltas, frames
+from aoi_service.reasons import PacketError
 
 numbers = st.integers(0, 2**63 - 1)
 sparse = st.lists(st.sampled_from(b"\0\0\0%c\xff"), min_size=1, max_size=400).map(bytes)

@@ -9,8 +9,8 @@ from noise.connection import Keypair, NoiseConnection
 
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.receiver import ReceiverCore
-from aoi_service.protocol.sender import SenderCore
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.framing import frame
 

@@ -7,8 +7,8 @@ import msgpack
 import pytest
 from noise.connection import NoiseConnection
 
-from bench.fault_schedules.readers import Bystander
-from tests.protocol.sharing.scene import Scene
+from tests.faults.readers import Bystander
+from tests.protocol.session.sharing.scene import Scene
 from tests.protocol.wire.reader import Bytes, Reader
 from tests.protocol.world import KEY, Host
 
@@ -58,7 +58,7 @@ def test_it_subscribes_reads_a_preface_moves_and_leaves():
         scene.run(1)
     home, away = Address(scene.hub), Address(scene.hub)
     subscriber = Subscriber(home)
-    assert subscriber.welcome == {"format": 2, "receiver": scene.publisher.id}
+    assert subscriber.welcome == {"format": 2, "receiver": scene.fanout.id}
     for number, pattern in enumerate(["other", "p*"]):
         assert not home.received
         home.seem_to_send(subscriber.seal(REQUEST, number, [bytes(8), 0, 2, [pattern]]))
@@ -76,9 +76,9 @@ def test_it_subscribes_reads_a_preface_moves_and_leaves():
     assert (origin, (seq - lead) % 2**63) == (host.core.id, 2)
     assert born / 1e5 == pytest.approx(-1, abs=0.001)
     assert 0.05 < ticks / 1e5 < 0.055
-    assert scene.publisher.owes("pose")
+    assert scene.fanout.owes("pose")
     home.seem_to_send(subscriber.seal(ACK, 1, [0, 0]))
-    assert not scene.publisher.owes("pose")
+    assert not scene.fanout.owes("pose")
 
     away.seem_to_send(subscriber.seal(REQUEST, 2, [bytes(8), 0]))
     kind, number, token = subscriber.open(away.received.pop())
@@ -87,4 +87,4 @@ def test_it_subscribes_reads_a_preface_moves_and_leaves():
     scene.run(0.001)
     assert subscriber.open(away.received.pop())[0] == DATA
     away.seem_to_send(subscriber.seal(REQUEST, 4, None))
-    assert not scene.publisher.subscribers
+    assert not scene.fanout.subscribers

@@ -1,0 +1,1 @@
+"""One handshake's keys: the half that sends data, and the half that receives it."""

@@ -1,0 +1,109 @@
+"""The receiving end of one connection: its replay window, its decoder and its ACKs.
+
+Invariant: a packet's number is admitted once, so an ACK's nonce is never used twice.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from aoi_service.protocol.connection.decoder import Decoder
+from aoi_service.protocol.connection.format1 import SingleInbox
+from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.packets import HEADER, HISTORY, VERSION
+from aoi_service.reasons import Dropped, PacketError, Reason
+
+_WINDOW_MASK = (2 << HISTORY) - 1
+
+Receipt = tuple[bytes | None, int | None, list[Stream | Dropped]]
+"""The reply to send; the connection's id, if the packet was authentic and followed the handshake;
+and each stream that changed and each thing that was dropped. It is a plain tuple, for speed."""
+
+
+class ReceivingHalf:
+    """The connection's clock reads 0 `now`. `wall` is given if the ends trust their wall clocks."""
+
+    __slots__ = (
+        "_missing",
+        "_newest",
+        "_refused",
+        "_wall",
+        "decoder",
+        "decrypt",
+        "encrypt",
+        "format",
+        "heard",
+        "id",
+        "opened",
+        "peer",
+    )
+
+    def __init__(
+        self,
+        now: float,
+        connection_id: int,
+        store: Store,
+        peer: Peer,
+        agreed: int,
+        wall: Callable[[float], float] | None,
+        data: ChaCha20Poly1305,
+        acks: ChaCha20Poly1305,
+    ) -> None:
+        self.id = connection_id
+        self.opened = self.heard = now
+        self.peer, self.format, self._wall = peer, agreed, wall
+        self.decoder = (SingleInbox if agreed == 1 else Decoder)(store, peer, now)
+        self.decrypt, self.encrypt = data.decrypt, acks.encrypt
+        # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
+        # of `_refused` if a frame in it was refused.
+        self._newest = -1
+        self._missing = self._refused = 0
+
+    def take(
+        self, now: float, number: int, body: bytes, events: list[Stream | Dropped]
+    ) -> tuple[bytes | None, Sequence[Reason | None]]:
+        """Applies an authentic packet, or raises PacketError if it was seen before.
+
+        Returns its ACK, if one is due, and the refusals.
+        """
+        in_order, missing = number == self._newest + 1, 0
+        if in_order and not self._missing and not self._refused:
+            self._newest = number
+        else:
+            self._admit(number)
+            missing = self._not_taken(number)
+        self.heard = self.peer.heard = now
+        quiet_until, refusals = self.decoder.take(now, number, body, events)
+        if refusals:
+            # Only its own ACK says what was refused in a packet. Later ones must not vouch for it.
+            self._refused |= (self.format > 1) << self._newest - number
+        # A packet out of order tells of a loss, which the sender can repair the sooner.
+        elif now < quiet_until and (in_order or self.format == 1 or quiet_until == math.inf):
+            return None, refusals
+        epoch = self._wall(self.opened) if self._wall else None
+        ack = packets.encode_ack(self.format, now - self.opened, missing, refusals, epoch)
+        header = HEADER.pack(VERSION, packets.ACK, self.id, number)
+        return header + self.encrypt(noise.nonce(number), ack, header), refusals
+
+    def _admit(self, number: int) -> None:
+        ahead = number - self._newest
+        if ahead > 0:
+            shift = min(ahead, HISTORY + 1)
+            self._missing = (self._missing << shift | (1 << shift) - 2) & _WINDOW_MASK
+            self._refused = self._refused << shift & _WINDOW_MASK
+            self._newest = number
+        elif self._missing >> -ahead & 1:
+            self._missing ^= 1 << -ahead
+        else:
+            raise PacketError(Reason.REPLAY)
+
+    def _not_taken(self, number: int) -> int:
+        """The `missing` bits for a packet's ACK. Packets beyond the window count as missing."""
+        behind = self._newest - number
+        bits = (self._missing | self._refused) >> behind + 1
+        if behind and self.format > 1:
+            bits |= (1 << behind) - 1 << HISTORY - behind
+        return bits

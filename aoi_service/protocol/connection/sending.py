@@ -1,0 +1,334 @@
+"""The packets of one connection: when each may go, what it holds, and what its ACK teaches."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+from aoi_service import limits
+from aoi_service.pacing.estimators.mtu import LEAST, PathMtu
+from aoi_service.pacing.pacer import Ack, Pacer, Sent
+from aoi_service.protocol.connection.builder import Builder, Contents, Room
+from aoi_service.protocol.connection.encoder import Encoder, Outgoing
+from aoi_service.protocol.connection.flights import Flight
+from aoi_service.protocol.connection.recovery import Recovery
+from aoi_service.protocol.events import Acknowledged
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.protocol.wire import frames, packets
+from aoi_service.reasons import PacketError, Reason
+
+_ENVELOPE = packets.HEADER_SIZE + packets.TAG_SIZE + frames.LONGEST_STAMP
+
+_BRISK = 2
+"""Spacings, and at least a timeout. After packets this close, another will soon ask for an ACK."""
+
+_SMALL_PROBE = 2
+"""Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
+
+_SLOWEST_TCP = 4000
+"""Bytes a second that a whole large value is given to cross, since no ACK shows its progress."""
+
+
+class Terms(NamedTuple):
+    """What is the same for each of a sender's connections."""
+
+    cost: float
+    update_spacing: float
+    heartbeat: float
+    compress: bool
+    tcp: bool
+
+    @property
+    def headers(self) -> int:
+        """Bytes around a packet. For UDP, IPv4 takes 20 fewer, so a budget errs on the safe side.
+
+        For TCP they are IPv6, TCP and the length, and half of a bare TCP ACK.
+        """
+        return 76 + 36 if self.tcp else 48
+
+
+class SendingHalf:
+    """`numbered` counts the packets of earlier connections, since the pacer's numbers carry on."""
+
+    def __init__(
+        self,
+        connection: Sealer,
+        pacer: Pacer,
+        outbox: Outbox,
+        scheduler: Scheduler,
+        dropped: Counter[Reason],
+        terms: Terms,
+        numbered: int,
+    ) -> None:
+        self.connection = connection
+        self.mtu = PathMtu(limits.MAX_DATAGRAM)
+        self.encoder = Encoder(terms.compress)
+        self.recovery = Recovery(
+            outbox, scheduler, self.encoder, dropped, terms.heartbeat, connection.format > 1
+        )
+        self.last_sent = self._last_update = -math.inf
+        self.ask_due = math.inf
+        """When to ask for an ACK with a heartbeat, if the last packet did not."""
+        self.bulky_until = -math.inf
+        """Until then a whole large value may still be crossing."""
+        self.unsendable: Slot | None = None
+        """A stream that format 1 has just turned out to have no room for."""
+        self._pacer, self._scheduler = pacer, scheduler
+        self._terms, self._numbered = terms, numbered
+        self.turn = 0.0
+        """Seconds that its owner may put between packets, apart from the pacer."""
+        self.leader = -1
+        """The number of the last heartbeat that led a pair. The pacer hears of its ACK too."""
+        self._repaired = 0
+        """Losses that the pacer has yet to hear of."""
+        self._unanswered = 0
+        """Packets in a row that left after a timeout."""
+        self._rtt_before_stall: float | None = None
+        """Set from when a path is abandoned until the next ACK."""
+        self._known_from = 0
+        """The pacer has forgotten the packets before this one."""
+        self._clock_zero = 0.0
+        """When a hello would have arrived had the pacer's last start been a handshake."""
+        self._had_backlog = False
+        self.full = 0
+        """The bytes of frames that the last packet aimed for."""
+        self._ask_pacer()
+
+    def _ask_pacer(self) -> None:
+        """What it allows changes only with a packet, out or in."""
+        self.update_due = max(self._pacer.next_send(), self.bulky_until)
+        self.fragment_due = self._pacer.next_fragment() if self.encoder.carrying else math.inf
+
+    @property
+    def heartbeat_from(self) -> float:
+        """A shut window holds a heartbeat back. A rule's wait does not, or the receiver would take
+        a long one for a dead link."""
+        return min(self.update_due, max(self._pacer.next_fragment(), self.bulky_until))
+
+    def expire(self, now: float) -> None:
+        recovery = self.recovery
+        if now >= recovery.probe_due or now >= recovery.flights.loss_due:
+            self._unanswered += now >= recovery.probe_due
+            recovery.expire(now)
+            self._ask_pacer()
+
+    def probe(self, now: float) -> None:
+        """The other end hears nothing. So the last packet is lost, and one may go at once."""
+        self.recovery.probe_due = now
+        self.expire(now)
+        self.update_due = now
+
+    def path_abandoned(self, rtt: float) -> None:
+        """Packets from now until the next ACK may never leave. `rtt` is the usual round trip."""
+        self._rtt_before_stall = rtt
+
+    def room(self, now: float, ready_since: float) -> Room:
+        """What the next packet may hold. Its updates have waited since `ready_since`."""
+        if self._terms.tcp:
+            limit = limits.MAX_TCP_FILL - _ENVELOPE
+        elif self._unanswered % _SMALL_PROBE == 0 < self._unanswered:
+            limit = LEAST - _ENVELOPE
+        else:
+            limit = self.mtu.size(now) - _ENVELOPE
+        target, updates = self._pacer.packet_size(limit), limits.MAX_FRAMES
+        if self._terms.tcp:
+            limit = max(target, limits.MAX_DATAGRAM)
+        if now < self.update_due:
+            updates = 0
+        elif self.connection.format == 1:
+            updates = 1
+        elif spacing := self._terms.update_spacing:
+            # Only time for which the link held updates back pays for several in one packet.
+            waited = now - max(self._last_update, ready_since)
+            updates = int(min(max(waited / spacing, 1), updates))
+        self.full = target
+        return Room(target, limit, updates)
+
+    def heartbeat(self, now: float) -> bytes:
+        packet = self._empty(now)
+        self._pacer.spent(now, len(packet) + packets.ACK_SIZE + 2 * self._terms.headers)
+        if self.ask_due < math.inf:
+            self.ask_due, self.recovery.probe_due = math.inf, now + self._pacer.timeout
+        self.last_sent = now
+        self._ask_pacer()
+        return packet
+
+    def lead(self, now: float) -> bytes:
+        """The heartbeat that goes right before a packet, so that the two measure the link."""
+        self.leader, headers = self.connection.next_number, self._terms.headers
+        packet = self._empty(now)
+        number, size = self._numbered + self.leader, len(packet) + headers
+        self._pacer.led(now, Sent(number, size, updates=0, answer=packets.ACK_SIZE + headers))
+        return packet
+
+    def _empty(self, now: float) -> bytes:
+        number, first = self.connection.next_number, self.connection.format == 1
+        packet = self.connection.seal(packets.encode_signal(packets.HEARTBEAT) if first else b"")
+        self.recovery.sent(Flight(number, now, len(packet), []), 0.0)
+        return packet
+
+    def goodbye(self) -> bytes:
+        if self.connection.format == 1:
+            return self.connection.seal(packets.encode_signal(packets.GOODBYE))
+        return self.connection.seal(frames.encode_goodbye())
+
+    def data(self, now: float, room: Room) -> bytes | None:
+        """The next packet with frames, or None if nothing that was ready could go."""
+        connection, pacer, scheduler = self.connection, self._pacer, self._scheduler
+        number, headers = connection.next_number, self._terms.headers
+        brisk = max(_BRISK * max(pacer.threshold, self.turn), pacer.timeout)
+        fill = self._single if connection.format == 1 else self._framed
+        (body, carried, updates), quiet = fill(now, number, room, brisk)
+        if not carried:
+            return None
+        packet, cost = connection.seal(body), self._terms.cost
+        for update in updates:
+            slot = update.turn.slot
+            slot.meter.updates += 1
+            if cost:
+                slot.meter.spent += cost
+            if quiet:
+                slot.unasked += update.born - update.turn.before
+        shared = len(scheduler.turns) > 1 or carried[0][1] != 0
+        sent = Sent(
+            self._numbered + number,
+            len(packet) + headers,
+            quiet,
+            len(updates),
+            scheduler.backlog if shared else 0.0,
+            0.0 if shared else carried[0][0].turn.slot.period,
+            packets.ACK_SIZE + headers,
+        )
+        pacer.sent(now, sent)
+        timeout = pacer.timeout
+        if connection.format == 1 and len(packet) > limits.MAX_DATAGRAM:
+            timeout += len(packet) / _SLOWEST_TCP
+            self.bulky_until = now + timeout if pacer.window == 1 else -math.inf
+        flight = Flight(number, now, len(packet), carried)
+        self.recovery.sent(flight, math.inf if quiet else timeout)
+        self.mtu.sent(now, len(packet), timeout)
+        self.last_sent, self.ask_due = now, now + brisk if quiet else math.inf
+        if self._unanswered and connection.format == 1 and not self._terms.tcp:
+            # Format 1 cannot make a value smaller, so its small probe is a heartbeat behind it.
+            self.ask_due = now if len(packet) > LEAST else self.ask_due
+        self._last_update = now if updates else self._last_update
+        self._had_backlog = sent.backlog > 0
+        self._ask_pacer()
+        return packet
+
+    def _framed(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
+        offset, uncertainty = self.connection.offset(now)
+        stamp = now + offset, uncertainty
+        body, carried, updates = Builder(now, number, stamp, self._scheduler, self.encoder).fill(
+            room
+        )
+        # The end of a burst asks for an ACK, since nothing may follow to show its loss.
+        more = self._scheduler.backlog or (now - self.last_sent < brisk and not self._had_backlog)
+        quiet_until = -math.inf
+        if more and not self._unanswered:
+            size = len(body) + _ENVELOPE + self._terms.headers
+            quiet_until = self._pacer.quiet_until(now, size)
+        head = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
+        return (head + body, carried, updates), quiet_until > -math.inf
+
+    def _single(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
+        """Format 1: one whole update, with no metadata. A removal cannot be sent."""
+        scheduler = self._scheduler
+        nothing: tuple[Contents, bool] = (b"", [], []), False
+        if (turn := scheduler.peek(now)) is None or turn.needs_sample:
+            return nothing
+        slot, update = turn.slot, Outgoing(turn, number)
+        if slot.packed is None:
+            self.recovery.end(slot)
+            return nothing
+        size = len(slot.packed) + len(slot.name.encode()) + packets.UPDATE_OVERHEAD
+        if not self._terms.tcp and size > limits.MAX_DATAGRAM:
+            self.recovery.refuse(now, update, Reason.OVERSIZE)
+            self.unsendable = slot
+            return nothing
+        offset, uncertainty = self.connection.offset(slot.born)
+        born, quiet_until = slot.born + offset, -math.inf
+        # A value that nothing will soon replace needs its own ACK, or it would be sent again.
+        if slot.unsent and now - turn.last_sent < brisk:
+            quiet_until = self._pacer.quiet_until(now, size + self._terms.headers)
+        body = packets.encode_update(
+            slot.name, update.seq, born, uncertainty, slot.packed, quiet_until - born
+        )
+        scheduler.sent(now, turn, number, len(body))
+        if not self._terms.tcp and size - packets.UPDATE_SLACK > self.mtu.limit:
+            turn.not_before = now + self._terms.heartbeat  # The link seems to drop this size.
+        scheduler.offer(now, turn)
+        slot.meter.bytes += len(body)
+        return (body, [(update, 0)], [update]), quiet_until > -math.inf
+
+    def acknowledge(
+        self, now: float, number: int, packet: bytes, resent: bool, rtt: float
+    ) -> Acknowledged:
+        """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come.
+
+        `rtt` is the smoothed round trip before this one.
+        """
+        connection, flights = self.connection, self.recovery.flights
+        ack = connection.open(number, packet)
+        if number not in flights:
+            raise PacketError(Reason.REPLAY)
+        overtaken = flights.is_settled(number)
+        flight, lost, unheard = flights.settle(now, number, ack.missing, rtt)
+        connection.epoch = ack.epoch
+        connection.clock.learn(flight.sent, ack.arrived, now)
+        self._unanswered = 0
+        if number != self.leader:  # What follows that one may still be crossing.
+            self.bulky_until = -math.inf
+        if self._rtt_before_stall is not None:
+            self._resume(now, min(self._rtt_before_stall, now - flight.sent))
+        known = self._known_from
+        if number >= known and (flight.carried or lost or unheard or number <= self.leader):
+            repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
+            missed = sum(each.number >= known for each in lost) if lost else 0
+            passed = sum(each.number >= known for each in unheard) if unheard else 0
+            self._teach(now, flight, ack.arrived, missed, passed, repaired, overtaken)
+        if not self._terms.tcp:
+            size, least_lost = flight.size, math.inf
+            for each in unheard:
+                size = each.size if each.size > size else size
+            for each in lost:
+                least_lost = each.size if size < each.size < least_lost else least_lost
+            self.mtu.acked(now, size, least_lost)
+        arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
+        delivered, refused = self.recovery.acknowledged(now, flight, unheard, ack, arrived)
+        if flights.newest is None:
+            self.ask_due = math.inf
+        self.recovery.expire(now)
+        self._ask_pacer()
+        first = flight.carried[0][0] if flight.carried else None
+        stream, seq = (first.turn.slot.name, first.seq) if first else (None, 0)
+        return Acknowledged(stream, seq, now - flight.sent, len(lost), delivered, refused)
+
+    def _resume(self, now: float, rtt: float) -> None:
+        """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the
+        packets of the stall, nor takes their round trips for the link's."""
+        self._rtt_before_stall, self._known_from = None, self.connection.next_number
+        self._repaired, self.bulky_until, self.recovery.probe_due = 0, -math.inf, now
+        self._clock_zero = now + self.connection.offset(now)[0] - rtt / 2
+        self._pacer.connected(now, rtt)
+
+    def _teach(
+        self,
+        now: float,
+        flight: Flight,
+        arrived: float,
+        lost: int,
+        unheard: int,
+        repaired: bool,
+        overtaken: bool,
+    ) -> None:
+        # The time that TCP takes to repair a loss is not the link's delay (Karn's rule). The pacer
+        # sees the loss, as it would over UDP.
+        if repaired and self._pacer.filters:
+            self._repaired += lost + (not overtaken)
+            return
+        lost, self._repaired = lost + self._repaired, 0
+        number, size = self._numbered + flight.number, flight.size + self._terms.headers
+        arrived -= self._clock_zero
+        self._pacer.acked(now, Ack(number, flight.sent, arrived, lost, unheard, size))

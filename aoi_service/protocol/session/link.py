@@ -1,0 +1,176 @@
+"""The sending engine of one link: when it next has a packet, and what an ACK teaches it.
+
+It knows nothing of who dialled. A sender's `Link` adds that, and a receiver runs one of these for
+each subscriber. Call `next_packet` until it returns None, and again at `data_deadline`.
+
+Invariant: a source is sampled only once the pacer allows an update.
+"""
+
+import math
+from collections import Counter
+
+from aoi_service import limits
+from aoi_service.pacing.pacer import Pacer
+from aoi_service.protocol.connection.sending import SendingHalf, Terms
+from aoi_service.protocol.events import Acknowledged, Refused, SampleDue
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.session.gather import Gather
+from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.reasons import Reason
+
+HEARTBEAT = 1.1
+"""Seconds between packets when idle, so that a restarted receiver is refilled within 2 s. It is
+over 1 s so that a producer at 1 Hz needs none."""
+
+SAMPLE_GRACE = 0.005
+"""Seconds for which a packet waits while its sources are read."""
+
+
+class Link:
+    """With `gathers`, packets that are not full keep a little apart."""
+
+    def __init__(
+        self,
+        now: float,
+        outbox: Outbox,
+        dropped: Counter[Reason],
+        pacer: Pacer,
+        terms: Terms,
+        gathers: bool,
+    ) -> None:
+        self.pacer, self.terms = pacer, terms
+        self.rtt: float | None = None
+        """The smoothed round trip."""
+        self.usual_rtt = 0.0
+        """The same, but quick to forget the round trips that sat out an outage."""
+        self.scheduler = Scheduler(terms.heartbeat)
+        self.transmitter: SendingHalf | None = None
+        self.frames_from = self.updates_from = self.others_updated = -math.inf
+        """When the sender's other links let it send any frame, and new updates; and when one of
+        them last sent an update."""
+        self.to_sample: list[Slot] = []
+        self.reading: set[Slot] = set()
+        """The sources that the next packet waits for, until `_held_until`."""
+        self.has_sources = False
+        self._outbox, self._dropped, self._gathers = outbox, dropped, gathers
+        self._numbered = 0
+        self.gather = Gather(outbox)
+        self._held_until: float | None = None
+        self._ready_since = now
+
+    @property
+    def connection(self) -> Sealer | None:
+        return self.transmitter.connection if self.transmitter else None
+
+    @property
+    def packet_limit(self) -> int:
+        """The largest datagram that the link is taken to deliver."""
+        return self.transmitter.mtu.limit if self.transmitter else limits.MAX_DATAGRAM
+
+    def spare(self, planned: bool) -> tuple[float, float]:
+        """The bytes and gain of values that would not bring the next `poll` forward, and so may be
+        published as late as that. It takes a packet that is waiting, or a poll that is `planned`
+        for the end of gathering."""
+        sending, scheduler = self.transmitter, self.scheduler
+        if sending is None or sending.connection.format == 1 or len(scheduler.turns) < 2:
+            return 0.0, 0.0
+        lacking = self.gather.lacking
+        if scheduler.ready:
+            return sending.full - scheduler.backlog, lacking if lacking > 0 else math.inf
+        return sending.full if planned else 0.0, lacking
+
+    def uncertainty(self, now: float) -> float | None:
+        return self.connection.offset(now)[1] if self.connection else None
+
+    def open(self, now: float, connection: Sealer, rtt: float) -> None:
+        """A handshake of `rtt` ended `now`. The other end may be a new one, which has nothing."""
+        self.rtt, self.usual_rtt = rtt, min(rtt, HEARTBEAT)
+        self.pacer.connected(now, rtt)
+        self.scheduler.restart(now)
+        parts = self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
+        self.transmitter = SendingHalf(connection, *parts, self._numbered)
+
+    def path_abandoned(self) -> None:
+        """A silent TCP path has been given up. Whichever path answers first, the others are then
+        closed with the packets that they hold."""
+        if self.transmitter is not None:
+            self.transmitter.path_abandoned(self.usual_rtt)
+
+    def data_deadline(self) -> float:
+        """When `next_packet` next has something, if nothing comes in first."""
+        sending = self.transmitter
+        if sending is None:
+            return math.inf
+        if self.to_sample:
+            return -math.inf
+        data, upkeep = self._data_due(sending), self._upkeep_due(sending)
+        return data if data < upkeep else upkeep
+
+    def _data_due(self, sending: SendingHalf) -> float:
+        scheduler = self.scheduler
+        due = scheduler.due
+        if due < math.inf:
+            held = -math.inf
+            if self.reading and self._held_until is not None:
+                held = self._held_until
+            elif scheduler.backlog < sending.full:
+                held = self.gather.until
+            due = max(due, held, sending.update_due, self.updates_from)
+        if sending.fragment_due < due:
+            due = sending.fragment_due
+        return due if due > self.frames_from else self.frames_from
+
+    def _upkeep_due(self, sending: SendingHalf) -> float:
+        """When a heartbeat or a probe is next due, or a packet counts as lost."""
+        recovery, beat = sending.recovery, self.terms.heartbeat
+        idle = sending.last_sent + (beat if beat > self.usual_rtt else self.usual_rtt)
+        if idle <= sending.update_due:
+            idle = max(idle, sending.heartbeat_from)
+        return min(idle, sending.ask_due, recovery.probe_due, recovery.flights.loss_due)
+
+    def next_packet(self, now: float, sending: SendingHalf) -> bytes | SampleDue | Refused | None:
+        """The next packet to send or thing to do. Let `sending` expire what is lost first."""
+        if self.to_sample:
+            return SampleDue(self.to_sample.pop().name)
+        while now >= self._data_due(sending):
+            if (output := self._data(now, sending)) is not None:
+                return output
+        return sending.heartbeat(now) if now >= self._upkeep_due(sending) else None
+
+    def _data(self, now: float, sending: SendingHalf) -> bytes | SampleDue | Refused | None:
+        scheduler = self.scheduler
+        scheduler.wake(now)
+        if self._held_until is None:  # Reading sources must not restart the wait.
+            self._ready_since = max(scheduler.ready_since, self.others_updated)
+        room = sending.room(now, self._ready_since)
+        if now < self.updates_from:
+            room.updates = 0
+        if self.has_sources and self._held_until is None:
+            self.to_sample = scheduler.due_samples(now, room.target, room.updates)
+            if self.to_sample:
+                self.reading, self._held_until = set(self.to_sample), now + SAMPLE_GRACE
+                return SampleDue(self.to_sample.pop().name)
+        if self.pacer.pair_due:
+            return sending.lead(now)
+        self._held_until = None
+        packet = sending.data(now, room)
+        if packet and self._gathers and len(scheduler.turns) > 1:
+            self.gather.sent(now, self.usual_rtt, self.has_sources)
+        if packet and self.has_sources:
+            scheduler.packet_left()
+        slot, sending.unsendable = sending.unsendable, None
+        return packet if slot is None else Refused(slot)
+
+    def acknowledge(
+        self, now: float, sending: SendingHalf, number: int, packet: bytes, resent: bool
+    ) -> Acknowledged:
+        """Raises PacketError unless the ACK is authentic and new."""
+        event = sending.acknowledge(now, number, packet, resent, self.rtt or 0.0)
+        self.rtt = event.rtt if self.rtt is None else self.rtt + (event.rtt - self.rtt) / 8
+        self.usual_rtt = min(self.rtt, event.rtt)
+        return event
+
+    def close(self) -> bytes | None:
+        """The last packet, which frees the streams' names at once. Use the link no further."""
+        return self.transmitter.goodbye() if self.transmitter else None

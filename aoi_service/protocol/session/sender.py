@@ -1,0 +1,172 @@
+"""The sender's state machine: one set of streams, and the links that carry them.
+
+Give it values. Give each of its `ports` that link's packets, call its `poll` until it returns
+None, and call it again at `deadline`. A value keeps its birth time however often it is sent.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from aoi_service import limits
+from aoi_service.errors import InputError
+from aoi_service.pacing.pacer import Pacer
+from aoi_service.pacing.settings import TYPICAL_EXCHANGE, Pacing
+from aoi_service.protocol.connection.sending import Terms
+from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.session.bond.bond import Bond
+from aoi_service.protocol.session.bond.member import Member
+from aoi_service.protocol.session.bond.options import LinkOptions
+from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.sender_link import SenderLink
+from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.wire import packets
+from aoi_service.reasons import Reason
+
+_FORMAT_1_DATAGRAM = limits.MAX_DATAGRAM - packets.UPDATE_OVERHEAD
+_ALWAYS_FITS = _FORMAT_1_DATAGRAM - limits.MAX_NAME
+
+_PLAIN = (LinkOptions(),)
+
+Port = SenderLink | Member
+
+
+class SenderCore:
+    """It has a link for each of `options`, and as many `pacers`.
+
+    `poll`, `receive`, `close`, `pacer` and `sealer` are those of the first link.
+    """
+
+    def __init__(
+        self,
+        now: float,
+        pacing: Pacing,
+        *pacers: Pacer,
+        options: Sequence[LinkOptions] = _PLAIN,
+        key: Key = OPEN_KEY,
+        synced: bool = False,
+        wall: Callable[[float], float] = float,
+        random: Callable[[int], bytes] = os.urandom,
+        newest_format: int = packets.FORMAT,
+    ) -> None:
+        self.dropped: Counter[Reason] = Counter()
+        self.outbox = Outbox(pacing, self.dropped)
+        self.slots = self.outbox.slots
+        self.links: list[SenderLink] = []
+        sender, cost, gathers = random(8), pacing.update_cost, pacing.max_rate == "auto"
+        self.id = sender
+        for pacer, each in zip(pacers, options, strict=True):
+            idle = _idle_spacing(pacing, each, len(options))
+            beat = max(HEARTBEAT, 2 * idle)
+            terms = Terms(cost, pacing.update_spacing, beat, not pacing.no_compress, each.tcp)
+            hello = packets.Hello(sender, 0.0, beat, cost, synced, newest_format, len(options))
+            connector = Connector(key, max(1.0, idle), wall, random)
+            self.links.append(
+                SenderLink(now, self.outbox, self.dropped, pacer, terms, connector, hello, gathers)
+            )
+        self.members: list[Member] = []
+        """Empty for one link with no options, which needs no more than its `SenderLink`."""
+        first = self.links[0]
+        self._changed: Callable[[float, Slot], None] = first.scheduler.changed
+        self.deadline: Callable[[], float] = first.deadline
+        """When a port next has something, if nothing comes in first. It may be in the past."""
+        if len(options) > 1 or not options[0].is_plain:
+            bond = Bond(now, pacing, self.outbox, self.links, options)
+            self.members = [Member(now, bond, lane) for lane in bond.lanes]
+            self._changed = bond.changed
+            self.deadline = lambda: min([member.deadline() for member in self.members])
+        self.ports: Sequence[Port] = self.members or self.links
+        self.poll, self.receive = self.ports[0].poll, self.ports[0].receive
+        self.close, self.pacer = first.close, first.pacer
+        self._options = options
+
+    @property
+    def sealer(self) -> Sealer | None:
+        return self.links[0].connection
+
+    def best(self, now: float) -> SenderLink:
+        """The link that stands for the sender in its figures: the quickest that answers."""
+        if not self.members:
+            return self.links[0]
+        return min(self.members, key=lambda member: member.rank(now)).lane.link
+
+    def is_live(self, now: float) -> bool:
+        """Whether the receiver answers."""
+        return any(link.is_live(now) for link in self.links)
+
+    def spare(self, planned: bool) -> tuple[float, float]:
+        """What may be published as late as the next `poll`: see `SenderLink.spare`."""
+        return (0.0, 0.0) if self.members else self.links[0].spare(planned)
+
+    def check(self, stream: str, size: int) -> None:
+        """Raises InputError unless `stream` can take a value of `size` bytes."""
+        self.outbox.check(stream, 0)
+        pairs = zip(self.links, self._options, strict=True)
+        links = [link for link, options in pairs if options.carries(stream)]
+        if not links:
+            self.dropped[Reason.FORBIDDEN] += 1
+            raise InputError(f"no link carries {stream!r}: add it to a URL's only=")
+        if all((c := link.connection) and c.format == 1 and not link.terms.tcp for link in links):
+            advice = " in this receiver's datagrams: upgrade it, or use tcp://"
+            self.outbox.check(stream, size, _FORMAT_1_DATAGRAM, advice)
+        else:
+            self.outbox.check(stream, size)
+
+    def _slot(self, now: float, stream: str, size: int) -> Slot:
+        slot = self.slots.get(stream) if type(stream) is str else None
+        if slot is None or size > _ALWAYS_FITS:
+            self.check(stream, size)
+        return slot or self.outbox.slot(now, stream)
+
+    def add_source(self, now: float, stream: str) -> None:
+        """`poll` will ask for this stream's values. Raises InputError as `check` does."""
+        slot = self._slot(now, stream, 0)
+        slot.wants_sample = True
+        for link in self.links:
+            link.has_sources = True
+        self._changed(now, slot)
+
+    def publish(
+        self,
+        now: float,
+        stream: str,
+        packed: bytes,
+        born: float,
+        meta: bytes = b"",
+        once: bool = False,
+    ) -> None:
+        """Replaces a stream's value, or raises InputError as `check` does and keeps the last."""
+        if meta:
+            self.outbox.check_meta(meta)
+        slot = self._slot(now, stream, len(packed))
+        self.outbox.put(slot, packed, born if born < now else now, meta, once)
+        self._changed(now, slot)
+
+    def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
+        """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
+        slot = self._slot(now, stream, len(packed))
+        self.outbox.put(slot, packed, born if born < now else now, b"", False)
+        slot.wants_sample = True
+        self._changed(now, slot)
+        for link in self.links:
+            link.reading.discard(slot)
+
+    def remove(self, now: float, stream: str, born: float | None = None, meta: bytes = b"") -> None:
+        """Ends a stream and its source. Raises InputError if the name is unusable."""
+        slot = self.outbox.remove(now, stream)
+        slot.born, slot.meta = now if born is None else born, meta
+        for link in self.links:
+            link.reading.discard(slot)
+        self._changed(now, slot)
+
+
+def _idle_spacing(pacing: Pacing, options: LinkOptions, links: int) -> float:
+    """The heartbeats of all links share the sender's budget, and each link's must fit its own."""
+    shared, own = pacing.budget, options.quota and options.quota.budget
+    return max(
+        pacing.idle_spacing,
+        links * shared.price(TYPICAL_EXCHANGE) if shared and shared.in_bytes else 0.0,
+        own.price(TYPICAL_EXCHANGE) if own and own.in_bytes else 0.0,
+    )

@@ -1,0 +1,137 @@
+"""What one subscriber is owed, and the sending engine that paces it for that subscriber's link."""
+
+import math
+from collections import Counter
+from collections.abc import Container
+from itertools import islice
+
+from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.protocol.connection.encoder import Coder
+from aoi_service.protocol.connection.sending import Terms
+from aoi_service.protocol.events import Refused, SampleDue
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.session.link import HEARTBEAT, Link
+from aoi_service.protocol.session.sharing.catalog import Shared
+from aoi_service.protocol.session.sharing.subscription import Subscription
+from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.streams.patterns import matcher, roots_of
+from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.subscriptions import SEQS
+from aoi_service.reasons import Reason
+
+BATCH = 256
+"""Streams that one subscriber's turn deals with, so that a long list holds up no other."""
+
+
+class Feed:
+    """`rtt` is the round trip that began with the subscription's welcome."""
+
+    def __init__(
+        self,
+        subscription: Subscription,
+        connection: Sealer,
+        rtt: float,
+        pacing: Pacing,
+        code: Coder,
+    ) -> None:
+        self.subscription = subscription
+        self.wants = matcher(tuple(subscription.patterns), subscription.key.read)
+        self.roots = roots_of(subscription.patterns)
+        self.joined: dict[str, Shared[Feed]] = {}
+        """The streams that it is told of."""
+        self.unseen: list[Shared[Feed]] = []
+        """Those that were there when it began, and have yet to be matched. The last is next."""
+        self.pending: dict[str, Shared[Feed]] = {}
+        """Those that have changed since the engine last heard of them."""
+        self.began = -math.inf
+        self.wake = math.inf
+        """When what is pending calls for a turn."""
+        self.due, self.ticket = math.inf, -1
+        """When its next turn is, and which entry in the fanout's heap says so."""
+        self.announced = False
+        """Whether the driver has logged it."""
+        self.size = 0
+        """The streams that it was last counted as holding."""
+        # Losses on a subscriber's link are not the receiver's drops.
+        dropped: Counter[Reason] = Counter()
+        self.outbox = Outbox(pacing, dropped)
+        terms = Terms(0.0, 0.0, HEARTBEAT, not pacing.no_compress, subscription.tcp)
+        connected = subscription.opened + rtt
+        self.link = Link(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
+        self.link.open(connected, connection, rtt)
+        assert self.link.transmitter is not None
+        self.sending = self.link.transmitter
+        self.sending.encoder.code = code
+        self._probe = False
+        self._answered = connected
+
+    def catch_up(self, now: float, sampled: Container[str]) -> None:
+        """Hands the engine what is pending. The receiver has sources for the streams `sampled`.
+
+        Raises InputError if too many removals are waiting.
+        """
+        pending, outbox, link = self.pending, self.outbox, self.link
+        sender, secret = self.subscription.hello.sender, self.subscription.key.secret
+        for name in list(islice(pending, BATCH)):
+            shared = pending.pop(name)
+            owner, packed = shared.owner, shared.packed
+            if owner.sender == sender and owner.key.secret == secret:
+                if name not in outbox.slots:
+                    continue
+                slot = outbox.remove(now, name)  # With no preface, it withdraws the older value.
+            elif packed is None:
+                slot = outbox.remove(now, name)
+                slot.born, slot.meta = shared.born, shared.meta
+            else:
+                slot = outbox.slots.get(name) or self._new_slot(now, name)
+                outbox.put(slot, packed, shared.born, shared.meta, False)
+                slot.weight, slot.wants_sample = shared.weight, owner.local and name in sampled
+                if slot.wants_sample:
+                    link.has_sources = True
+                    link.reading.discard(slot)
+            slot.seq = shared.seq - 1
+            link.scheduler.changed(now, slot)
+
+    def _new_slot(self, now: float, name: str) -> Slot:
+        slot = self.outbox.slot(now, name)
+        slot.delivered_seq = SEQS  # Nobody reads its meter, so no delivery is counted.
+        return slot
+
+    def owes(self, name: str) -> bool:
+        slot = self.outbox.slots.get(name)
+        return name in self.pending or (slot is not None and not slot.settled)
+
+    def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> None:
+        """Raises PacketError unless the ACK is authentic and new."""
+        self.link.acknowledge(now, self.sending, number, packet, resent)
+        self._answered = now
+
+    def probe(self) -> None:
+        """The subscriber hears nothing, so a packet goes now, however long the pacer would wait."""
+        self._probe = True
+
+    def deadline(self) -> float:
+        return -math.inf if self._probe else self.link.data_deadline()
+
+    @property
+    def has_led(self) -> bool:
+        """Whether its last packet was the first of a pair."""
+        return self.sending.connection.next_number == self.sending.leader + 1 > 0
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether its packet numbers have run out, but for the goodbye's."""
+        return self.sending.connection.next_number >= packets.MAX_NUMBER
+
+    def poll(self, now: float) -> bytes | SampleDue | None:
+        sending, probe, self._probe = self.sending, self._probe, False
+        if probe:
+            if self.subscription.tcp and now - self._answered > HEARTBEAT + 2 * self.link.usual_rtt:
+                self.link.path_abandoned()  # After so long, the subscriber has dialled again.
+            sending.probe(now)
+        sending.expire(now)
+        output = self.link.next_packet(now, sending)
+        if output is None and probe:
+            return sending.heartbeat(now)
+        assert not isinstance(output, Refused), "format 2 can carry any value"
+        return output

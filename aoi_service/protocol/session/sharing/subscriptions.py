@@ -1,0 +1,194 @@
+"""A receiver's subscriptions, from the hello until the subscriber leaves or falls silent.
+
+Invariants: a hello alone starts nothing and ends nothing. Names and values go only to an address
+that is proved, once the subscriber has sent all of its patterns under the connection's own keys.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+
+from aoi_service import limits
+from aoi_service.errors import InputError
+from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.connection.receiving import Receipt
+from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.handshake.offset import MAX_DRIFT, ClockOffset
+from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.sharing.codings import Codings
+from aoi_service.protocol.session.sharing.fanout import Fanout
+from aoi_service.protocol.session.sharing.feed import Feed
+from aoi_service.protocol.session.sharing.subscription import Route, Subscription
+from aoi_service.protocol.streams.patterns import check_subscription
+from aoi_service.protocol.wire import packets, subscriptions
+from aoi_service.protocol.wire.subscriptions import Grant, Request
+from aoi_service.reasons import Dropped, PacketError, Reason
+
+_HALF_OPEN_LIFE = 600.0
+"""Seconds to send the patterns in."""
+
+_SILENT = 2 * limits.SILENT_HEARTBEATS
+"""Heartbeats, or round trips if those are longer, without an ACK that end a subscription."""
+
+_PROBE_SPACING = 0.2
+"""Seconds, or a round trip, between the packets that requests may send ahead of the pacer."""
+
+_REFUSALS = {
+    Reason.NOT_SHARED: "a subscriber dialled, but nothing is shared: give --share PATTERN",
+    Reason.FORBIDDEN: "a subscriber dialled with a key that may read nothing",
+    Reason.SUBSCRIBER_LIMIT: f"there are {limits.MAX_SUBSCRIBERS} subscribers already",
+}
+
+
+class Subscriptions:
+    """Each method that takes a packet raises PacketError to drop it."""
+
+    def __init__(
+        self,
+        fanout: Fanout,
+        dropped: Counter[Reason],
+        compress: bool,
+        wall: Callable[[float], float],
+        random: Callable[[int], bytes],
+    ) -> None:
+        self._fanout, self._feeds = fanout, fanout.feeds
+        self._dropped, self._wall, self._random = dropped, wall, random
+        self._pacing = Pacing.of(no_compress=not compress)
+        self._half_open: dict[int, Subscription] = {}
+        self._codings = Codings()
+        self._evicted = 0
+
+    def __contains__(self, connection_id: int) -> bool:
+        return connection_id in self._feeds or connection_id in self._half_open
+
+    def repeat(self, connection_id: int, route: Route) -> bytes | None:
+        """The welcome that this hello has had, if it has come before."""
+        if connection_id in self._feeds:
+            raise PacketError(Reason.REPLAY)
+        if (subscription := self._half_open.get(connection_id)) is None:
+            return None
+        if route != subscription.route:
+            subscription.route = None
+        return subscription.welcome
+
+    def welcome(
+        self,
+        now: float,
+        connection_id: int,
+        key: Key,
+        hello: packets.Hello,
+        responder: noise.Responder,
+        route: Route,
+    ) -> Receipt:
+        refusal = self._refusal(key, hello)
+        payload = subscriptions.encode_grant(Grant(self._fanout.id, hello.synced, refusal))
+        message, *ciphers = responder.answer(payload, self._random(noise.DH_SIZE))
+        welcome = packets.HEADER.pack(packets.VERSION, packets.WELCOME, connection_id, 0) + message
+        if refusal is not None:
+            self._dropped[refusal] += 1
+            self._fanout.refused += 1
+            return welcome, None, [Dropped(refusal, _REFUSALS[refusal])]
+        if len(self._half_open) >= limits.MAX_HALF_OPEN:
+            del self._half_open[next(iter(self._half_open))]
+            self._dropped[Reason.HANDSHAKE_LIMIT] += 1
+            self._evicted += 1
+        self._half_open[connection_id] = Subscription(
+            now, connection_id, key, hello, route, welcome, *ciphers
+        )
+        return welcome, None, []
+
+    def _refusal(self, key: Key, hello: packets.Hello) -> Reason | None:
+        if not self._fanout.shares:
+            return Reason.NOT_SHARED
+        if not key.read:
+            return Reason.FORBIDDEN
+        returning = self._fanout.find((key.secret, hello.sender, hello.subscribe))
+        full = len(self._feeds) >= limits.MAX_SUBSCRIBERS and returning is None
+        return Reason.SUBSCRIBER_LIMIT if full else None
+
+    def request(
+        self, now: float, connection_id: int, number: int, packet: bytes, route: Route
+    ) -> Receipt:
+        feed = self._feeds.get(connection_id)
+        subscription = feed.subscription if feed else self._half_open.get(connection_id)
+        if subscription is None or route.tcp != subscription.tcp:
+            raise PacketError(Reason.UNKNOWN_CONNECTION)
+        try:
+            body = subscriptions.unseal(subscription.inward.decrypt, number, packet)
+        except PacketError:
+            if feed is None:  # A hello replayed after a restart must not hide that.
+                raise PacketError(Reason.UNKNOWN_CONNECTION) from None
+            raise
+        if number <= subscription.newest:
+            raise PacketError(Reason.REPLAY)
+        subscription.newest = number
+        if (request := subscriptions.decode_request(body)) is None:
+            self._half_open.pop(connection_id, None)
+            if feed is not None:
+                self._fanout.end(feed)
+            return None, None, []
+        if feed is None:
+            self._learn_patterns(subscription, request)
+        moved = subscription.prove(request.token)
+        if not moved and route != subscription.route:
+            return subscription.challenge(number, route, self._random), connection_id, []
+        if feed is None:
+            if 0 < request.total <= len(subscription.patterns):
+                self._start(now, subscription, request)
+        elif moved or now - subscription.probed >= max(_PROBE_SPACING, feed.link.usual_rtt):
+            subscription.probed = now
+            feed.probe()
+            self._fanout.schedule(now, feed)
+        return None, connection_id, []
+
+    def _learn_patterns(self, subscription: Subscription, request: Request) -> None:
+        if request.patterns:
+            try:
+                known = check_subscription([*subscription.patterns, *request.patterns])
+            except InputError as error:
+                raise PacketError(Reason.MALFORMED, str(error)) from None
+            subscription.patterns = dict.fromkeys(known)
+
+    def _start(self, now: float, subscription: Subscription, request: Request) -> None:
+        del self._half_open[subscription.id]
+        earlier = self._fanout.find(subscription.identity)
+        if earlier is not None:
+            if earlier.subscription.hello.uptime > subscription.hello.uptime:
+                raise PacketError(Reason.REPLAY)  # The subscriber has since made another.
+            self._fanout.end(earlier)
+        elif len(self._feeds) >= limits.MAX_SUBSCRIBERS:
+            raise PacketError(Reason.UNKNOWN_CONNECTION)  # Its next hello is told why.
+        # The connection's clock read 0 when the welcome arrived, and the request waited after that.
+        opened = subscription.opened
+        rtt = max(now - opened - max(request.sent, 0.0) * (1 - MAX_DRIFT), 0.0)
+        clock = ClockOffset(opened, 0.0, opened + rtt)
+        ciphers = subscription.outward, subscription.inward
+        connection = Sealer(subscription.id, *ciphers, clock, self._wall)
+        connection.format = packets.FORMAT
+        subscription.heard = subscription.probed = now
+        feed = Feed(subscription, connection, rtt, self._pacing, self._codings.code)
+        self._fanout.start(now, feed)
+
+    def acknowledge(
+        self, now: float, connection_id: int, number: int, packet: bytes, route: Route
+    ) -> Receipt:
+        """An ACK counts from any address, and moves nothing."""
+        if (feed := self._feeds.get(connection_id)) is None:
+            raise PacketError(Reason.UNKNOWN_CONNECTION)
+        feed.acknowledge(now, number, packet, route.repaired(packet))
+        feed.subscription.heard = now
+        self._fanout.schedule(now, feed)
+        return None, connection_id, []
+
+    def take_evicted(self) -> int:
+        """How many handshakes have had to make way since the last call."""
+        evicted, self._evicted = self._evicted, 0
+        return evicted
+
+    def expire(self, now: float) -> None:
+        for key in [k for k, s in self._half_open.items() if now - s.opened > _HALF_OPEN_LIFE]:
+            del self._half_open[key]
+        for feed in list(self._feeds.values()):
+            if now - feed.subscription.heard > _SILENT * max(HEARTBEAT, feed.link.rtt or 0.0):
+                self._fanout.end(feed)

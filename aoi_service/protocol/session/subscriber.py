@@ -1,0 +1,85 @@
+"""The subscriber's state machine: one set of streams, and a subscription on each link.
+
+Give each of its `links` that link's packets, call its `poll` until it returns None, and call it
+again at `deadline`.
+"""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
+
+from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.session.subscriber_link import SubscriberLink
+from aoi_service.protocol.streams.latest.mirror import Mirror
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.patterns import check_subscription
+from aoi_service.protocol.wire import packets
+from aoi_service.reasons import Reason
+
+
+class SubscriberCore:
+    """It has a link for each of `standbys`, which says whether that one waits while others answer.
+
+    Nothing comes back that `beside`, a sender in the same program, has sent. Nor does what an
+    earlier run left in `own`, the streams that it is about to write. Raises InputError if the
+    patterns are unusable.
+    """
+
+    def __init__(
+        self,
+        now: float,
+        patterns: Iterable[str],
+        *,
+        key: Key = OPEN_KEY,
+        standbys: Sequence[bool] = (False,),
+        beside: SenderCore | None = None,
+        own: Container[str] = (),
+        synced: bool = False,
+        wall: Callable[[float], float] = float,
+        random: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        self.patterns = check_subscription(patterns)
+        self.dropped: Counter[Reason] = Counter()
+        written = partial(_written, beside, own, now) if beside else None
+        self._mirror = Mirror(now, self.dropped, HEARTBEAT, written)
+        self.streams = self._mirror.streams
+        run = beside.id if beside else random(packets.ID_SIZE)
+        hello = packets.Hello(run, 0.0, HEARTBEAT, 0.0, synced)
+        self.links = [
+            SubscriberLink(
+                now,
+                self._mirror,
+                Key(key.secret, self.patterns),
+                Connector(key, 1.0, wall, random),
+                hello._replace(subscribe=number),
+                wall,
+            )
+            for number in range(len(standbys))
+        ]
+        usual = [link for link, standby in zip(self.links, standbys, strict=True) if not standby]
+        for link, standby in zip(self.links, standbys, strict=True):
+            link.yields_to = usual if standby else []
+
+    @property
+    def connections(self) -> int:
+        return sum(link.is_subscribed for link in self.links)
+
+    def deadline(self) -> float:
+        """When a link next has something, if nothing comes in first. It may be in the past."""
+        return min([link.deadline() for link in self.links])
+
+    def discard(self, now: float, name: str) -> Stream | None:
+        """Ends a stream here, if it is held. Its next update starts it again."""
+        return self._mirror.discard(name)
+
+
+def _written(sender: SenderCore, own: Container[str], started: float, name: str) -> float:
+    slot = sender.slots.get(name) or sender.outbox.ending.get(name)
+    if slot is None:
+        return started if name in own else -math.inf
+    return slot.born

@@ -1,0 +1,1 @@
+"""Streams of which only the newest value matters."""

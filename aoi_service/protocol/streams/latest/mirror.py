@@ -1,0 +1,146 @@
+"""A subscriber's streams: the receiver's own, with the seq and the owner that they have there.
+
+The receiver has already chosen between senders, so a stream changes owner when it says so. A value
+that comes again, on another link or after a restart, is known by its origin and seq, and ignored.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.wire.packets import Hello
+from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface
+from aoi_service.reasons import Reason
+
+Written = Callable[[str], float]
+"""The birth time of what this program itself last sent under a name, or −∞."""
+
+
+class _Origin(Peer):
+    """A sender beyond the receiver. We hear of it for as long as we hear the receiver."""
+
+    def __init__(self, now: float, sender: bytes, mirror: "Mirror", key: Key) -> None:
+        super().__init__(now, Hello(sender, 0.0, mirror.heartbeat, 0.0, False), key)
+        self.bonded, self.started = True, -math.inf  # The receiver does not say when it started.
+        self._mirror = mirror
+
+    @property
+    def heard(self) -> float:
+        return self._mirror.heard
+
+    @heard.setter
+    def heard(self, _: float) -> None:
+        pass
+
+
+class _Unwrapped(NamedTuple):
+    """An update's metadata, taken apart. It is kept, since the next update's is mostly the same."""
+
+    whole: bytes
+    origin: Peer
+    lead: int
+    uncertainty: float
+    meta: bytes
+    replaced: tuple[bytes, int]
+    """The origin that had the stream before this one, and its last seq. A receiver that has
+    restarted may hear from that one first."""
+
+
+_Place = tuple[bytes, int, _Unwrapped]
+"""The run of the receiver that a stream last came from, its seq there, and its metadata."""
+
+
+class Mirror(Store):
+    """The `peer` of an update is the receiver, and its key allows what was subscribed to."""
+
+    def __init__(
+        self, now: float, dropped: Counter[Reason], heartbeat: float, written: Written | None
+    ) -> None:
+        super().__init__(dropped)
+        self.heard, self.heartbeat = now, heartbeat
+        self._written = written
+        self._origins: WeakValueDictionary[bytes, _Origin] = WeakValueDictionary()
+        self._places: dict[str, _Place] = {}
+
+    def put(
+        self,
+        now: float,
+        peer: Peer,
+        name: str,
+        seq: int,
+        born: float,
+        error: float,
+        packed: bytes,
+        meta: bytes,
+    ) -> Stream | None:
+        place = self._places.get(name)
+        if not self._is_next(place, peer, name, seq, born):
+            return None
+        known = place and place[2]
+        if not (known and known.whole == meta):
+            known = self._unwrap(now, peer, name, seq, meta)
+        if known is None:
+            return None
+        _, origin, lead, inherited, meta, _ = known
+        own_seq = (seq - lead) % SEQS or SEQS
+        stream = Store.put(self, now, origin, name, own_seq, born, error + inherited, packed, meta)
+        self._places[name] = peer.sender, seq, known
+        if place is None:
+            self._prune()
+        return stream
+
+    def remove(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, meta: bytes
+    ) -> Stream | None:
+        """With no preface, the stream has not ended. It is only withdrawn, and no sink is told."""
+        place, stream = self._places.get(name), None
+        if not self._is_next(place, peer, name, seq, born if meta else math.inf):
+            return None
+        if meta:
+            if (known := self._unwrap(now, peer, name, seq, meta)) is None:
+                return None
+            _, origin, lead, inherited, meta, _ = known
+            own_seq = (seq - lead) % SEQS or SEQS
+            stream = super().remove(now, origin, name, own_seq, born, error + inherited, meta)
+        elif place is not None and name in self.streams:
+            known = place[2]
+            self._let_go(self.streams[name])
+        else:
+            return None
+        self._places[name] = peer.sender, seq, known
+        self._prune()
+        return stream
+
+    def _unwrap(
+        self, now: float, peer: Peer, name: str, seq: int, whole: bytes
+    ) -> _Unwrapped | None:
+        """None if another origin has since replaced this very update."""
+        preface, meta = decode_preface(whole)
+        place, held = self._places.get(name), self.streams.get(name) or self._removed.get(name)
+        replaced = place[2].replaced if place else (b"", 0)
+        if preface.origin == replaced[0] and (seq - preface.lead) % SEQS <= replaced[1]:
+            return None
+        if held is not None and held.owner.sender != preface.origin:
+            replaced = held.owner.sender, held.seq
+        origin = self._origins.get(preface.origin)
+        if origin is None:
+            origin = self._origins[preface.origin] = _Origin(now, preface.origin, self, peer.key)
+        return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta, replaced)
+
+    def _is_next(self, place: _Place | None, peer: Peer, name: str, seq: int, born: float) -> bool:
+        """A slower link may bring an older update, and our own may have crossed this one."""
+        if place is not None and seq <= place[1] and place[0] == peer.sender:
+            return False
+        return self._written is None or born >= self._written(name)
+
+    def _prune(self) -> None:
+        if len(self._places) > 2 * (len(self.streams) + len(self._removed)):
+            kept = self._places.keys() & (self.streams.keys() | self._removed.keys())
+            self._places = {name: self._places[name] for name in kept}
+
+    def _may_take(self, now: float, peer: Peer, stream: Stream, earliest: float) -> bool:
+        return True

@@ -1,0 +1,149 @@
+"""The sender's streams: one slot each, which holds the newest value and nothing older."""
+
+from collections import Counter
+
+from aoi_service.errors import InputError
+from aoi_service.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
+from aoi_service.pacing.constants import LONGEST_GAP
+from aoi_service.pacing.settings import STREAM_RATE, Pacing
+from aoi_service.protocol.streams.age import AgeMeter, AgeReading
+from aoi_service.reasons import Reason
+from aoi_service.values import check_name
+
+_QUICK = 1.5 / STREAM_RATE
+"""Seconds between the values of a stream that is near its default limit."""
+
+_MOST_GAIN = 60.0
+"""Seconds that one value counts for, so that a wild birth time cannot swamp the sum."""
+
+
+class Slot:
+    """A stream at the sender. Its value is None before the first, and once it is removed."""
+
+    __slots__ = (
+        "acknowledged_seq",
+        "born",
+        "changed",
+        "delivered_seq",
+        "lag",
+        "meta",
+        "meter",
+        "name",
+        "once",
+        "packed",
+        "period",
+        "refusal",
+        "removed",
+        "seq",
+        "unasked",
+        "unsent",
+        "wants_sample",
+        "weight",
+    )
+
+    def __init__(self, now: float, name: str, seq: int, weight: float, period: float) -> None:
+        self.name = name
+        self.weight = weight
+        self.period = period
+        """The least time between its updates."""
+        self.packed: bytes | None = None
+        self.meta = b""
+        self.born = now
+        self.once = False
+        """The value must not reach a second receiver, or one that has restarted."""
+        self.removed = False
+        self.seq = self.acknowledged_seq = self.delivered_seq = seq
+        """`seq` counts the values that were sent. It skips those replaced before their turn."""
+        self.unsent = False
+        self.changed = True
+        """False while the unsent value only repeats the last, under `--on-change`."""
+        self.refusal: Reason | None = None
+        self.wants_sample = False
+        """It has a source, which is not being read now."""
+        self.meter = AgeMeter(now)
+        self.lag = 0.0
+        """The last ACK's travel time: how far our knowledge of the receiver runs behind."""
+        self.unasked = 0.0
+        """How much further it runs behind, by the quiet updates since that ACK."""
+
+    @property
+    def settled(self) -> bool:
+        """Whether the receiver has acknowledged what is in the slot."""
+        return not self.unsent and self.acknowledged_seq >= self.seq
+
+    def read(self, now: float) -> AgeReading:
+        """Our estimate of the age at the receiver."""
+        known = now - self.lag
+        if known - self.meter.last < 2 * LONGEST_GAP:  # Until an ACK is overdue, no news is good.
+            known -= self.unasked
+        return self.meter.read(known)
+
+
+class Outbox:
+    def __init__(self, pacing: Pacing, dropped: Counter[Reason]) -> None:
+        self.slots: dict[str, Slot] = {}
+        self.ending: dict[str, Slot] = {}
+        """Removed streams, until the receiver has acknowledged that."""
+        self.gain = 0.0
+        """Over all values so far, the weight times how much younger each was than the last."""
+        self.quick_changes = 0
+        """How many of them were under `_QUICK` younger."""
+        self._pacing = pacing
+        self._on_change = pacing.on_change
+        self._dropped = dropped
+        self._first_seq = 0
+        """Where a new stream's seq starts: above that of any removal, which it may follow."""
+
+    def check(self, stream: str, size: int, most: int = MAX_VALUE, advice: str = "") -> None:
+        """Raises InputError unless `stream` can take `size` bytes, of `most` with its name."""
+        room = most - check_name(stream)
+        if size > room:
+            self._dropped[Reason.OVERSIZE] += 1
+            raise InputError(f"the value takes {size} bytes and only {room} fit{advice}")
+        if len(self.slots) >= MAX_STREAMS_PER_SENDER and stream not in self.slots:
+            self._dropped[Reason.STREAM_LIMIT] += 1
+            raise InputError(f"a sender may have at most {MAX_STREAMS_PER_SENDER} streams")
+
+    def slot(self, now: float, name: str) -> Slot:
+        """The stream's slot, made if need be."""
+        slot = self.slots.get(name) or self.ending.pop(name, None)
+        if slot is None:
+            weight, period = self._pacing.weight_of(name), self._pacing.period_of(name)
+            slot = Slot(now, name, self._first_seq, weight, period)
+        self.slots[name], slot.removed = slot, False
+        return slot
+
+    def check_meta(self, meta: bytes) -> None:
+        if len(meta) > MAX_META:
+            self._dropped[Reason.OVERSIZE] += 1
+            raise InputError(f"the metadata takes {len(meta)} bytes and only {MAX_META} fit")
+
+    def put(self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool) -> None:
+        if self._on_change:
+            repeats = packed == slot.packed and meta == slot.meta
+            slot.changed = not repeats or (slot.unsent and slot.changed)
+        if (gain := born - slot.born) > 0 and slot.changed:
+            self.gain += slot.weight * (gain if gain < _MOST_GAIN else _MOST_GAIN)
+            if gain < _QUICK:
+                self.quick_changes += 1
+        slot.packed, slot.born, slot.meta, slot.once, slot.unsent = packed, born, meta, once, True
+
+    def remove(self, now: float, name: str) -> Slot:
+        """Raises InputError if the name is unusable, or too many removals are waiting."""
+        check_name(name)
+        if len(self.ending) >= MAX_STREAMS_PER_SENDER and name not in self.ending:
+            self._dropped[Reason.STREAM_LIMIT] += 1
+            raise InputError(f"{MAX_STREAMS_PER_SENDER} removals are waiting for the receiver")
+        slot = self.ending[name] = self.slot(now, name)
+        del self.slots[name]
+        slot.packed, slot.meta, slot.born = None, b"", now
+        slot.removed = slot.unsent = slot.changed = True
+        slot.wants_sample = slot.once = False
+        return slot
+
+    def ended(self, slot: Slot) -> None:
+        """Forgets a removed stream. Each of several links may say so."""
+        if self.ending.get(slot.name) is slot:
+            del self.ending[slot.name]
+        self._first_seq = max(self._first_seq, slot.seq)
+        slot.unsent, slot.acknowledged_seq = False, slot.seq + slot.unsent

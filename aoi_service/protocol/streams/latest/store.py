@@ -1,0 +1,260 @@
+"""The receiver's streams: the newest value of each, who may replace it, and what is forgotten.
+
+One name has one owner. A sender that started later takes it at once, which is what a restart
+looks like. One that started earlier is refused until the owner has left or gone silent, and then
+needs a value that is certainly newer. So two live senders never alternate.
+
+Writers that also read a name are the exception, since each sees what the other wrote. They take
+turns, and the value that was born last stands.
+"""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+
+from aoi_service import limits
+from aoi_service.errors import InputError
+from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.streams.age import AgeMeter
+from aoi_service.protocol.wire.packets import Hello
+from aoi_service.reasons import PacketError, Reason
+from aoi_service.values import check_name, check_value
+
+_BRIEF = 60.0
+"""Seconds. Streams fed for less are forgotten first, so churn cannot push out a real outage."""
+
+
+class Peer:
+    """A sender, as one connection shows it, or as all do if it has several links.
+
+    It outlives them while it owns streams.
+    """
+
+    __slots__ = (
+        "bonded",
+        "cost",
+        "gone",
+        "heard",
+        "heartbeat",
+        "key",
+        "local",
+        "sender",
+        "started",
+        "streams",
+    )
+
+    def __init__(self, now: float, hello: Hello, key: Key) -> None:
+        self.sender = hello.sender
+        self.started = now - hello.uptime
+        self.heartbeat = hello.heartbeat
+        self.cost = hello.cost
+        self.bonded = hello.links > 1
+        """It has several links, so a value that comes twice is no fault."""
+        self.key = key
+        self.local = False
+        """It is the receiver itself, which publishes too."""
+        self.heard = now
+        self.gone = False
+        self.streams: dict[str, Stream] = {}
+
+    def is_live(self, now: float) -> bool:
+        patience = limits.SILENT_HEARTBEATS * self.heartbeat
+        return self.local or (not self.gone and now - self.heard < patience)
+
+
+class Stream:
+    """One stream's newest value, still as msgpack. It changes in place with each update."""
+
+    __slots__ = ("meta", "meter", "name", "owner", "packed", "seq", "uncertainty", "weight")
+
+    def __init__(self, now: float, name: str, owner: Peer) -> None:
+        self.name = name
+        self.owner = owner
+        self.seq = 0
+        self.packed = self.meta = b""
+        self.uncertainty = 0.0
+        self.weight = 1.0
+        self.meter = AgeMeter(now)
+
+    @property
+    def removed(self) -> bool:
+        return not self.packed
+
+
+class Store:
+    def __init__(self, dropped: Counter[Reason]) -> None:
+        self.streams: dict[str, Stream] = {}
+        self.dropped = dropped
+        self.reads: Callable[[Peer, str], bool] = lambda peer, name: False
+        """Whether a writer also reads a name."""
+        self.on_forget: Callable[[str], None] = lambda name: None
+        self._stored = 0
+        # Departed peers that still own streams, oldest first.
+        self._brief: dict[Peer, None] = {}
+        self._lasting: dict[Peer, None] = {}
+        self._removed: OrderedDict[str, Stream] = OrderedDict()
+
+    def put(
+        self,
+        now: float,
+        peer: Peer,
+        name: str,
+        seq: int,
+        born: float,
+        error: float,
+        packed: bytes,
+        meta: bytes,
+    ) -> Stream | None:
+        """The stream if it took the value, None if it has it or a newer one from this sender.
+
+        Raises PacketError, having changed nothing, to refuse it.
+        """
+        stream, size = peer.streams.get(name), len(packed) + len(meta)
+        if size > limits.MAX_META and len(meta) > limits.MAX_META:
+            raise PacketError(Reason.OVERSIZE, f"over {limits.MAX_META} bytes of metadata")
+        if stream is None or packed != stream.packed:
+            try:
+                check_value(packed)
+            except InputError as problem:
+                raise PacketError(Reason.BAD_VALUE, f"stream {name!r}: {problem}") from None
+        if stream is None:
+            stream = self._claim(now, peer, name, seq, born, error, size)
+        if stream is None or seq <= stream.seq:
+            self.dropped[Reason.STALE] += not peer.bonded
+            return None
+        growth = size - len(stream.packed) - len(stream.meta)
+        if growth:
+            self._make_room(0, growth)
+            self._stored += growth
+        meter = stream.meter
+        meter.updates += 1
+        if peer.cost:
+            # Lost updates cost too, and the gap in seq counts them.
+            meter.spent += peer.cost * (seq - stream.seq)
+        stream.seq = seq
+        stream.packed, stream.meta = packed, meta
+        stream.uncertainty = error
+        meter.deliver(now, born if born < now else now)
+        return stream
+
+    def remove(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, meta: bytes
+    ) -> Stream | None:
+        """Ends a stream, held or not, by the rules of `put`. The stream returned is `removed`."""
+        if not self._is_news(now, peer, name, seq, born, error):
+            self.dropped[Reason.STALE] += not peer.bonded
+            return None
+        stream = self.discard(name) or Stream(now, name, peer)
+        stream.owner, stream.seq, stream.meter.born = peer, seq, min(born, now)
+        stream.meta = meta if len(meta) <= limits.MAX_REMOVAL_META else b""
+        stream.uncertainty = error
+        self._removed.pop(name, None)
+        self._removed[name] = stream
+        if len(self._removed) > limits.MAX_REMOVED:
+            self._removed.popitem(last=False)
+        return stream
+
+    def discard(self, name: str) -> Stream | None:
+        """Ends a stream if it is held. Its next update starts it again."""
+        stream = self.streams.pop(name, None)
+        if stream is not None:
+            self._release(stream)
+            self._stored -= len(stream.packed) + len(stream.meta)
+            stream.packed = b""
+        return stream
+
+    def _is_news(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float
+    ) -> bool:
+        """Whether `seq` is past what this sender last did to `name`. Raises PacketError if it
+        may not write there a value born within `error` of `born`."""
+        try:
+            check_name(name)
+        except InputError as problem:
+            raise PacketError(Reason.MALFORMED, str(problem)) from None
+        if not peer.key.allows(name):
+            raise PacketError(Reason.FORBIDDEN, f"key {peer.key.id.hex()} may not write {name!r}")
+        stream = self.streams.get(name) or self._removed.get(name)
+        if stream is None:
+            return True
+        if stream.owner.sender == peer.sender:
+            if not stream.removed:
+                self._release(stream)
+                stream.owner, peer.streams[name] = peer, stream
+            return seq > stream.seq
+        owner = stream.owner
+        if self.reads(peer, name) and self.reads(owner, name):
+            restarted = not owner.local and peer.started > owner.heard
+            return restarted or born > stream.meter.born
+        if not self._may_take(now, peer, stream, born - error):
+            raise PacketError(Reason.CONFLICT, f"a sender that started later owns {name!r}")
+        return True
+
+    def _may_take(self, now: float, peer: Peer, stream: Stream, earliest: float) -> bool:
+        owner = stream.owner
+        if peer.started > owner.started:
+            return True
+        if stream.removed:
+            return earliest > stream.meter.born
+        return not owner.is_live(now) and earliest > stream.meter.born + stream.uncertainty
+
+    def _claim(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, size: int
+    ) -> Stream | None:
+        """Makes `peer` the owner of `name`. None means that the update is no news."""
+        if len(peer.streams) >= limits.MAX_STREAMS_PER_SENDER:
+            most = limits.MAX_STREAMS_PER_SENDER
+            raise PacketError(Reason.STREAM_LIMIT, f"a sender may have {most} streams")
+        if not self._is_news(now, peer, name, seq, born, error):
+            return None
+        self._make_room(name not in self.streams, size)
+        self._removed.pop(name, None)
+        stream = self.streams.get(name)
+        if stream is None:
+            stream = self.streams[name] = Stream(now, name, peer)
+            stream.seq = seq - 1
+        else:
+            if stream.owner.sender != peer.sender:
+                stream.seq = seq - 1
+            self._release(stream)
+            stream.owner = peer
+        peer.streams[stream.name] = stream
+        return stream
+
+    def _release(self, stream: Stream) -> None:
+        owner = stream.owner
+        del owner.streams[stream.name]
+        if not owner.streams:
+            self._brief.pop(owner, None)
+            self._lasting.pop(owner, None)
+
+    def _make_room(self, streams: int, size: int) -> None:
+        while (
+            len(self.streams) + streams > limits.MAX_STREAMS
+            or self._stored + size > limits.MAX_STORED
+        ):
+            departed = self._brief or self._lasting
+            if not departed:
+                held = f"{len(self.streams)} streams in {self._stored} bytes"
+                raise PacketError(Reason.STREAM_LIMIT, f"the receiver is full, with {held}")
+            self._forget(next(iter(next(iter(departed)).streams.values())))
+
+    def _forget(self, stream: Stream) -> None:
+        self._let_go(stream)
+        self.dropped[Reason.FORGOTTEN] += 1
+        self.on_forget(stream.name)
+
+    def _let_go(self, stream: Stream) -> None:
+        self._release(stream)
+        del self.streams[stream.name]
+        self._stored -= len(stream.packed) + len(stream.meta)
+
+    def depart(self, peer: Peer) -> None:
+        """The peer's connection has ended. Its streams stay, and age, while there is room."""
+        peer.gone = True
+        if not peer.streams:
+            return
+        since = min(stream.meter.first or 0.0 for stream in peer.streams.values())
+        (self._brief if peer.heard - since < _BRIEF else self._lasting)[peer] = None
+        if len(self._brief) > limits.MAX_BRIEF_SENDERS:
+            for stream in list(next(iter(self._brief)).streams.values()):
+                self._forget(stream)

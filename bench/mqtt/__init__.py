@@ -1,0 +1,1 @@
+"""The MQTT bridge, between two real brokers."""

@@ -1,0 +1,1 @@
+"""The NATS sink, on real servers."""

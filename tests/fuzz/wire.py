@@ -1,0 +1,215 @@
+"""Fuzzes both state machines and the key file reader, outside and inside the encryption.
+
+pip install atheris
+python -m tests.fuzz.wire -max_total_time=600
+"""
+
+import contextlib
+import random
+import sys
+import tempfile
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import msgpack
+
+from aoi_service.errors import InputError
+from aoi_service.net.keyfile import parse_key
+from aoi_service.observe.jsonform import update_json
+from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.handshake.keys import OPEN_KEY
+from aoi_service.protocol.session.receiver import ReceiverCore
+from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.wire import deltas, frames, packets
+from aoi_service.protocol.wire.framing import Deframer
+from aoi_service.reasons import Dropped, PacketError
+
+_PACING = Pacing()
+_GAP = b"\xc1\xc1"
+
+
+def _sender(agreed: int) -> SenderCore:
+    entropy = random.Random(0).randbytes
+    return SenderCore(0.0, _PACING, make_pacer(_PACING), random=entropy, newest_format=agreed)
+
+
+def _connected(agreed: int) -> tuple[SenderCore, ReceiverCore]:
+    sender, receiver = _sender(agreed), ReceiverCore(random=random.Random(1).randbytes)
+    sender.receive(0.02, receiver.receive(0.01, sender.poll(0.0))[0])
+    return sender, receiver
+
+
+def as_stranger(datagrams: list[bytes]) -> None:
+    """Gives each end the bytes as they are, and behind each header that it would accept."""
+    sender, receiver = _connected(packets.FORMAT)
+    for packet in datagrams:
+        kind = packet[0] % 6 if packet else 0
+        for each in (packet, packets.HEADER.pack(1, kind, sender.sealer.id, 0) + packet):
+            reply, _, _ = receiver.receive(1.0, each)
+            assert len(reply or b"") <= len(each)
+            sender.receive(1.0, each)
+    assert not receiver.streams
+
+
+def as_sender(bodies: list[bytes], agreed: int = 1) -> ReceiverCore:
+    """Seals each body as a hello and as a message, and renders whatever the receiver keeps."""
+    sender, receiver = _connected(agreed)
+    for number, body in enumerate(bodies):
+        prologue = packets.HEADER.pack(1, packets.HELLO, number, 0) + OPEN_KEY.id
+        hello = noise.Initiator(prologue, OPEN_KEY.secret, body, b"e" * 32)
+        receiver.receive(1.0 + number, prologue + hello.message)
+        reply, _, _ = receiver.receive(1.0 + number, sender.sealer.seal(body))
+        assert reply is None or reply[1] == packets.ACK or not receiver.connections
+    for stream in receiver.streams.values():
+        update_json(stream, 100.0)
+    return receiver
+
+
+def as_frames(steps: list[bytes]) -> None:
+    """Packets in format 2 on one connection. Each step's first byte moves the packet's number,
+    which makes gaps and late packets. Afterwards the connection must still take a good value."""
+    sender, receiver = _connected(2)
+    connection, newest, seqs = sender.sealer, 0, {}
+    for step in filter(None, steps):
+        connection.next_number = number = max(newest + int.from_bytes(step[:1], signed=True), 0)
+        newest = max(newest, number)
+        reply, _, events = receiver.receive(1.0, connection.seal(step[1:]))
+        if reply and reply[1] == packets.ACK:
+            refused = any(connection.open(number, reply).refusals)
+            assert refused == any(isinstance(event, Dropped) for event in events)
+        for name in [name for name in seqs if name not in receiver.streams]:
+            assert receiver.connections == 0 or any(_ends(event, name) for event in events)
+            del seqs[name]
+        for name, stream in receiver.streams.items():
+            assert stream.seq >= seqs.get(name, 1)
+            seqs[name] = stream.seq
+    for stream in receiver.streams.values():
+        update_json(stream, 100.0)
+    if receiver.connections:
+        connection.next_number = newest + 1
+        good = _update(frames.WHOLE, 1 << 50, "a good one", 0, 1, b"\7")
+        receiver.receive(2.0, connection.seal(frames.encode_stamp(1.0, 0.0) + good))
+        assert receiver.streams["a good one"].packed == b"\7"
+
+
+def _ends(event: Stream | Dropped, name: str) -> bool:
+    return isinstance(event, Stream) and event.name == name and event.removed
+
+
+def as_delta(parts: list[bytes]) -> None:
+    """What is coded comes back as it was, against any base."""
+    for base, value in pairwise(filter(None, parts)):
+        resized, deflated = frames.encode_resized(value, base), deltas.deflate(value, base)
+        assert frames.decode_value(frames.RESIZED, resized, base, len(value)) == value
+        assert frames.decode_value(frames.DEFLATED, deflated, base, len(value)) == value
+
+
+def as_receiver(bodies: list[bytes], agreed: int = packets.FORMAT) -> SenderCore:
+    """Seals each body as the ACK of a new update."""
+    sender = _sender(agreed)
+    hello = sender.poll(0.0)
+    responder = noise.Responder(hello[:22], OPEN_KEY.secret, hello[22:])
+    message, _, reverse = responder.answer(packets.encode_welcome(None, agreed), b"e" * 32)
+    sender.receive(0.02, bytes([1, packets.WELCOME]) + hello[2:14] + message)
+    now = 0.02
+    for body in bodies:
+        sender.publish(now, "s", b"\0", now)
+        while not isinstance(packet := sender.poll(now := max(now, sender.deadline())), bytes):
+            pass
+        header = bytes([1, packets.ACK]) + packet[2:14]
+        nonce = noise.nonce(int.from_bytes(packet[10:14]))
+        sender.receive(now := now + 0.02, header + reverse.encrypt(nonce, body, header))
+    return sender
+
+
+def as_file(parts: list[bytes]) -> None:
+    for part in parts:
+        with contextlib.suppress(InputError):
+            parse_key(part)
+    deframer = Deframer(100)
+    with contextlib.suppress(PacketError):
+        for part in parts:
+            deframer.feed(part)
+
+
+_TARGETS = (
+    as_stranger,
+    as_sender,
+    as_receiver,
+    as_file,
+    as_frames,
+    as_delta,
+    partial(as_sender, agreed=2),
+    partial(as_receiver, agreed=1),
+)
+
+
+def fuzz(data: bytes) -> None:
+    if data:
+        _TARGETS[data[0] % len(_TARGETS)](data[1:].split(_GAP)[:12])
+
+
+def _update(
+    kind: int,
+    stream_id: int,
+    name: str,
+    back: int,
+    seq: int,
+    coded: bytes,
+    meta: bytes | None = None,
+) -> bytes:
+    named = frames.encode_name(name, 2.0) if name else b""
+    return frames.encode_update(kind, stream_id, named, back, seq, 0.01, meta, coded)
+
+
+def _conversations(old: bytes) -> list[list[bytes]]:
+    """Steps for `as_frames` with every kind of frame, in order and out of it."""
+    stamp, new = frames.encode_stamp(0.5, 0.001), old.replace(b"\xc0", b"\xc3")
+    first = _update(frames.WHOLE, 0, "s", 0, 1, old, b"meta")
+    coded = [
+        _update(frames.SPARSE, 0, "", 1, 1, deltas.encode_sparse(new, old)),
+        _update(frames.SAME, 0, "", 1, 9, b""),
+        _update(frames.RESIZED, 0, "", 1, 1, frames.encode_resized(b"\x91" + new, old)),
+        _update(frames.DEFLATED, 0, "", 1, 1, deltas.deflate(new, old)),
+        _update(frames.REMOVAL, 0, "s", 0, 50, b""),
+    ]
+    large = stamp + _update(frames.WHOLE, 0, "s", 0, 2, old)
+    head = frames.encode_fragment(0, 0, len(large), 0, large[: frames.UNIT])
+    tail = frames.encode_fragment(0, 1, len(large), 1, large[frames.UNIT :])
+    block = frames.encode_block(first + _update(frames.WHOLE, 1, "t", 0, 1, new))
+    conversations = [[(1, first), (1, frame)] for frame in coded] + [
+        [(1, first), *((1, frame) for frame in coded), (100, first)],
+        [(1, first), (1, head), (1, tail), (1, coded[1])],
+        [(2, tail), (255, head), (1, bytes([frames.GOODBYE]))],
+        [(1, block), (1, coded[0])],
+    ]
+    return [[bytes([step]) + stamp + body for step, body in each] for each in conversations]
+
+
+def seeds() -> list[bytes]:
+    """Well-formed inputs to mutate: the fuzzer cannot see into msgpack's compiled decoder."""
+    value = {"a": [1.5, None, b"b", {2: msgpack.Timestamp(1)}, msgpack.ExtType(1, b"x"), "é"]}
+    hello = packets.encode_hello(packets.Hello(bytes(8), 1.0, 1.1, 0.5, True))
+    update = packets.encode_update("s", 1, -0.5, 0.01, msgpack.packb(value))
+    acks = [msgpack.packb(ack) for ack in ([2**40, 5, None, 2**50], [1000, 0, "conflict", None])]
+    key = b'version = 1\nkey = "' + b"B" * 43 + b'="\nstreams = ["a*"]'
+    acks += [msgpack.packb(ack) for ack in ([1000, 1], [1000, 0, b"\0\x08", None])]
+    conversations = _conversations(msgpack.packb(value))
+    inputs = [(1, [hello, update, update]), (2, acks * 2), (3, [key]), (5, [hello, update])]
+    inputs += [(6, [step[1:] for step in conversations[5]]), (7, acks * 2)]
+    inputs += [(4, steps) for steps in conversations]
+    return [bytes([target]) + _GAP.join(parts) for target, parts in inputs]
+
+
+if __name__ == "__main__":
+    import atheris
+
+    with tempfile.TemporaryDirectory() as corpus:
+        for index, seed in enumerate(seeds()):
+            Path(corpus, str(index)).write_bytes(seed)
+        atheris.instrument_all()
+        atheris.Setup([*sys.argv, corpus], fuzz)
+        atheris.Fuzz()
