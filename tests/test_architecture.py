@@ -1,5 +1,6 @@
 """The import rules that docs/architecture.md states are the ones that `make lint` enforces."""
 
+import ast
 import itertools
 import os
 import re
@@ -80,3 +81,16 @@ def test_the_files_that_the_page_names_exist():
     assert [
         p for p in paths if not (ROOT / p).exists() and not (ROOT / "aoi_service" / p).exists()
     ] == []
+
+
+def test_only_their_own_folder_writes_a_slot_or_a_turn():
+    writes = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in (ROOT / "aoi_service").rglob("*.py")
+        if path.parent.name != "latest"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and isinstance(node.ctx, ast.Store)
+        and re.search(r"\b(slot|turn|twin)$", ast.unparse(node.value))
+    ]
+    assert writes == []

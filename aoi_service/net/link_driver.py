@@ -26,7 +26,7 @@ class LinkDriver:
 
     @property
     def peer_is_released(self) -> bool:
-        return (connection := self._link.connection) is not None and connection.format == 1
+        return (sending := self._link.sending) is not None and not sending.is_framed
 
     def open(self, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         target = self._target

@@ -41,21 +41,21 @@ _FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
 def read_links(driver: SenderDriver, now: float) -> list[LinkReading]:
     """There are none for one link with no options, whose figures are the sender's own."""
     readings = []
-    for member, sockets in zip(driver.core.members, driver.links, strict=False):
-        lane, quota = member.lane, member.lane.options.quota
-        left = max(lane.account.left(now), 0.0) if lane.account else None
+    for bonded, sockets in zip(driver.core.bonded, driver.links, strict=False):
+        quota = bonded.options.quota
+        left = max(bonded.account.left(now), 0.0) if bonded.account else None
         in_bytes = quota is not None and quota.budget.in_bytes
         reading = LinkReading(
-            link=lane.options.name,
-            up=lane.link.is_live(now),
-            idle=member.is_idle(now),
-            rtt=lane.link.rtt,
-            loss=lane.loss,
+            link=bonded.options.name,
+            up=bonded.link.is_live(now),
+            idle=bonded.is_idle(now),
+            rtt=bonded.link.rtt,
+            loss=bonded.loss,
             bytes_sent=sockets.bytes_sent,
             bytes_received=sockets.bytes_received,
             budget_left_bytes=left if in_bytes else None,
             budget_left_updates=None if in_bytes else left,
-            first=member.first_share,
+            first=bonded.first_share,
         )
         readings.append(reading)
     return readings

@@ -15,7 +15,7 @@ from aoi_service import limits
 from aoi_service.cli.daemon import raise_file_limit
 from aoi_service.net.keyfile import load_key
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.wire import frames, packets
+from aoi_service.protocol.wire import format1, frames, packets
 from bench.capacity import load
 from bench.harness.daemons import Daemon, Daemons, free_port
 
@@ -58,7 +58,7 @@ def _strangers(daemons: Daemons, key: Key) -> dict[str, float]:
             idle.popleft().close()
         connection = load.connect(churn, key)
         churn.send(load.update(connection, f"brief-{sender}", 1))
-        churn.send(connection.seal(packets.encode_signal(packets.GOODBYE)))
+        churn.send(connection.seal(format1.encode_signal(format1.GOODBYE)))
         if sender % (_SENDERS // 4) == 0:
             figures[f"resident_after_{sender}_bytes"] = process.memory_info().rss
     for client in idle:

@@ -13,7 +13,7 @@ from aoi_service.net.address import parse_url
 from aoi_service.protocol.handshake.dialing import Connector
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.sealer import Sealer
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import format1, packets
 from bench.netem.peers import sample
 
 VALUE = msgpack.packb(sample())
@@ -49,7 +49,7 @@ def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int =
 
 
 def update(connection: Sealer, stream: str, seq: int) -> bytes:
-    return connection.seal(packets.encode_update(stream, seq, 0.0, 0.001, VALUE))
+    return connection.seal(format1.encode_update(stream, seq, 0.0, 0.001, VALUE))
 
 
 def exchange(sock: socket.socket, packets: list[Packet], window: int = 32) -> None:

@@ -12,21 +12,21 @@ def left_over(
     """An idle standby may keep what it was sending, since it sends nothing to finish it."""
     if core.outbox.ending:
         return "removals are left over"
-    lanes = {member.lane.link: member.lane for member in core.members}
+    bonded = {each.link: each for each in core.bonded}
     for link in working:
-        lane, sending, scheduler = lanes.get(link), link.transmitter, link.scheduler
-        if lane and now < lane.awake_from:
+        own, sending, scheduler = bonded.get(link), link.sending, link.scheduler
+        if own and now < own.awake_from:
             continue
         assert sending is not None
-        inbox = receiver._connections[sending.connection.id].decoder
-        slots = {s for s in core.slots.values() if not lane or lane.options.carries(s.name)}
+        decoder = receiver._connections[sending.connection.id].decoder
+        slots = {s for s in core.slots.values() if not own or own.options.carries(s.name)}
         left = {
             "turns": scheduler.turns.keys() ^ slots,
             "tracks": sending.encoder._tracks.keys() - set(scheduler.turns.values()),
             "fragments": sending.encoder.carrying or sending.encoder._open_bytes,
             "ready bytes": scheduler.backlog,
             "flights": sending.recovery.flights.newest,
-            "half-arrived values": isinstance(inbox, Decoder) and inbox._partials,
+            "half-arrived values": isinstance(decoder, Decoder) and decoder._partials,
         }
         if what := next((what for what, state in left.items() if state), None):
             return f"{what} are left over"

@@ -23,7 +23,7 @@ from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.streams.latest.store import Stream
-from aoi_service.protocol.wire import deltas, frames, packets
+from aoi_service.protocol.wire import deltas, format1, frames, packets
 from aoi_service.protocol.wire.framing import Deframer
 from aoi_service.reasons import Dropped, PacketError
 
@@ -193,7 +193,7 @@ def seeds() -> list[bytes]:
     """Well-formed inputs to mutate: the fuzzer cannot see into msgpack's compiled decoder."""
     value = {"a": [1.5, None, b"b", {2: msgpack.Timestamp(1)}, msgpack.ExtType(1, b"x"), "é"]}
     hello = packets.encode_hello(packets.Hello(bytes(8), 1.0, 1.1, 0.5, True))
-    update = packets.encode_update("s", 1, -0.5, 0.01, msgpack.packb(value))
+    update = format1.encode_update("s", 1, -0.5, 0.01, msgpack.packb(value))
     acks = [msgpack.packb(ack) for ack in ([2**40, 5, None, 2**50], [1000, 0, "conflict", None])]
     key = b'version = 1\nkey = "' + b"B" * 43 + b'="\nstreams = ["a*"]'
     acks += [msgpack.packb(ack) for ack in ([1000, 1], [1000, 0, b"\0\x08", None])]

@@ -6,7 +6,7 @@ from aoi_service import limits
 from aoi_service.net import receiver
 from aoi_service.net.address import Url
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import format1
 from bench.capacity import load
 from bench.harness.daemons import wait_until
 
@@ -16,7 +16,7 @@ def come_and_go(port):
         load.connect(sock, OPEN_KEY)
         for name in "ab":
             connection = load.connect(sock, OPEN_KEY)
-            goodbye = packets.encode_signal(packets.GOODBYE)
+            goodbye = format1.encode_signal(format1.GOODBYE)
             sent = load.update(connection, name, 1), connection.seal(goodbye)
             load.exchange(sock, [(packet, True) for packet in sent])
 

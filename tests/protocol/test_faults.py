@@ -7,7 +7,7 @@ import pytest
 
 from aoi_service import limits
 from aoi_service.errors import InputError
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import format1, packets
 from aoi_service.reasons import Reason
 from tests.protocol.world import Clock, Host, World, dead
 
@@ -154,7 +154,7 @@ def test_a_value_too_large_for_format_1_is_reported_and_blocks_nothing():
     world.run(0.1)
     with pytest.raises(InputError, match="tcp://"):
         host.publish("s", bytes(1200))
-    host.publish("n" * 255, bytes(limits.MAX_DATAGRAM - packets.UPDATE_OVERHEAD - 255 - 3))
+    host.publish("n" * 255, bytes(limits.MAX_DATAGRAM - format1.UPDATE_OVERHEAD - 255 - 3))
     world.run(1)
     assert len(world.deliveries) == 2
     assert world.latest("s") == "small"

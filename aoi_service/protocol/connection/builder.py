@@ -6,8 +6,9 @@ A packet has at most one frame of a stream, so it changes each stream at most on
 from dataclasses import dataclass
 
 from aoi_service.limits import MAX_FRAMES, MAX_VALUE
-from aoi_service.protocol.connection.encoder import Carried, Encoder, Outgoing
-from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.protocol.connection.delivery import Fragments
+from aoi_service.protocol.connection.encoder import Outgoing
+from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.streams.latest.turn import Turn
 from aoi_service.protocol.wire import frames
 
@@ -38,15 +39,11 @@ class Builder:
     """`stamp` is the packet's time and uncertainty, which an update in fragments takes with it."""
 
     def __init__(
-        self,
-        now: float,
-        number: int,
-        stamp: tuple[float, float],
-        scheduler: Scheduler,
-        encoder: Encoder,
+        self, now: float, number: int, stamp: tuple[float, float], fragments: Fragments
     ) -> None:
         self._now, self._number, self._stamp = now, number, stamp
-        self._scheduler, self._encoder = scheduler, encoder
+        self._fragments, self._whole = fragments, fragments.updates
+        self._scheduler, self._encoder = self._whole.scheduler, self._whole.encoder
         self._frames: list[bytes] = []
         self._carried: dict[Turn, Carried] = {}
         self._updates: list[Outgoing] = []
@@ -107,14 +104,14 @@ class Builder:
         if expansion > self._allowance or (tight and not self._makes_room(size, room.limit)):
             return False
         if not whole and not encoder.may_split(turn):
-            turn.not_before = now + _CROWDED
+            turn.hold(now + _CROWDED)
             return True
         encoder.sent(update)
         self._scheduler.sent(now, turn, self._number, size)
         self._updates.append(update)
         if whole:
             self._named += named
-            self._append(frame, (update, 0), expansion)
+            self._append(turn, frame, (self._whole, update), expansion)
         else:
             index = self._scheduler.index(now, turn, size)
             encoder.split(update, frames.encode_stamp(*self._stamp) + frame, expansion, index)
@@ -125,14 +122,14 @@ class Builder:
         left = max(room.target - self._size, 0 if self._frames else _LEAST_FRAGMENT)
         if left < _LEAST_FRAGMENT:
             return False
-        piece = self._encoder.fragment(turn, self._number, left, self._allowance)
-        if piece is not None:
-            self._append(*piece)
-        return piece is not None
+        fragment = self._encoder.fragment(turn, self._number, left, self._allowance)
+        if fragment is not None:
+            frame, piece, expansion = fragment
+            self._append(turn, frame, (self._fragments, piece), expansion)
+        return fragment is not None
 
-    def _append(self, frame: bytes, carried: Carried, expansion: int) -> None:
+    def _append(self, turn: Turn, frame: bytes, carried: Carried, expansion: int) -> None:
         self._frames.append(frame)
-        turn = carried[0].turn
         self._carried[turn] = carried
         self._size += len(frame)
         self._allowance -= expansion

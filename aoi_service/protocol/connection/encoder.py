@@ -7,6 +7,7 @@ sending again only what was lost, unless a newer one is acknowledged or the rece
 
 from collections.abc import Callable
 from itertools import count
+from typing import NamedTuple
 
 from aoi_service import limits
 from aoi_service.protocol.streams.latest.outbox import Slot
@@ -52,12 +53,15 @@ class Transfer:
         self.unsent = self.unacknowledged = (1 << -(-len(body) // UNIT)) - 1
 
 
-Carried = tuple[Outgoing, int]
-"""What a frame held: an update, and the bits of its units if the frame was a fragment."""
+class Piece(NamedTuple):
+    """What a fragment held: the bits of some of an update's units."""
+
+    update: Outgoing
+    bits: int
 
 
 class _Track:
-    __slots__ = ("base", "failures", "floor", "id", "name", "rest", "sent", "transfers")
+    __slots__ = ("base", "failures", "floor", "id", "name", "newest", "rest", "sent", "transfers")
 
     def __init__(self, stream_id: int, slot: Slot) -> None:
         self.id = stream_id
@@ -66,6 +70,8 @@ class _Track:
         self.base: Outgoing | None = None
         self.floor = -1
         """No update up to this packet can become the base."""
+        self.newest = -1
+        """The packet in which its last update began."""
         self.sent = self.rest = self.failures = 0
         self.transfers: list[Outgoing] = []
 
@@ -120,7 +126,7 @@ class Encoder:
 
     def sent(self, update: Outgoing) -> None:
         track = self._tracks[update.turn]
-        track.sent += 1
+        track.sent, track.newest = track.sent + 1, update.number
         track.rest -= track.rest > 0
 
     def knows(self, turn: Turn) -> bool:
@@ -145,7 +151,7 @@ class Encoder:
 
     def fragment(
         self, turn: Turn, number: int, room: int, allowance: int
-    ) -> tuple[bytes, Carried, int] | None:
+    ) -> tuple[bytes, Piece, int] | None:
         """A frame of at most `room` bytes from the turn's oldest update with any left to send,
         and its expansion. None means that nothing fits."""
         track = self._tracks[turn]
@@ -168,51 +174,50 @@ class Encoder:
         frame = frames.encode_fragment(
             track.id, number - update.number, len(transfer.body), first, data
         )
-        return frame, (update, bits), transfer.expansion
+        return frame, Piece(update, bits), transfer.expansion
 
     def _note(self, turn: Turn) -> None:
         transfers = (update.transfer for update in self._tracks[turn].transfers)
-        turn.carrying = max((each.index for each in transfers if each and each.unsent), default=0.0)
+        turn.carry(max((each.index for each in transfers if each and each.unsent), default=0.0))
         if turn.carrying:
             self.carrying[turn] = None
         else:
             self.carrying.pop(turn, None)
 
-    def acknowledged(self, update: Outgoing, bits: int) -> bool:
-        """A frame was taken. Says whether the receiver now has the whole update."""
-        track = self._tracks.get(update.turn)
-        if track is None:
-            return not bits
-        if bits:
-            if (transfer := update.transfer) is None:
-                return False
-            transfer.unacknowledged &= ~bits
-            if transfer.unsent & bits:
-                transfer.unsent &= ~bits
-                self._note(update.turn)
-            if transfer.unacknowledged:
-                return False
+    def acknowledged(self, update: Outgoing) -> None:
+        """The receiver has the whole update."""
+        if (track := self._tracks.get(update.turn)) is None:
+            return
         if update.number > track.floor:
             track.base, track.floor, track.name = update, update.number, b""
         if track.transfers:
             self._abandon(track, [u for u in track.transfers if u.number <= update.number])
-        return True
 
-    def lost(self, update: Outgoing, bits: int) -> None:
-        """A fragment did not arrive."""
-        if (transfer := update.transfer) is not None:
-            transfer.unsent |= bits & transfer.unacknowledged
+    def piece_acknowledged(self, piece: Piece) -> bool:
+        """Says whether that completes its update."""
+        update, bits = piece
+        if (transfer := update.transfer) is None:
+            return False
+        transfer.unacknowledged &= ~bits
+        if transfer.unsent & bits:
+            transfer.unsent &= ~bits
             self._note(update.turn)
+        return not transfer.unacknowledged
 
-    def refused(self, update: Outgoing, newest: int) -> None:
-        """The stream's next update is whole and named. `newest` is the last packet sent."""
+    def piece_lost(self, piece: Piece) -> None:
+        if (transfer := piece.update.transfer) is not None:
+            transfer.unsent |= piece.bits & transfer.unacknowledged
+            self._note(piece.update.turn)
+
+    def refused(self, update: Outgoing) -> None:
+        """The stream's next update is whole and named, and none before it becomes the base."""
         if (track := self._tracks.get(update.turn)) is None:
             return
         if update.transfer is not None:
             self._abandon(track, [update])
         if track.base is not None:
             track.back_off()
-        track.base, track.floor = None, newest
+        track.base, track.floor = None, max(track.floor, track.newest)
         track.name = frames.encode_name(update.turn.slot.name, update.turn.slot.weight)
 
     def _start_over(self, track: _Track, turn: Turn, number: int) -> None:

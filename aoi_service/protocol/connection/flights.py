@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict, deque
 
-from aoi_service.protocol.connection.encoder import Carried
+from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.wire.packets import HISTORY
 
 _MOST_IN_FLIGHT = 8192

@@ -5,15 +5,16 @@ Invariant: a packet's number is admitted once, so an ACK's nonce is never used t
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.protocol.connection.decoder import Decoder
-from aoi_service.protocol.connection.format1 import SingleInbox
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
-from aoi_service.protocol.wire.packets import HEADER, HISTORY, VERSION
+from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, HISTORY, VERSION
 from aoi_service.reasons import Dropped, PacketError, Reason
 
 _WINDOW_MASK = (2 << HISTORY) - 1
@@ -23,8 +24,25 @@ Receipt = tuple[bytes | None, int | None, list[Stream | Dropped]]
 and each stream that changed and each thing that was dropped. It is a plain tuple, for speed."""
 
 
+class Decoding(Protocol):
+    """`Decoder` describes it."""
+
+    said_goodbye: bool
+    peer: Peer
+    size: int
+
+    def take(
+        self, now: float, number: int, body: bytes, events: list[Stream | Dropped]
+    ) -> tuple[float, list[Reason | None]]: ...
+
+
 class ReceivingHalf:
     """The connection's clock reads 0 `now`. `wall` is given if the ends trust their wall clocks."""
+
+    _decoder: Callable[[Store, Peer, float], Decoding] = Decoder
+    _encode_ack = staticmethod(packets.encode_ack)
+    _vouches = True
+    """Whether an ACK says that the packets before it were taken, and not only that they came."""
 
     __slots__ = (
         "_missing",
@@ -34,7 +52,6 @@ class ReceivingHalf:
         "decoder",
         "decrypt",
         "encrypt",
-        "format",
         "heard",
         "id",
         "opened",
@@ -47,20 +64,30 @@ class ReceivingHalf:
         connection_id: int,
         store: Store,
         peer: Peer,
-        agreed: int,
         wall: Callable[[float], float] | None,
         data: ChaCha20Poly1305,
         acks: ChaCha20Poly1305,
     ) -> None:
         self.id = connection_id
         self.opened = self.heard = now
-        self.peer, self.format, self._wall = peer, agreed, wall
-        self.decoder = (SingleInbox if agreed == 1 else Decoder)(store, peer, now)
+        self.peer, self._wall = peer, wall
+        self.decoder = type(self)._decoder(store, peer, now)
         self.decrypt, self.encrypt = data.decrypt, acks.encrypt
         # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
         # of `_refused` if a frame in it was refused.
         self._newest = -1
         self._missing = self._refused = 0
+
+    def belong_to(self, peer: Peer) -> None:
+        """Its sender turns out to be one that is known already."""
+        self.peer = self.decoder.peer = peer
+
+    def open(self, number: int, packet: bytes) -> bytes:
+        """The body of a data packet. Raises PacketError unless it is authentic."""
+        try:
+            return self.decrypt(noise.nonce(number), packet[HEADER_SIZE:], packet[:HEADER_SIZE])
+        except InvalidTag:
+            raise PacketError(Reason.UNAUTHENTIC, "a damaged or forged packet") from None
 
     def take(
         self, now: float, number: int, body: bytes, events: list[Stream | Dropped]
@@ -79,12 +106,12 @@ class ReceivingHalf:
         quiet_until, refusals = self.decoder.take(now, number, body, events)
         if refusals:
             # Only its own ACK says what was refused in a packet. Later ones must not vouch for it.
-            self._refused |= (self.format > 1) << self._newest - number
+            self._refused |= self._vouches << self._newest - number
         # A packet out of order tells of a loss, which the sender can repair the sooner.
-        elif now < quiet_until and (in_order or self.format == 1 or quiet_until == math.inf):
+        elif now < quiet_until and (in_order or not self._vouches or quiet_until == math.inf):
             return None, refusals
         epoch = self._wall(self.opened) if self._wall else None
-        ack = packets.encode_ack(self.format, now - self.opened, missing, refusals, epoch)
+        ack = self._encode_ack(now - self.opened, missing, refusals, epoch)
         header = HEADER.pack(VERSION, packets.ACK, self.id, number)
         return header + self.encrypt(noise.nonce(number), ack, header), refusals
 
@@ -104,6 +131,6 @@ class ReceivingHalf:
         """The `missing` bits for a packet's ACK. Packets beyond the window count as missing."""
         behind = self._newest - number
         bits = (self._missing | self._refused) >> behind + 1
-        if behind and self.format > 1:
+        if behind and self._vouches:
             bits |= (1 << behind) - 1 << HISTORY - behind
         return bits

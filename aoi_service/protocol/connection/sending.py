@@ -1,4 +1,7 @@
-"""The packets of one connection: when each may go, what it holds, and what its ACK teaches."""
+"""The packets of one connection: when each may go, what it holds, and what its ACK teaches.
+
+This is format 2. `format1.py` overrides what differs for an older receiver.
+"""
 
 import math
 from collections import Counter
@@ -8,8 +11,10 @@ from aoi_service import limits
 from aoi_service.pacing.estimators.mtu import LEAST, PathMtu
 from aoi_service.pacing.pacer import Ack, Pacer, Sent
 from aoi_service.protocol.connection.builder import Builder, Contents, Room
+from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
+from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.recovery import Recovery
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.sealer import Sealer
@@ -20,14 +25,11 @@ from aoi_service.reasons import PacketError, Reason
 
 _ENVELOPE = packets.HEADER_SIZE + packets.TAG_SIZE + frames.LONGEST_STAMP
 
-_BRISK = 2
+_FOLLOW_UP = 2
 """Spacings, and at least a timeout. After packets this close, another will soon ask for an ACK."""
 
 _SMALL_PROBE = 2
 """Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
-
-_SLOWEST_TCP = 4000
-"""Bytes a second that a whole large value is given to cross, since no ACK shows its progress."""
 
 
 class Terms(NamedTuple):
@@ -51,9 +53,16 @@ class Terms(NamedTuple):
 class SendingHalf:
     """`numbered` counts the packets of earlier connections, since the pacer's numbers carry on."""
 
+    is_framed = True
+    """Whether it carries several updates in a packet, fragments, metadata and removals."""
+    _handler = Updates
+    _most_updates = limits.MAX_FRAMES
+    _heartbeat_body, _goodbye_body = b"", frames.encode_goodbye()
+
     def __init__(
         self,
         connection: Sealer,
+        path: Path,
         pacer: Pacer,
         outbox: Outbox,
         scheduler: Scheduler,
@@ -64,17 +73,17 @@ class SendingHalf:
         self.connection = connection
         self.mtu = PathMtu(limits.MAX_DATAGRAM)
         self.encoder = Encoder(terms.compress)
-        self.recovery = Recovery(
-            outbox, scheduler, self.encoder, dropped, terms.heartbeat, connection.format > 1
-        )
+        self.recovery = Recovery(dropped)
+        self.updates = self._handler(outbox, scheduler, self.encoder, dropped, terms.heartbeat)
+        self._fragments = Fragments(self.updates)
         self.last_sent = self._last_update = -math.inf
         self.ask_due = math.inf
         """When to ask for an ACK with a heartbeat, if the last packet did not."""
         self.bulky_until = -math.inf
         """Until then a whole large value may still be crossing."""
         self.unsendable: Slot | None = None
-        """A stream that format 1 has just turned out to have no room for."""
-        self._pacer, self._scheduler = pacer, scheduler
+        """A stream whose value has just turned out not to fit in any packet."""
+        self._path, self._pacer, self._scheduler = path, pacer, scheduler
         self._terms, self._numbered = terms, numbered
         self.turn = 0.0
         """Seconds that its owner may put between packets, apart from the pacer."""
@@ -115,13 +124,25 @@ class SendingHalf:
 
     def probe(self, now: float) -> None:
         """The other end hears nothing. So the last packet is lost, and one may go at once."""
-        self.recovery.probe_due = now
+        self.recovery.probe_at(now)
         self.expire(now)
         self.update_due = now
 
-    def path_abandoned(self, rtt: float) -> None:
-        """Packets from now until the next ACK may never leave. `rtt` is the usual round trip."""
-        self._rtt_before_stall = rtt
+    def path_abandoned(self) -> None:
+        """Packets from now until the next ACK may never leave."""
+        self._rtt_before_stall = self._path.usual_rtt
+
+    def size_limit(self) -> int | None:
+        """The most bytes of name and value, if this connection takes fewer than any stream may."""
+        return None
+
+    def begun_in(self, number: int) -> list[Outgoing] | None:
+        """The updates that began in the packet just sent, or None if it had no frames."""
+        flight = self.recovery.flights.newest
+        if flight is None or flight.number != number:
+            return None
+        held = (handler.update_of(frame) for handler, frame in flight.carried)
+        return [update for update in held if update.number == number]
 
     def room(self, now: float, ready_since: float) -> Room:
         """What the next packet may hold. Its updates have waited since `ready_since`."""
@@ -131,13 +152,11 @@ class SendingHalf:
             limit = LEAST - _ENVELOPE
         else:
             limit = self.mtu.size(now) - _ENVELOPE
-        target, updates = self._pacer.packet_size(limit), limits.MAX_FRAMES
+        target, updates = self._pacer.packet_size(limit), self._most_updates
         if self._terms.tcp:
             limit = max(target, limits.MAX_DATAGRAM)
         if now < self.update_due:
             updates = 0
-        elif self.connection.format == 1:
-            updates = 1
         elif spacing := self._terms.update_spacing:
             # Only time for which the link held updates back pays for several in one packet.
             waited = now - max(self._last_update, ready_since)
@@ -149,7 +168,8 @@ class SendingHalf:
         packet = self._empty(now)
         self._pacer.spent(now, len(packet) + packets.ACK_SIZE + 2 * self._terms.headers)
         if self.ask_due < math.inf:
-            self.ask_due, self.recovery.probe_due = math.inf, now + self._pacer.timeout
+            self.ask_due = math.inf
+            self.recovery.probe_at(now + self._pacer.timeout)
         self.last_sent = now
         self._ask_pacer()
         return packet
@@ -163,68 +183,60 @@ class SendingHalf:
         return packet
 
     def _empty(self, now: float) -> bytes:
-        number, first = self.connection.next_number, self.connection.format == 1
-        packet = self.connection.seal(packets.encode_signal(packets.HEARTBEAT) if first else b"")
+        number = self.connection.next_number
+        packet = self.connection.seal(self._heartbeat_body)
         self.recovery.sent(Flight(number, now, len(packet), []), 0.0)
         return packet
 
     def goodbye(self) -> bytes:
-        if self.connection.format == 1:
-            return self.connection.seal(packets.encode_signal(packets.GOODBYE))
-        return self.connection.seal(frames.encode_goodbye())
+        return self.connection.seal(self._goodbye_body)
 
     def data(self, now: float, room: Room) -> bytes | None:
         """The next packet with frames, or None if nothing that was ready could go."""
         connection, pacer, scheduler = self.connection, self._pacer, self._scheduler
         number, headers = connection.next_number, self._terms.headers
-        brisk = max(_BRISK * max(pacer.threshold, self.turn), pacer.timeout)
-        fill = self._single if connection.format == 1 else self._framed
-        (body, carried, updates), quiet = fill(now, number, room, brisk)
+        follow_up = max(_FOLLOW_UP * max(pacer.threshold, self.turn), pacer.timeout)
+        (body, carried, updates), quiet = self._fill(now, number, room, follow_up)
         if not carried:
             return None
         packet, cost = connection.seal(body), self._terms.cost
         for update in updates:
-            slot = update.turn.slot
-            slot.meter.updates += 1
-            if cost:
-                slot.meter.spent += cost
-            if quiet:
-                slot.unasked += update.born - update.turn.before
-        shared = len(scheduler.turns) > 1 or carried[0][1] != 0
+            turn = update.turn
+            turn.slot.count_sent(cost, update.born - turn.before if quiet else 0.0)
+        shared = len(scheduler.turns) > 1 or carried[0][0] is not self.updates
         sent = Sent(
             self._numbered + number,
             len(packet) + headers,
             quiet,
             len(updates),
             scheduler.backlog if shared else 0.0,
-            0.0 if shared else carried[0][0].turn.slot.period,
+            0.0 if shared else updates[0].turn.slot.period,
             packets.ACK_SIZE + headers,
         )
         pacer.sent(now, sent)
-        timeout = pacer.timeout
-        if connection.format == 1 and len(packet) > limits.MAX_DATAGRAM:
-            timeout += len(packet) / _SLOWEST_TCP
-            self.bulky_until = now + timeout if pacer.window == 1 else -math.inf
-        flight = Flight(number, now, len(packet), carried)
-        self.recovery.sent(flight, math.inf if quiet else timeout)
+        self.last_sent, self.ask_due = now, now + follow_up if quiet else math.inf
+        timeout = self._await_ack(now, len(packet))
+        self.recovery.sent(
+            Flight(number, now, len(packet), carried), math.inf if quiet else timeout
+        )
         self.mtu.sent(now, len(packet), timeout)
-        self.last_sent, self.ask_due = now, now + brisk if quiet else math.inf
-        if self._unanswered and connection.format == 1 and not self._terms.tcp:
-            # Format 1 cannot make a value smaller, so its small probe is a heartbeat behind it.
-            self.ask_due = now if len(packet) > LEAST else self.ask_due
         self._last_update = now if updates else self._last_update
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
         return packet
 
-    def _framed(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
+    def _await_ack(self, now: float, size: int) -> float:
+        """A packet with frames has left. Returns the seconds after which it is presumed lost."""
+        return self._pacer.timeout
+
+    def _fill(self, now: float, number: int, room: Room, follow_up: float) -> tuple[Contents, bool]:
         offset, uncertainty = self.connection.offset(now)
         stamp = now + offset, uncertainty
-        body, carried, updates = Builder(now, number, stamp, self._scheduler, self.encoder).fill(
-            room
-        )
+        body, carried, updates = Builder(now, number, stamp, self._fragments).fill(room)
         # The end of a burst asks for an ACK, since nothing may follow to show its loss.
-        more = self._scheduler.backlog or (now - self.last_sent < brisk and not self._had_backlog)
+        more = self._scheduler.backlog or (
+            now - self.last_sent < follow_up and not self._had_backlog
+        )
         quiet_until = -math.inf
         if more and not self._unanswered:
             size = len(body) + _ENVELOPE + self._terms.headers
@@ -232,49 +244,17 @@ class SendingHalf:
         head = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
         return (head + body, carried, updates), quiet_until > -math.inf
 
-    def _single(self, now: float, number: int, room: Room, brisk: float) -> tuple[Contents, bool]:
-        """Format 1: one whole update, with no metadata. A removal cannot be sent."""
-        scheduler = self._scheduler
-        nothing: tuple[Contents, bool] = (b"", [], []), False
-        if (turn := scheduler.peek(now)) is None or turn.needs_sample:
-            return nothing
-        slot, update = turn.slot, Outgoing(turn, number)
-        if slot.packed is None:
-            self.recovery.end(slot)
-            return nothing
-        size = len(slot.packed) + len(slot.name.encode()) + packets.UPDATE_OVERHEAD
-        if not self._terms.tcp and size > limits.MAX_DATAGRAM:
-            self.recovery.refuse(now, update, Reason.OVERSIZE)
-            self.unsendable = slot
-            return nothing
-        offset, uncertainty = self.connection.offset(slot.born)
-        born, quiet_until = slot.born + offset, -math.inf
-        # A value that nothing will soon replace needs its own ACK, or it would be sent again.
-        if slot.unsent and now - turn.last_sent < brisk:
-            quiet_until = self._pacer.quiet_until(now, size + self._terms.headers)
-        body = packets.encode_update(
-            slot.name, update.seq, born, uncertainty, slot.packed, quiet_until - born
-        )
-        scheduler.sent(now, turn, number, len(body))
-        if not self._terms.tcp and size - packets.UPDATE_SLACK > self.mtu.limit:
-            turn.not_before = now + self._terms.heartbeat  # The link seems to drop this size.
-        scheduler.offer(now, turn)
-        slot.meter.bytes += len(body)
-        return (body, [(update, 0)], [update]), quiet_until > -math.inf
-
-    def acknowledge(
-        self, now: float, number: int, packet: bytes, resent: bool, rtt: float
-    ) -> Acknowledged:
+    def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> Acknowledged:
         """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come.
 
-        `rtt` is the smoothed round trip before this one.
+        Raises PacketError unless the ACK is authentic and new.
         """
         connection, flights = self.connection, self.recovery.flights
         ack = connection.open(number, packet)
         if number not in flights:
             raise PacketError(Reason.REPLAY)
         overtaken = flights.is_settled(number)
-        flight, lost, unheard = flights.settle(now, number, ack.missing, rtt)
+        flight, lost, unheard = flights.settle(now, number, ack.missing, self._path.rtt or 0.0)
         connection.epoch = ack.epoch
         connection.clock.learn(flight.sent, ack.arrived, now)
         self._unanswered = 0
@@ -301,7 +281,8 @@ class SendingHalf:
             self.ask_due = math.inf
         self.recovery.expire(now)
         self._ask_pacer()
-        first = flight.carried[0][0] if flight.carried else None
+        self._path.learn(now - flight.sent)
+        first = flight.carried[0][0].update_of(flight.carried[0][1]) if flight.carried else None
         stream, seq = (first.turn.slot.name, first.seq) if first else (None, 0)
         return Acknowledged(stream, seq, now - flight.sent, len(lost), delivered, refused)
 
@@ -309,7 +290,8 @@ class SendingHalf:
         """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the
         packets of the stall, nor takes their round trips for the link's."""
         self._rtt_before_stall, self._known_from = None, self.connection.next_number
-        self._repaired, self.bulky_until, self.recovery.probe_due = 0, -math.inf, now
+        self._repaired, self.bulky_until = 0, -math.inf
+        self.recovery.probe_at(now)
         self._clock_zero = now + self.connection.offset(now)[0] - rtt / 2
         self._pacer.connected(now, rtt)
 

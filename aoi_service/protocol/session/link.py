@@ -1,6 +1,6 @@
 """The sending engine of one link: when it next has a packet, and what an ACK teaches it.
 
-It knows nothing of who dialled. A sender's `Link` adds that, and a receiver runs one of these for
+It knows nothing of who dialled. `SenderLink` adds that, and a receiver runs one of these for
 each subscriber. Call `next_packet` until it returns None, and again at `data_deadline`.
 
 Invariant: a source is sampled only once the pacer allows an update.
@@ -11,8 +11,10 @@ from collections import Counter
 
 from aoi_service import limits
 from aoi_service.pacing.pacer import Pacer
+from aoi_service.protocol.connection.format1 import sending_half
+from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.sending import SendingHalf, Terms
-from aoi_service.protocol.events import Acknowledged, Refused, SampleDue
+from aoi_service.protocol.events import Refused, SampleDue
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.gather import Gather
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
@@ -40,12 +42,9 @@ class Link:
         gathers: bool,
     ) -> None:
         self.pacer, self.terms = pacer, terms
-        self.rtt: float | None = None
-        """The smoothed round trip."""
-        self.usual_rtt = 0.0
-        """The same, but quick to forget the round trips that sat out an outage."""
+        self.path = Path()
         self.scheduler = Scheduler(terms.heartbeat)
-        self.transmitter: SendingHalf | None = None
+        self.sending: SendingHalf | None = None
         self.frames_from = self.updates_from = self.others_updated = -math.inf
         """When the sender's other links let it send any frame, and new updates; and when one of
         them last sent an update."""
@@ -60,20 +59,24 @@ class Link:
         self._ready_since = now
 
     @property
+    def rtt(self) -> float | None:
+        return self.path.rtt
+
+    @property
     def connection(self) -> Sealer | None:
-        return self.transmitter.connection if self.transmitter else None
+        return self.sending.connection if self.sending else None
 
     @property
     def packet_limit(self) -> int:
         """The largest datagram that the link is taken to deliver."""
-        return self.transmitter.mtu.limit if self.transmitter else limits.MAX_DATAGRAM
+        return self.sending.mtu.limit if self.sending else limits.MAX_DATAGRAM
 
     def spare(self, planned: bool) -> tuple[float, float]:
         """The bytes and gain of values that would not bring the next `poll` forward, and so may be
         published as late as that. It takes a packet that is waiting, or a poll that is `planned`
         for the end of gathering."""
-        sending, scheduler = self.transmitter, self.scheduler
-        if sending is None or sending.connection.format == 1 or len(scheduler.turns) < 2:
+        sending, scheduler = self.sending, self.scheduler
+        if sending is None or not sending.is_framed or len(scheduler.turns) < 2:
             return 0.0, 0.0
         lacking = self.gather.lacking
         if scheduler.ready:
@@ -85,21 +88,21 @@ class Link:
 
     def open(self, now: float, connection: Sealer, rtt: float) -> None:
         """A handshake of `rtt` ended `now`. The other end may be a new one, which has nothing."""
-        self.rtt, self.usual_rtt = rtt, min(rtt, HEARTBEAT)
+        self.path.restart(rtt, HEARTBEAT)
         self.pacer.connected(now, rtt)
         self.scheduler.restart(now)
-        parts = self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
-        self.transmitter = SendingHalf(connection, *parts, self._numbered)
+        parts = self.path, self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
+        self.sending = sending_half(connection.format)(connection, *parts, self._numbered)
 
     def path_abandoned(self) -> None:
         """A silent TCP path has been given up. Whichever path answers first, the others are then
         closed with the packets that they hold."""
-        if self.transmitter is not None:
-            self.transmitter.path_abandoned(self.usual_rtt)
+        if self.sending is not None:
+            self.sending.path_abandoned()
 
     def data_deadline(self) -> float:
         """When `next_packet` next has something, if nothing comes in first."""
-        sending = self.transmitter
+        sending = self.sending
         if sending is None:
             return math.inf
         if self.to_sample:
@@ -123,8 +126,8 @@ class Link:
 
     def _upkeep_due(self, sending: SendingHalf) -> float:
         """When a heartbeat or a probe is next due, or a packet counts as lost."""
-        recovery, beat = sending.recovery, self.terms.heartbeat
-        idle = sending.last_sent + (beat if beat > self.usual_rtt else self.usual_rtt)
+        recovery, beat, rtt = sending.recovery, self.terms.heartbeat, self.path.usual_rtt
+        idle = sending.last_sent + (beat if beat > rtt else rtt)
         if idle <= sending.update_due:
             idle = max(idle, sending.heartbeat_from)
         return min(idle, sending.ask_due, recovery.probe_due, recovery.flights.loss_due)
@@ -156,21 +159,12 @@ class Link:
         self._held_until = None
         packet = sending.data(now, room)
         if packet and self._gathers and len(scheduler.turns) > 1:
-            self.gather.sent(now, self.usual_rtt, self.has_sources)
+            self.gather.sent(now, self.path.usual_rtt, self.has_sources)
         if packet and self.has_sources:
             scheduler.packet_left()
         slot, sending.unsendable = sending.unsendable, None
         return packet if slot is None else Refused(slot)
 
-    def acknowledge(
-        self, now: float, sending: SendingHalf, number: int, packet: bytes, resent: bool
-    ) -> Acknowledged:
-        """Raises PacketError unless the ACK is authentic and new."""
-        event = sending.acknowledge(now, number, packet, resent, self.rtt or 0.0)
-        self.rtt = event.rtt if self.rtt is None else self.rtt + (event.rtt - self.rtt) / 8
-        self.usual_rtt = min(self.rtt, event.rtt)
-        return event
-
     def close(self) -> bytes | None:
         """The last packet, which frees the streams' names at once. Use the link no further."""
-        return self.transmitter.goodbye() if self.transmitter else None
+        return self.sending.goodbye() if self.sending else None

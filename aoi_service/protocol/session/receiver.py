@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from cryptography.exceptions import InvalidTag
 
 from aoi_service import limits
+from aoi_service.protocol.connection.format1 import receiving_half
 from aoi_service.protocol.connection.receiving import Receipt, ReceivingHalf
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
@@ -198,9 +199,8 @@ class ReceiverCore:
         message, *ciphers = responder.answer(payload, self._random(noise.DH_SIZE))
         welcome = HEADER.pack(VERSION, packets.WELCOME, connection_id, 0) + message
         peer = Peer(now, hello, key)
-        connection = ReceivingHalf(
-            now, connection_id, self.store, peer, hello.format, wall, *ciphers
-        )
+        half = receiving_half(hello.format)
+        connection = half(now, connection_id, self.store, peer, wall, *ciphers)
         self._half_open[connection_id] = connection, welcome
         return welcome, None, []
 

@@ -8,16 +8,16 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import TYPICAL_EXCHANGE, Pacing
+from aoi_service.protocol.connection.format1 import ALWAYS_FITS
 from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.handshake.dialing import Connector
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.bond.bond import Bond
-from aoi_service.protocol.session.bond.member import Member
+from aoi_service.protocol.session.bond.bonded_link import BondedLink
 from aoi_service.protocol.session.bond.options import LinkOptions
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sender_link import SenderLink
@@ -25,12 +25,9 @@ from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Reason
 
-_FORMAT_1_DATAGRAM = limits.MAX_DATAGRAM - packets.UPDATE_OVERHEAD
-_ALWAYS_FITS = _FORMAT_1_DATAGRAM - limits.MAX_NAME
-
 _PLAIN = (LinkOptions(),)
 
-Port = SenderLink | Member
+Port = SenderLink | BondedLink
 
 
 class SenderCore:
@@ -66,7 +63,7 @@ class SenderCore:
             self.links.append(
                 SenderLink(now, self.outbox, self.dropped, pacer, terms, connector, hello, gathers)
             )
-        self.members: list[Member] = []
+        self.bonded: list[BondedLink] = []
         """Empty for one link with no options, which needs no more than its `SenderLink`."""
         first = self.links[0]
         self._changed: Callable[[float, Slot], None] = first.scheduler.changed
@@ -74,10 +71,10 @@ class SenderCore:
         """When a port next has something, if nothing comes in first. It may be in the past."""
         if len(options) > 1 or not options[0].is_plain:
             bond = Bond(now, pacing, self.outbox, self.links, options)
-            self.members = [Member(now, bond, lane) for lane in bond.lanes]
+            self.bonded = bond.links
             self._changed = bond.changed
-            self.deadline = lambda: min([member.deadline() for member in self.members])
-        self.ports: Sequence[Port] = self.members or self.links
+            self.deadline = lambda: min([each.deadline() for each in self.bonded])
+        self.ports: Sequence[Port] = self.bonded or self.links
         self.poll, self.receive = self.ports[0].poll, self.ports[0].receive
         self.close, self.pacer = first.close, first.pacer
         self._options = options
@@ -88,9 +85,9 @@ class SenderCore:
 
     def best(self, now: float) -> SenderLink:
         """The link that stands for the sender in its figures: the quickest that answers."""
-        if not self.members:
+        if not self.bonded:
             return self.links[0]
-        return min(self.members, key=lambda member: member.rank(now)).lane.link
+        return min(self.bonded, key=lambda each: each.rank(now)).link
 
     def is_live(self, now: float) -> bool:
         """Whether the receiver answers."""
@@ -98,7 +95,7 @@ class SenderCore:
 
     def spare(self, planned: bool) -> tuple[float, float]:
         """What may be published as late as the next `poll`: see `SenderLink.spare`."""
-        return (0.0, 0.0) if self.members else self.links[0].spare(planned)
+        return (0.0, 0.0) if self.bonded else self.links[0].spare(planned)
 
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""
@@ -108,22 +105,23 @@ class SenderCore:
         if not links:
             self.dropped[Reason.FORBIDDEN] += 1
             raise InputError(f"no link carries {stream!r}: add it to a URL's only=")
-        if all((c := link.connection) and c.format == 1 and not link.terms.tcp for link in links):
+        rooms = [link.sending.size_limit() if link.sending else None for link in links]
+        if all(rooms):
             advice = " in this receiver's datagrams: upgrade it, or use tcp://"
-            self.outbox.check(stream, size, _FORMAT_1_DATAGRAM, advice)
+            self.outbox.check(stream, size, max(filter(None, rooms)), advice)
         else:
             self.outbox.check(stream, size)
 
     def _slot(self, now: float, stream: str, size: int) -> Slot:
         slot = self.slots.get(stream) if type(stream) is str else None
-        if slot is None or size > _ALWAYS_FITS:
+        if slot is None or size > ALWAYS_FITS:
             self.check(stream, size)
         return slot or self.outbox.slot(now, stream)
 
     def add_source(self, now: float, stream: str) -> None:
         """`poll` will ask for this stream's values. Raises InputError as `check` does."""
         slot = self._slot(now, stream, 0)
-        slot.wants_sample = True
+        slot.await_sample()
         for link in self.links:
             link.has_sources = True
         self._changed(now, slot)
@@ -148,15 +146,14 @@ class SenderCore:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
         slot = self._slot(now, stream, len(packed))
         self.outbox.put(slot, packed, born if born < now else now, b"", False)
-        slot.wants_sample = True
+        slot.await_sample()
         self._changed(now, slot)
         for link in self.links:
             link.reading.discard(slot)
 
     def remove(self, now: float, stream: str, born: float | None = None, meta: bytes = b"") -> None:
         """Ends a stream and its source. Raises InputError if the name is unusable."""
-        slot = self.outbox.remove(now, stream)
-        slot.born, slot.meta = now if born is None else born, meta
+        slot = self.outbox.remove(now, stream, now if born is None else born, meta)
         for link in self.links:
             link.reading.discard(slot)
         self._changed(now, slot)

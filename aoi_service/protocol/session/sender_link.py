@@ -51,13 +51,13 @@ class SenderLink(Link):
 
     def path_opened(self, now: float) -> None:
         """A hello that found no way to leave need not wait for its retry."""
-        if self.transmitter is None:
+        if self.sending is None:
             self._connector.due = now
 
     def is_live(self, now: float) -> bool:
         """Whether the receiver answers."""
-        patience = limits.SILENT_HEARTBEATS * max(HEARTBEAT, self.usual_rtt)
-        return self.transmitter is not None and now - self.silent_since < patience
+        patience = limits.SILENT_HEARTBEATS * max(HEARTBEAT, self.path.usual_rtt)
+        return self.sending is not None and now - self.silent_since < patience
 
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
@@ -68,7 +68,7 @@ class SenderLink(Link):
         """The next packet to send or thing to do."""
         if self.to_sample:
             return SampleDue(self.to_sample.pop().name)
-        sending = self.transmitter
+        sending = self.sending
         if sending is not None:
             sending.expire(now)
         if now > self._address_tried and self._doubts_address(now) and now >= self.deadline():
@@ -92,13 +92,13 @@ class SenderLink(Link):
 
     def _doubts_address(self, now: float) -> bool:
         patience = _PATIENCE if self._address_tried == self.silent_since else _PATIENCE_AGAIN
-        bulky = self.transmitter is not None and now < self.transmitter.bulky_until
-        return not bulky and now - self._address_tried >= max(patience, 3 * self.usual_rtt)
+        bulky = self.sending is not None and now < self.sending.bulky_until
+        return not bulky and now - self._address_tried >= max(patience, 3 * self.path.usual_rtt)
 
     def _disconnect(self) -> None:
         if self.connection is not None:
             self._numbered += self.connection.next_number
-        self.transmitter = None
+        self.sending = None
         self._connector.start()
 
     def receive(
@@ -124,13 +124,13 @@ class SenderLink(Link):
             return None
 
     def _reject(self, connection_id: int, number: int, code: int) -> Rejected:
-        reason, sending = packets.REJECTIONS.get(code, Reason.UNSUPPORTED), self.transmitter
+        reason, sending = packets.REJECTIONS.get(code, Reason.UNSUPPORTED), self.sending
         if (
             sending
             and connection_id == sending.connection.id
             and number in sending.recovery.flights
         ):
-            self._connector.start(self.usual_rtt)
+            self._connector.start(self.path.usual_rtt)
         elif connection_id not in self._connector.pending:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         self._dropped[reason] += 1
@@ -151,9 +151,9 @@ class SenderLink(Link):
     def _ack(
         self, now: float, connection_id: int, number: int, packet: bytes, resent: bool
     ) -> Acknowledged:
-        sending = self.transmitter
+        sending = self.sending
         if sending is None or connection_id != sending.connection.id:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
-        event = self.acknowledge(now, sending, number, packet, resent)
+        event = sending.acknowledge(now, number, packet, resent)
         self._heard()
         return event

@@ -194,7 +194,7 @@ class SubscriberLink:
         peer = Peer(now, self._hello._replace(sender=grant.receiver), self._key)
         wall = self._wall if grant.synced else None
         self._connection = ReceivingHalf(
-            now, connection_id, self._mirror, peer, packets.FORMAT, wall, inward, outward
+            now, connection_id, self._mirror, peer, wall, inward, outward
         )
         self._rtt, self._request_due, self.heard = now - sent, now, now
         self._token, self._next_number, self._unanswered = bytes(len(self._token)), 0, 0

@@ -1,4 +1,4 @@
-"""Packet layouts, the handshake's maps, and format 1. docs/protocol.md is the specification.
+"""Packet layouts, the handshake's maps, and ACKs. docs/protocol.md is the specification.
 
 Decoders raise PacketError and nothing else, and ignore fields that they do not know. Times are
 seconds here and whole microseconds on the wire.
@@ -27,10 +27,6 @@ REJECT: Final = 5
 REQUEST: Final = 6
 CHALLENGE: Final = 7
 
-UPDATE: Final = 0
-HEARTBEAT: Final = 1
-GOODBYE: Final = 2
-
 HEADER = struct.Struct("!BBQI")
 """Version, type, connection id, packet number. Every version begins with these 14 bytes."""
 HEADER_SIZE: Final = HEADER.size
@@ -41,11 +37,6 @@ MAX_NUMBER: Final = 2**32 - 1
 HISTORY: Final = 64
 """Packets that the replay window, and so an ACK's `missing` bits, reach back over."""
 
-UPDATE_OVERHEAD: Final = HEADER_SIZE + TAG_SIZE + 41
-"""The most that an update adds to its name and value: 41 is the msgpack envelope at its widest."""
-
-UPDATE_SLACK: Final = 20
-"""How much narrower that envelope usually is."""
 ACK_SIZE: Final = 42
 """Bytes in a typical ACK."""
 
@@ -71,8 +62,6 @@ _REFUSALS: Final = (
 )
 """By their codes in format 2. A later receiver may refuse for a reason that is not here."""
 
-_LONGEST_QUIET = 3600.0
-"""Seconds. It stands for any longer time, and fits in 32 bits."""
 _MAX_FIELDS = 64
 _MAX_MICROS = 2**60
 """Larger times are refused, so that a birth time worked out from them still fits in 64 bits."""
@@ -189,48 +178,10 @@ def decode_welcome(body: bytes) -> tuple[float | None, int, list[object]]:
     raise PacketError(Reason.MALFORMED, "a welcome that is not a map")
 
 
-def encode_update(
-    stream: str, seq: int, born: float, uncertainty: float, value: bytes, quiet: float = 0.0
-) -> bytes:
-    """An update that is younger than `quiet` when it arrives needs no ACK unless it is refused."""
-    fields = (UPDATE, stream, seq, micros(born), math.ceil(uncertainty * 1e6), value)
-    return packer.pack((*fields, micros(min(quiet, _LONGEST_QUIET))) if quiet > 0 else fields)
-
-
-def encode_signal(kind: int) -> bytes:
-    return packer.pack((kind,))
-
-
-def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, float]:
-    """An update as (stream, seq, born, uncertainty, value, quiet), or another message's kind."""
-    fields = unpack(body)
-    # Here and for ACKs, a match statement would take three times as long.
-    if type(fields) is list and fields and type(kind := fields[0]) is int:
-        if kind != UPDATE:
-            return kind
-        if len(fields) >= 6:
-            _, stream, seq, born, uncertainty, value = fields[:6]
-            if (
-                type(stream) is str
-                and type(value) is bytes
-                and type(seq) is type(born) is type(uncertainty) is int
-                and seq > 0 <= uncertainty
-            ):
-                quiet = fields[6] / 1e6 if len(fields) > 6 and type(fields[6]) is int else -math.inf
-                return stream, seq, born / 1e6, uncertainty / 1e6, value, quiet
-    raise PacketError(Reason.MALFORMED, "a message without its fields")
-
-
 def encode_ack(
-    agreed: int,
-    arrived: float,
-    missing: int,
-    refusals: Sequence[Reason | None],
-    epoch: float | None,
+    arrived: float, missing: int, refusals: Sequence[Reason | None], epoch: float | None
 ) -> bytes:
     time, wall = round(arrived * 1e6), None if epoch is None else micros(epoch)
-    if agreed == 1:
-        return packer.pack((time, missing, str(refusals[0]) if refusals else None, wall))
     if not refusals and wall is None:
         return packer.pack((time, missing))
     return packer.pack((time, missing, bytes(map(_REFUSALS.index, refusals)), wall))

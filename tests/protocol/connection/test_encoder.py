@@ -26,7 +26,7 @@ class Coder:
         self.frame = self.encoder.encode(0.0, self.update)[0]
         self.encoder.sent(self.update)
         if acknowledge:
-            self.encoder.acknowledged(self.update, 0)
+            self.encoder.acknowledged(self.update)
         fields = next(frames.decode_frames(self.frame, 0))
         self.kind, _, self.name, _, self.back, _, _, self.meta, self.coded, _ = fields
         return self
@@ -63,7 +63,7 @@ def test_only_an_acknowledged_value_is_a_base_and_the_name_crosses_until_then():
 def test_a_late_ack_does_not_move_the_base_back():
     coder = Coder()
     late = coder.send(b"old", acknowledge=False).update
-    coder.send(NOISE).encoder.acknowledged(late, 0)
+    coder.send(NOISE).encoder.acknowledged(late)
     assert coder.send(NOISE).back == 1
 
 
@@ -75,7 +75,7 @@ def test_a_base_that_the_receiver_may_have_dropped_is_not_used():
 
 def test_after_a_refusal_the_next_is_whole_and_named():
     coder = Coder().send(NOISE).send(NOISE, acknowledge=False)
-    coder.encoder.refused(coder.update, coder.number)
+    coder.encoder.refused(coder.update)
     coder.send(NOISE)
     assert (coder.kind, coder.name, coder.back) == (frames.WHOLE, "pose", 0)
 

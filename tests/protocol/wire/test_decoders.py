@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from aoi_service import limits
 from aoi_service.errors import InputError
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import format1, packets
 from aoi_service.protocol.wire.framing import Deframer, frame
 from aoi_service.reasons import PacketError
 from aoi_service.values import check_value, decode_value, encode_value
@@ -35,7 +35,7 @@ def test_message_decoders_raise_only_packet_errors(body):
     for decode in (
         packets.decode_hello,
         packets.decode_welcome,
-        packets.decode_data,
+        format1.decode_data,
         packets.decode_ack,
     ):
         with contextlib.suppress(PacketError):

@@ -11,7 +11,7 @@ from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import format1, packets
 from aoi_service.protocol.wire.framing import frame
 
 KEY = Key(bytes(range(32)))
@@ -86,14 +86,14 @@ def test_an_independent_library_reads_the_golden_packets():
 
 
 def test_a_quiet_update_carries_its_deadline_in_microseconds():
-    body = packets.encode_update("s", 1, 2.0, 0.0, b"\1", quiet=0.025)
+    body = format1.encode_update("s", 1, 2.0, 0.0, b"\1", quiet=0.025)
     assert msgpack.unpackb(body) == [0, "s", 1, 2_000_000, 0, b"\1", 25_000]
-    assert packets.decode_data(body) == ("s", 1, 2.0, 0.0, b"\1", 0.025)
+    assert format1.decode_data(body) == ("s", 1, 2.0, 0.0, b"\1", 0.025)
 
 
 def test_fields_from_a_later_release_are_ignored():
     pack = msgpack.packb
-    assert packets.decode_data(pack([0, "s", 1, 0, 0, b"\1", 0, {"new": 1}]))[0] == "s"
+    assert format1.decode_data(pack([0, "s", 1, 0, 0, b"\1", 0, {"new": 1}]))[0] == "s"
     assert packets.decode_ack(pack([10**6, 0, None, None, "new"])).arrived == 1.0
     assert packets.decode_welcome(pack({"new": 1})) == (None, 1, [])
     hello = {"sender": bytes(8), "uptime": 0, "heartbeat": 10**6, "new": []}

@@ -13,10 +13,9 @@ from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.link import HEARTBEAT, Link
 from aoi_service.protocol.session.sharing.catalog import Shared
 from aoi_service.protocol.session.sharing.subscription import Subscription
-from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.streams.latest.outbox import Outbox
 from aoi_service.protocol.streams.patterns import matcher, roots_of
 from aoi_service.protocol.wire import packets
-from aoi_service.protocol.wire.subscriptions import SEQS
 from aoi_service.reasons import Reason
 
 BATCH = 256
@@ -59,8 +58,8 @@ class Feed:
         connected = subscription.opened + rtt
         self.link = Link(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
         self.link.open(connected, connection, rtt)
-        assert self.link.transmitter is not None
-        self.sending = self.link.transmitter
+        assert self.link.sending is not None
+        self.sending = self.link.sending
         self.sending.encoder.code = code
         self._probe = False
         self._answered = connected
@@ -74,28 +73,22 @@ class Feed:
         sender, secret = self.subscription.hello.sender, self.subscription.key.secret
         for name in list(islice(pending, BATCH)):
             shared = pending.pop(name)
-            owner, packed = shared.owner, shared.packed
+            owner, packed, sample = shared.owner, shared.packed, False
             if owner.sender == sender and owner.key.secret == secret:
                 if name not in outbox.slots:
                     continue
-                slot = outbox.remove(now, name)  # With no preface, it withdraws the older value.
+                # With no preface, it withdraws the older value.
+                slot = outbox.remove(now, name, now)
             elif packed is None:
-                slot = outbox.remove(now, name)
-                slot.born, slot.meta = shared.born, shared.meta
+                slot = outbox.remove(now, name, shared.born, shared.meta)
             else:
-                slot = outbox.slots.get(name) or self._new_slot(now, name)
+                slot = outbox.slots.get(name) or outbox.slot(now, name)
                 outbox.put(slot, packed, shared.born, shared.meta, False)
-                slot.weight, slot.wants_sample = shared.weight, owner.local and name in sampled
-                if slot.wants_sample:
+                if sample := owner.local and name in sampled:
                     link.has_sources = True
                     link.reading.discard(slot)
-            slot.seq = shared.seq - 1
+            slot.relay(shared.seq, slot.weight if slot.removed else shared.weight, sample)
             link.scheduler.changed(now, slot)
-
-    def _new_slot(self, now: float, name: str) -> Slot:
-        slot = self.outbox.slot(now, name)
-        slot.delivered_seq = SEQS  # Nobody reads its meter, so no delivery is counted.
-        return slot
 
     def owes(self, name: str) -> bool:
         slot = self.outbox.slots.get(name)
@@ -103,7 +96,7 @@ class Feed:
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> None:
         """Raises PacketError unless the ACK is authentic and new."""
-        self.link.acknowledge(now, self.sending, number, packet, resent)
+        self.sending.acknowledge(now, number, packet, resent)
         self._answered = now
 
     def probe(self) -> None:
@@ -126,7 +119,10 @@ class Feed:
     def poll(self, now: float) -> bytes | SampleDue | None:
         sending, probe, self._probe = self.sending, self._probe, False
         if probe:
-            if self.subscription.tcp and now - self._answered > HEARTBEAT + 2 * self.link.usual_rtt:
+            if (
+                self.subscription.tcp
+                and now - self._answered > HEARTBEAT + 2 * self.link.path.usual_rtt
+            ):
                 self.link.path_abandoned()  # After so long, the subscriber has dialled again.
             sending.probe(now)
         sending.expire(now)

@@ -136,7 +136,7 @@ class Subscriptions:
         if feed is None:
             if 0 < request.total <= len(subscription.patterns):
                 self._start(now, subscription, request)
-        elif moved or now - subscription.probed >= max(_PROBE_SPACING, feed.link.usual_rtt):
+        elif moved or now - subscription.probed >= max(_PROBE_SPACING, feed.link.path.usual_rtt):
             subscription.probed = now
             feed.probe()
             self._fanout.schedule(now, feed)

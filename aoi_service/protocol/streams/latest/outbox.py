@@ -1,4 +1,7 @@
-"""The sender's streams: one slot each, which holds the newest value and nothing older."""
+"""The sender's streams: one slot each, which holds the newest value and nothing older.
+
+Only this folder writes a slot's fields.
+"""
 
 from collections import Counter
 
@@ -15,6 +18,9 @@ _QUICK = 1.5 / STREAM_RATE
 
 _MOST_GAIN = 60.0
 """Seconds that one value counts for, so that a wild birth time cannot swamp the sum."""
+
+_UNMETERED = 1 << 63
+"""Above every seq, so that no delivery is counted. Nobody reads a relayed stream's meter."""
 
 
 class Slot:
@@ -78,6 +84,49 @@ class Slot:
             known -= self.unasked
         return self.meter.read(known)
 
+    def await_sample(self) -> None:
+        """It has a source, to be read at its next turn."""
+        self.wants_sample = True
+
+    def count_sent(self, cost: float, unasked: float) -> None:
+        """An update has left. If it asks for no ACK, it is `unasked` younger than the last."""
+        self.meter.updates += 1
+        if cost:
+            self.meter.spent += cost
+        self.unasked += unasked
+
+    def count_delivery(self, now: float, seq: int, born: float, arrived: float) -> None:
+        if seq > self.delivered_seq:
+            self.delivered_seq, meter = seq, self.meter
+            meter.deliver(arrived if arrived > meter.last else meter.last, born)
+            self.lag, self.unasked = now - arrived, 0.0
+
+    def acknowledge(self, seq: int) -> None:
+        self.refusal = None
+        if seq > self.acknowledged_seq:
+            self.acknowledged_seq = seq
+
+    def refuse(self, seq: int, reason: Reason | None) -> None:
+        """An update was turned away, for a `reason` that will last if one is given."""
+        self.refusal = reason or self.refusal
+        if self.wants_sample and seq > self.seq:
+            # It could not even be sent. Its source may have a value that can.
+            self.seq, self.unsent = seq, False
+
+    def count_as_sent(self) -> None:
+        """What it holds takes its seq, although it may never have left."""
+        self.seq, self.unsent = self.seq + self.unsent, False
+
+    def waive(self) -> None:
+        """What it holds needs no sending, and no ACK."""
+        self.count_as_sent()
+        self.acknowledged_seq = self.seq
+
+    def relay(self, seq: int, weight: float, sampled: bool) -> None:
+        """What it holds is passed on from another sender, and goes as `seq`."""
+        self.seq, self.weight, self.wants_sample = seq - 1, weight, sampled
+        self.delivered_seq = _UNMETERED
+
 
 class Outbox:
     def __init__(self, pacing: Pacing, dropped: Counter[Reason]) -> None:
@@ -128,7 +177,7 @@ class Outbox:
                 self.quick_changes += 1
         slot.packed, slot.born, slot.meta, slot.once, slot.unsent = packed, born, meta, once, True
 
-    def remove(self, now: float, name: str) -> Slot:
+    def remove(self, now: float, name: str, born: float, meta: bytes = b"") -> Slot:
         """Raises InputError if the name is unusable, or too many removals are waiting."""
         check_name(name)
         if len(self.ending) >= MAX_STREAMS_PER_SENDER and name not in self.ending:
@@ -136,7 +185,7 @@ class Outbox:
             raise InputError(f"{MAX_STREAMS_PER_SENDER} removals are waiting for the receiver")
         slot = self.ending[name] = self.slot(now, name)
         del self.slots[name]
-        slot.packed, slot.meta, slot.born = None, b"", now
+        slot.packed, slot.meta, slot.born = None, meta, born
         slot.removed = slot.unsent = slot.changed = True
         slot.wants_sample = slot.once = False
         return slot

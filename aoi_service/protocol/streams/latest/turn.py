@@ -1,4 +1,7 @@
-"""What one link knows of one stream."""
+"""What one link knows of one stream.
+
+Only this folder writes a turn's fields. After any change, `Scheduler.offer` puts it in its place.
+"""
 
 import math
 
@@ -60,3 +63,25 @@ class Turn:
         if not slot.wants_sample or self.carrying:
             return False
         return self.passed or not (self.owed and (slot.unsent or self.copies))
+
+    def hold(self, until: float) -> None:
+        """It sends no new update before then."""
+        self.not_before = until
+
+    def carry(self, index: float) -> None:
+        """It has fragments waiting that rank by `index`, or none if that is 0."""
+        self.carrying = index
+
+    def accepted(self) -> None:
+        """The receiver has taken a stream that it had refused, so only the limit holds it."""
+        self.not_before = self.last_sent + self.slot.period
+
+    def settle(self, born: float) -> bool:
+        """The receiver has the slot's value. Says whether that was still owed."""
+        owed = self.owed
+        self.held, self.last_number, self.owed = born, -1, False
+        return owed
+
+    def excuse(self) -> None:
+        """What it owed need not be sent after all."""
+        self.owed = False

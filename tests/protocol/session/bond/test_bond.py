@@ -59,7 +59,7 @@ def test_a_dying_link_costs_only_the_difference_in_delay(newest_format):
     scene = Scene(newest_format=newest_format).sample("s")
     scene.play(3)
     assert scene.worst_age(0.5) < 0.035
-    assert [round(member.first_share) for member in scene.core.members] == [1, 0]
+    assert [round(member.first_share) for member in scene.core.bonded] == [1, 0]
     scene.cut = {0}
     assert scene.worst_age(7) < 0.085
     assert scene.receiver.streams["s"].owner.is_live(scene.now)

@@ -1,0 +1,40 @@
+"""What each kind of frame must say of its own ACK, refusal and loss."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from aoi_service.protocol.connection.encoder import Outgoing
+from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.reasons import Reason
+
+Frame = TypeVar("Frame", contravariant=True)
+
+
+class Outcome(NamedTuple):
+    """The streams that one ACK shows to be delivered, and the refusals for the user to hear of."""
+
+    delivered: list[Slot]
+    refused: list[Slot]
+
+
+class Handler(Protocol[Frame]):
+    """One kind of frame, on one connection. `arrived` is by our own clock.
+
+    A frame that counts as lost may still be acknowledged afterwards.
+    """
+
+    def taken(self, now: float, frame: Frame, arrived: float, outcome: Outcome) -> None:
+        """Its packet's ACK says that the receiver took it."""
+
+    def passed(self, now: float, frame: Frame, arrived: float, outcome: Outcome) -> None:
+        """A later packet's ACK says that its packet arrived."""
+
+    def refused(self, now: float, frame: Frame, reason: Reason, outcome: Outcome) -> None: ...
+
+    def lost(self, now: float, frame: Frame) -> None: ...
+
+    def update_of(self, frame: Frame) -> Outgoing:
+        """The update that it holds, or holds a part of."""
+
+
+Carried = tuple[Handler[Any], Any]
+"""A frame in flight: its kind's handler, and what that needs to know of it."""
