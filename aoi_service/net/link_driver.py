@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from aoi_service.net import clock
-from aoi_service.net.dialer import Dialer, OnPacket
+from aoi_service.net.dial import make_dialer
+from aoi_service.net.dialer import OnPacket
 from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.sender_log import SenderLog
 from aoi_service.net.tcp.dialer import TcpDialer
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.net.udp.sockets import UdpDialer
 from aoi_service.protocol.events import Acknowledged, Connected, Rejected
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.reasons import Reason
@@ -29,10 +29,7 @@ class LinkDriver:
         return (sending := self._link.sending) is not None and not sending.is_framed
 
     def open(self, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
-        target = self._target
-        dialer = TcpDialer if target.options.tcp else UdpDialer
-        self.dialer: Dialer = dialer(target.url, on_packet, on_open)
-        self.dialer.via, self.dialer.dscp = target.via, target.dscp
+        self.dialer = make_dialer(self._target, on_packet, on_open)
 
     def close(self) -> None:
         if goodbye := self._link.close():

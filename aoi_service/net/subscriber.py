@@ -8,12 +8,11 @@ from typing import Self
 
 from aoi_service.errors import AoiError, InputError
 from aoi_service.net import clock
+from aoi_service.net.dial import make_dialer
 from aoi_service.net.dialer import Dialer
 from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.reading import ReadingDriver
-from aoi_service.net.tcp.dialer import TcpDialer
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.net.udp.sockets import UdpDialer
 from aoi_service.protocol.events import Connected, Rejected
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
@@ -116,14 +115,8 @@ class SubscriberDriver(ReadingDriver):
         self.owner.claim()
         self._started = True
         for each in self._links:
-            target, dialer = each.target, TcpDialer if each.target.options.tcp else UdpDialer
             callbacks = partial(self._receive, each), partial(self._path_opened, each)
-            each.dialer = dialer(target.url, *callbacks)
-            each.dialer.via, each.dialer.dscp, each.dialer.subscribes = (
-                target.via,
-                target.dscp,
-                True,
-            )
+            each.dialer = make_dialer(each.target, *callbacks, subscribes=True)
         self._timer = clock.FineTimer(self._pump)
         for each in self._links:
             each.dialer.dial()

@@ -10,7 +10,7 @@ from itertools import zip_longest
 import msgpack
 
 from aoi_service.net.address import parse_url
-from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.wire import format1, packets
@@ -36,15 +36,15 @@ def port_of(url: str) -> int:
 
 def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int = 1) -> Sealer:
     """One handshake, tried again as a sender would. The receiver admits 1,000 a second."""
-    connector = Connector(key, 1.0, float, random.randbytes)
+    hello = packets.Hello(random.randbytes(8), 0.0, 1.1, 0.0, False, agreed)
+    dialing = Dialing(0.0, key, hello, 1.0, float, random.randbytes)
     for _ in range(40):
-        hello = packets.Hello(random.randbytes(8), 0.0, 1.1, 0.0, False, agreed)
-        sock.send(connector.hello(0.0, hello))
+        sock.send(dialing.hello(0.0))
         while select.select([sock], [], [], patience)[0]:
             packet = sock.recv(1200)
             connection_id = packets.HEADER.unpack_from(packet)[2]
-            if packet[1] == packets.WELCOME and connection_id in connector.pending:
-                return connector.welcome(0.0, connection_id, packet)[0]
+            if packet[1] == packets.WELCOME and connection_id in dialing.pending:
+                return dialing.welcome(0.0, connection_id, packet)[0]
     raise TimeoutError("the receiver answers no hello")
 
 

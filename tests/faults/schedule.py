@@ -258,7 +258,7 @@ class Schedule(Network):
         for link in working:
             if link.connection is None or not self.receiver.patience(link.connection.id):
                 return "there is no connection"
-            if link._connector.pending:
+            if link.dialing.pending:
                 return "a hello is unanswered"
         for name, connections in self.sender.published.items():
             last, held = self.ledger.history[name][-1], self.receiver.streams.get(name)

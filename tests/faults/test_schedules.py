@@ -53,7 +53,7 @@ def test_a_schedule_has_not_settled_while_a_hello_is_unanswered():
     schedule.sender.arm()
     schedule.settle()
     schedule.advance(schedule.time + 1)
-    schedule.sender.core.links[0]._connector.start()
+    schedule.sender.core.links[0].dialing.start()
     schedule.sender.pump()
     assert schedule.unsettled() == "a hello is unanswered"
 

@@ -1,5 +1,7 @@
 """What one end knows of a link's round trip. It outlasts each connection on that link."""
 
+import math
+
 _SMOOTHING = 8
 """Round trips over which the estimate is averaged, as in TCP (RFC 6298)."""
 
@@ -13,7 +15,7 @@ class Path:
         self.usual_rtt = 0.0
         """The same, but quick to forget the round trips that sat out an outage."""
 
-    def restart(self, rtt: float, longest: float) -> None:
+    def restart(self, rtt: float, longest: float = math.inf) -> None:
         """A handshake took `rtt`. Beyond `longest` it is taken to have sat out an outage."""
         self.rtt, self.usual_rtt = rtt, min(rtt, longest)
 

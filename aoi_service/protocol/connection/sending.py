@@ -255,8 +255,7 @@ class SendingHalf:
             raise PacketError(Reason.REPLAY)
         overtaken = flights.is_settled(number)
         flight, lost, unheard = flights.settle(now, number, ack.missing, self._path.rtt or 0.0)
-        connection.epoch = ack.epoch
-        connection.clock.learn(flight.sent, ack.arrived, now)
+        connection.learn(now, flight.sent, ack)
         self._unanswered = 0
         if number != self.leader:  # What follows that one may still be crossing.
             self.bulky_until = -math.inf

@@ -1,6 +1,6 @@
 """What a handshake leaves the end that sends data: ciphers, packet numbers and a clock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -23,12 +23,14 @@ class Sealer:
         reverse: ChaCha20Poly1305,
         clock: ClockOffset,
         wall: Callable[[float], float],
+        agreed: int = packets.FORMAT,
+        epoch: float | None = None,
+        joins: Sequence[object] = (),
     ) -> None:
         self.id = connection_id
         self.next_number = 0
-        self.epoch: float | None = None
-        self.format = 1
-        self.joins: list[object] = []
+        self.epoch, self.format = epoch, agreed
+        self.joins = joins
         """The ids of the sender's other connections, as its receiver had them at the hello."""
         self.wall_clocks_disagree = False
         self._forward = forward
@@ -49,6 +51,11 @@ class Sealer:
             return packets.decode_ack(self._reverse.decrypt(noise.nonce(number), sealed, header))
         except InvalidTag:
             raise PacketError(Reason.UNAUTHENTIC) from None
+
+    def learn(self, now: float, sent: float, ack: packets.Acknowledgement) -> None:
+        """Sets the clock by a new ACK, of a packet that left at `sent`."""
+        self.epoch = ack.epoch
+        self.clock.learn(sent, ack.arrived, now)
 
     def offset(self, when: float) -> tuple[float, float]:
         """The connection's clock minus ours at our time `when`, and a bound on the error."""

@@ -88,11 +88,17 @@ class Link:
 
     def open(self, now: float, connection: Sealer, rtt: float) -> None:
         """A handshake of `rtt` ended `now`. The other end may be a new one, which has nothing."""
+        self.drop_connection()
         self.path.restart(rtt, HEARTBEAT)
         self.pacer.connected(now, rtt)
         self.scheduler.restart(now)
         parts = self.path, self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
         self.sending = sending_half(connection.format)(connection, *parts, self._numbered)
+
+    def drop_connection(self) -> None:
+        if self.connection is not None:
+            self._numbered += self.connection.next_number
+        self.sending = None
 
     def path_abandoned(self) -> None:
         """A silent TCP path has been given up. Whichever path answers first, the others are then

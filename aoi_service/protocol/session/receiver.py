@@ -7,17 +7,15 @@ the packet came from, so the receiver holds no sender's address.
 Packets of subscribers go to `subscriptions`, and what they are sent comes from `fanout`.
 """
 
-import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable
-
-from cryptography.exceptions import InvalidTag
 
 from aoi_service import limits
 from aoi_service.protocol.connection.format1 import receiving_half
 from aoi_service.protocol.connection.receiving import Receipt, ReceivingHalf
 from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.handshake.accepting import Accepting, HalfOpen, Offer
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.subscription import Route
@@ -36,9 +34,7 @@ _IDLE_LIFE = 60.0
 _JOINS = 3
 """Connections that a welcome names at the most, so that it is no longer than any hello."""
 
-_NONE = None, None
 _SHORTEST = HEADER_SIZE + noise.TAG_SIZE
-_PROLOGUE_SIZE = HEADER_SIZE + packets.KEY_ID_SIZE
 
 
 class ReceiverCore:
@@ -58,27 +54,20 @@ class ReceiverCore:
         random: Callable[[int], bytes] = os.urandom,
         newest_format: int = packets.FORMAT,
     ) -> None:
-        noise.rehearse()
         self.dropped: Counter[Reason] = Counter()
         self.store = Store(self.dropped)
         self.streams = self.store.streams
-        self._keys: dict[bytes, Key] = {}
-        for key in keys:
-            also = self._keys.get(key.id) or Key(key.secret, (), ())
-            self._keys[key.id] = Key(key.secret, key.streams + also.streams, key.read + also.read)
+        self._accepting = Accepting(keys, synced, newest_format, random)
         self.fanout = Fanout(self.store, tuple(share), random)
-        self.subscriptions = Subscriptions(self.fanout, self.dropped, compress, wall, random)
-        self._synced = synced
-        self._format = newest_format
+        self.subscriptions = Subscriptions(
+            self._accepting, self.fanout, self.dropped, compress, wall, random
+        )
         self._wall = wall
-        self._random = random
         self._connections: dict[int, ReceivingHalf] = {}
-        self._half_open: dict[int, tuple[ReceivingHalf, bytes]] = {}
-        """Each with its welcome."""
+        self._half_open: HalfOpen[ReceivingHalf] = HalfOpen(_HALF_OPEN_LIFE, self.dropped)
         self._bonds: dict[tuple[bytes, bytes], list[int]] = {}
         """The connections of each sender with several links, by its key and its id."""
-        self._handshakes_paid_until = -math.inf
-        self._inbox_bytes = self._forgotten = self._evicted = 0
+        self._decoder_bytes = self._forgotten = 0
 
     @property
     def connections(self) -> int:
@@ -101,42 +90,41 @@ class ReceiverCore:
                 raise PacketError(Reason.MALFORMED, "not an aoi packet")
             if version != VERSION:
                 raise PacketError(Reason.VERSION, f"protocol version {version}, not {VERSION}")
-            return self._hello(now, connection_id, packet, route)
+            return self._hello(now, self._accepting.read(connection_id, packet), route)
         except PacketError as error:
             self.dropped[error.reason] += 1
             return packets.reject(packet, error.reason), None, [Dropped(error.reason, error.detail)]
 
     def _data(self, now: float, connection_id: int, number: int, packet: bytes) -> Receipt:
         established = self._connections.get(connection_id)
-        connection = established or self._half_open.get(connection_id, _NONE)[0]
+        connection = established or self._half_open.get(connection_id)
         if connection is None:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         try:
-            body = connection.decrypt(
-                noise.nonce(number), packet[HEADER_SIZE:], packet[:HEADER_SIZE]
-            )
-        except InvalidTag:
+            body = connection.open(number, packet)
+        except PacketError as error:
             # A hello replayed after a restart must not hide that the real connection is gone.
-            reason = Reason.UNAUTHENTIC if established else Reason.UNKNOWN_CONNECTION
-            raise PacketError(reason, "a damaged or forged packet") from None
+            reason = error.reason if established else Reason.UNKNOWN_CONNECTION
+            raise PacketError(reason, error.detail) from None
         if established is None:
-            self._connections[connection_id] = self._half_open.pop(connection_id)[0]
+            self._half_open.discard(connection_id)
+            self._connections[connection_id] = connection
             if connection.peer.bonded:
                 self._join(connection_id, connection)
 
         events: list[Stream | Dropped] = []
-        inbox = connection.decoder
-        size = inbox.size
+        decoder = connection.decoder
+        size = decoder.size
         ack, refusals = connection.take(now, number, body, events)
-        self._inbox_bytes += inbox.size - size
+        self._decoder_bytes += decoder.size - size
         if refusals:
             self.dropped.update(event.reason for event in events if isinstance(event, Dropped))
         if self.fanout.shares:
             self.fanout.note(now, events)
-        if inbox.said_goodbye:
+        if decoder.said_goodbye:
             connection.peer.gone = True
             self._end(connection_id)
-        elif self._inbox_bytes > limits.MAX_INBOX_BYTES:
+        elif self._decoder_bytes > limits.MAX_INBOX_BYTES:
             events.append(self._shed())
         return ack, connection_id, events
 
@@ -145,7 +133,7 @@ class ReceiverCore:
         own = connection.peer
         siblings = self._bonds.setdefault((own.key.id, own.sender), [])
         if siblings:
-            peer = connection.peer = connection.decoder.peer = self._connections[siblings[0]].peer
+            connection.belong_to(peer := self._connections[siblings[0]].peer)
             peer.heartbeat = max(peer.heartbeat, own.heartbeat)
         siblings.append(connection_id)
 
@@ -153,7 +141,7 @@ class ReceiverCore:
         """Ends the connections that hold the most. An honest sender just connects again."""
         connections = self._connections
         largest = sorted(connections, key=lambda key: connections[key].decoder.size)
-        while self._inbox_bytes > limits.MAX_INBOX_BYTES * 7 // 8:
+        while self._decoder_bytes > limits.MAX_INBOX_BYTES * 7 // 8:
             self._end(largest.pop())
         self.dropped[Reason.MEMORY_LIMIT] += 1
         detail = f"connections held over {limits.MAX_INBOX_BYTES} bytes, so the largest were ended"
@@ -162,7 +150,7 @@ class ReceiverCore:
     def take_evictions(self) -> list[Dropped]:
         """What has had to make way since the last call. No one packet is to blame for it."""
         forgotten, self._forgotten = self._forgotten, self.dropped[Reason.FORGOTTEN]
-        evicted, self._evicted = self._evicted + self.subscriptions.take_evicted(), 0
+        evicted = self._half_open.take_evicted() + self.subscriptions.half_open.take_evicted()
         counts = (
             (Reason.FORGOTTEN, self._forgotten - forgotten, "streams of senders that have left"),
             (Reason.HANDSHAKE_LIMIT, evicted, "handshakes that were never confirmed"),
@@ -176,64 +164,28 @@ class ReceiverCore:
             self.fanout.note(now, [stream])
         return stream
 
-    def _hello(self, now: float, connection_id: int, packet: bytes, route: Route | None) -> Receipt:
-        key = self._key(packet[HEADER_SIZE:_PROLOGUE_SIZE])
-        responder = noise.Responder(packet[:_PROLOGUE_SIZE], key.secret, packet[_PROLOGUE_SIZE:])
-        hello = packets.decode_hello(responder.payload)
-        hello = hello._replace(
-            synced=hello.synced or self._synced, format=min(hello.format, self._format)
-        )
+    def _hello(self, now: float, offer: Offer, route: Route | None) -> Receipt:
+        connection_id, key, hello, _ = offer
         if hello.subscribe is not None and hello.format > 1 and route is not None:
-            if welcome := self.subscriptions.repeat(connection_id, route):
-                return welcome, None, []
-            self._pay_for_handshake(now)
-            return self.subscriptions.welcome(now, connection_id, key, hello, responder, route)
+            return self.subscriptions.hello(now, offer, route)
         if connection_id in self._connections:
             raise PacketError(Reason.REPLAY)
-        if connection_id in self._half_open:
-            return self._half_open[connection_id][1], None, []
-        self._admit_handshake(now)
+        if self._half_open.get(connection_id):
+            return self._half_open.welcome(connection_id), None, []
+        if len(self._connections) >= limits.MAX_CONNECTIONS:
+            raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
         joins = self._bonds.get((key.id, hello.sender), [])[-_JOINS:] if hello.links > 1 else []
         wall = self._wall if hello.synced else None
         payload = packets.encode_welcome(wall(now) if wall else None, hello.format, joins)
-        message, *ciphers = responder.answer(payload, self._random(noise.DH_SIZE))
-        welcome = HEADER.pack(VERSION, packets.WELCOME, connection_id, 0) + message
-        peer = Peer(now, hello, key)
-        half = receiving_half(hello.format)
+        welcome, *ciphers = self._accepting.answer(now, offer, payload)
+        half, peer = receiving_half(hello.format), Peer(now, hello, key)
         connection = half(now, connection_id, self.store, peer, wall, *ciphers)
-        self._half_open[connection_id] = connection, welcome
+        self._half_open.add(now, connection_id, connection, welcome)
         return welcome, None, []
-
-    def _key(self, key_id: bytes) -> Key:
-        if key_id in self._keys:
-            return self._keys[key_id]
-        if key_id == OPEN_KEY.id:
-            detail = "the sender has no key: give it this receiver's with --key-file"
-        elif OPEN_KEY.id in self._keys:
-            detail = f"the sender has key {key_id.hex()} and this receiver has none: add --key-file"
-        else:
-            detail = f"the sender has key {key_id.hex()}, which is in no --key-file here"
-        raise PacketError(Reason.UNKNOWN_KEY, detail)
-
-    def _admit_handshake(self, now: float) -> None:
-        if len(self._connections) >= limits.MAX_CONNECTIONS:
-            raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
-        self._pay_for_handshake(now)
-        if len(self._half_open) >= limits.MAX_HALF_OPEN:
-            del self._half_open[next(iter(self._half_open))]
-            self.dropped[Reason.HANDSHAKE_LIMIT] += 1
-            self._evicted += 1
-
-    def _pay_for_handshake(self, now: float) -> None:
-        if self._handshakes_paid_until > now + 1.0:
-            rate = limits.MAX_HANDSHAKE_RATE
-            raise PacketError(Reason.HANDSHAKE_LIMIT, f"more than {rate} handshakes a second")
-        paid = max(self._handshakes_paid_until, now)
-        self._handshakes_paid_until = paid + 1 / limits.MAX_HANDSHAKE_RATE
 
     def _end(self, connection_id: int) -> None:
         connection = self._connections.pop(connection_id)
-        self._inbox_bytes -= connection.decoder.size
+        self._decoder_bytes -= connection.decoder.size
         peer = connection.peer
         if peer.bonded:
             siblings = self._bonds[peer.key.id, peer.sender]
@@ -253,8 +205,7 @@ class ReceiverCore:
     def expire(self, now: float) -> None:
         """Ends the handshakes and connections that have been silent too long."""
         self.subscriptions.expire(now)
-        for key in [k for k, (c, _) in self._half_open.items() if now - c.opened > _HALF_OPEN_LIFE]:
-            del self._half_open[key]
+        self._half_open.expire(now)
         for key in [k for k, c in self._connections.items() if now - c.heard > _IDLE_LIFE]:
             if now - self._connections[key].heard > self.patience(key):
                 self._end(key)

@@ -13,7 +13,7 @@ from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import TYPICAL_EXCHANGE, Pacing
 from aoi_service.protocol.connection.format1 import ALWAYS_FITS
 from aoi_service.protocol.connection.sending import Terms
-from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.bond.bond import Bond
@@ -59,9 +59,9 @@ class SenderCore:
             beat = max(HEARTBEAT, 2 * idle)
             terms = Terms(cost, pacing.update_spacing, beat, not pacing.no_compress, each.tcp)
             hello = packets.Hello(sender, 0.0, beat, cost, synced, newest_format, len(options))
-            connector = Connector(key, max(1.0, idle), wall, random)
+            dialing = Dialing(now, key, hello, max(1.0, idle), wall, random)
             self.links.append(
-                SenderLink(now, self.outbox, self.dropped, pacer, terms, connector, hello, gathers)
+                SenderLink(now, self.outbox, self.dropped, pacer, terms, dialing, gathers)
             )
         self.bonded: list[BondedLink] = []
         """Empty for one link with no options, which needs no more than its `SenderLink`."""

@@ -1,9 +1,6 @@
 """One link at the sender: the sending engine, with its handshakes and its address.
 
 Give it packets, call `poll` until it returns None, and call it again at `deadline`.
-
-Invariant: an unauthenticated packet can at most start a handshake, which the next ACK on the
-standing connection calls off.
 """
 
 import math
@@ -20,7 +17,7 @@ from aoi_service.protocol.events import (
     Rejected,
     SampleDue,
 )
-from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.session.link import HEARTBEAT, Link
 from aoi_service.protocol.streams.latest.outbox import Outbox
 from aoi_service.protocol.wire import packets
@@ -32,6 +29,9 @@ _PATIENCE = 0.9
 _PATIENCE_AGAIN = _PATIENCE / 2
 """The same for each new one. It is judged at a probe, so none is then kept for over a second."""
 
+_PATIENCE_TRIPS = 3
+"""Round trips that an address is given at the least, on a link too slow for those."""
+
 
 class SenderLink(Link):
     def __init__(
@@ -41,18 +41,20 @@ class SenderLink(Link):
         dropped: Counter[Reason],
         pacer: Pacer,
         terms: Terms,
-        connector: Connector,
-        hello: packets.Hello,
+        dialing: Dialing,
         gathers: bool,
     ) -> None:
         super().__init__(now, outbox, dropped, pacer, terms, gathers)
-        self.silent_since = self._address_tried = math.inf
-        self._started, self._hello, self._connector = now, hello, connector
+        self.dialing = dialing
+
+    @property
+    def silent_since(self) -> float:
+        return self.dialing.silent_since
 
     def path_opened(self, now: float) -> None:
         """A hello that found no way to leave need not wait for its retry."""
         if self.sending is None:
-            self._connector.due = now
+            self.dialing.start_at(now)
 
     def is_live(self, now: float) -> bool:
         """Whether the receiver answers."""
@@ -61,22 +63,20 @@ class SenderLink(Link):
 
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
-        data, hello = self.data_deadline(), self._connector.due
+        data, hello = self.data_deadline(), self.dialing.due
         return data if data < hello else hello
 
     def poll(self, now: float) -> bytes | SampleDue | Refused | Redial | None:
         """The next packet to send or thing to do."""
         if self.to_sample:
             return SampleDue(self.to_sample.pop().name)
-        sending = self.sending
+        sending, dialing = self.sending, self.dialing
         if sending is not None:
             sending.expire(now)
-        if now > self._address_tried and self._doubts_address(now) and now >= self.deadline():
-            self._address_tried = now
-            return Redial(now - self.silent_since)
-        if now >= self._connector.due:
-            hello = self._hello._replace(uptime=now - self._started)
-            packet = self._connector.hello(now, hello)
+        if now > dialing.address_tried and self._doubts_address(now) and now >= self.deadline():
+            return Redial(dialing.move(now))
+        if now >= dialing.due:
+            packet = dialing.hello(now)
             self.pacer.spent(now, 2 * (len(packet) + self.terms.headers))
         elif sending is None:
             return None
@@ -84,22 +84,21 @@ class SenderLink(Link):
             packet = output
         else:
             return output
-        if self.silent_since == math.inf and (sending is None or sending.ask_due == math.inf):
-            self.silent_since = self._address_tried = now
+        if sending is None or sending.ask_due == math.inf:
+            dialing.asked(now)
         if sending is not None and sending.connection.next_number >= packets.MAX_NUMBER:
             self._disconnect()
         return packet
 
     def _doubts_address(self, now: float) -> bool:
-        patience = _PATIENCE if self._address_tried == self.silent_since else _PATIENCE_AGAIN
+        patience = _PATIENCE_AGAIN if self.dialing.has_moved else _PATIENCE
         bulky = self.sending is not None and now < self.sending.bulky_until
-        return not bulky and now - self._address_tried >= max(patience, 3 * self.path.usual_rtt)
+        waited = now - self.dialing.address_tried
+        return not bulky and waited >= max(patience, _PATIENCE_TRIPS * self.path.usual_rtt)
 
     def _disconnect(self) -> None:
-        if self.connection is not None:
-            self._numbered += self.connection.next_number
-        self.sending = None
-        self._connector.start()
+        self.drop_connection()
+        self.dialing.start()
 
     def receive(
         self, now: float, packet: bytes, resent: bool = False
@@ -109,51 +108,26 @@ class SenderLink(Link):
         It is `resent` if TCP had to repair a loss for it to come.
         """
         try:
-            if len(packet) <= packets.HEADER_SIZE:
-                raise PacketError(Reason.MALFORMED)
-            version, kind, connection_id, number = packets.HEADER.unpack_from(packet)
+            kind, connection_id, number = read_header(packet)
+            sending = self.sending
+            if sending is not None and connection_id != sending.connection.id:
+                sending = None
+            if kind == packets.ACK:
+                if sending is None:
+                    raise PacketError(Reason.UNKNOWN_CONNECTION)
+                event = sending.acknowledge(now, number, packet, resent)
+                self.dialing.answered()
+                return event
+            if kind == packets.WELCOME:
+                connection, rtt = self.dialing.welcome(now, connection_id, packet)
+                self.open(now, connection, rtt)
+                return Connected(rtt)
             if kind == packets.REJECT:
-                return self._reject(connection_id, number, packet[packets.HEADER_SIZE])
-            if version == packets.VERSION and kind == packets.ACK:
-                return self._ack(now, connection_id, number, packet, resent)
-            if version == packets.VERSION and kind == packets.WELCOME and number == 0:
-                return self._welcome(now, connection_id, packet)
+                awaited = sending is not None and number in sending.recovery.flights
+                reason = self.dialing.rejected(connection_id, packet, awaited, self.path.usual_rtt)
+                self._dropped[reason] += 1
+                return Rejected(reason)
             raise PacketError(Reason.MALFORMED)
         except PacketError as error:
             self._dropped[error.reason] += 1
             return None
-
-    def _reject(self, connection_id: int, number: int, code: int) -> Rejected:
-        reason, sending = packets.REJECTIONS.get(code, Reason.UNSUPPORTED), self.sending
-        if (
-            sending
-            and connection_id == sending.connection.id
-            and number in sending.recovery.flights
-        ):
-            self._connector.start(self.path.usual_rtt)
-        elif connection_id not in self._connector.pending:
-            raise PacketError(Reason.UNKNOWN_CONNECTION)
-        self._dropped[reason] += 1
-        return Rejected(reason)
-
-    def _welcome(self, now: float, connection_id: int, packet: bytes) -> Connected:
-        connection, rtt = self._connector.welcome(now, connection_id, packet)
-        connection.format = min(connection.format, self._hello.format)
-        self._disconnect()
-        self._heard()
-        self.open(now, connection, rtt)
-        return Connected(rtt)
-
-    def _heard(self) -> None:
-        self.silent_since = self._address_tried = math.inf
-        self._connector.stop()
-
-    def _ack(
-        self, now: float, connection_id: int, number: int, packet: bytes, resent: bool
-    ) -> Acknowledged:
-        sending = self.sending
-        if sending is None or connection_id != sending.connection.id:
-            raise PacketError(Reason.UNKNOWN_CONNECTION)
-        event = sending.acknowledge(now, number, packet, resent)
-        self._heard()
-        return event

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
 
-from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sender import SenderCore
@@ -55,9 +55,7 @@ class SubscriberCore:
                 now,
                 self._mirror,
                 Key(key.secret, self.patterns),
-                Connector(key, 1.0, wall, random),
-                hello._replace(subscribe=number),
-                wall,
+                Dialing(now, key, hello._replace(subscribe=number), 1.0, wall, random),
             )
             for number in range(len(standbys))
         ]

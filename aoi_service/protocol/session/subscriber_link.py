@@ -2,27 +2,24 @@
 
 Only the subscriber can mend a silence, since a NAT lets nothing in that it did not ask for. So
 when a packet is overdue it sends a request, which reopens the way or shows that the receiver has
-restarted. An unauthenticated packet can at most start a handshake, which data calls off.
+restarted.
 """
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from cryptography.exceptions import InvalidTag
-
 from aoi_service import limits
+from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.receiving import ReceivingHalf
 from aoi_service.protocol.events import Connected, Redial, Rejected
-from aoi_service.protocol.handshake import noise
-from aoi_service.protocol.handshake.dialing import Connector
+from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.streams.latest.mirror import Mirror
 from aoi_service.protocol.streams.latest.store import Peer, Stream
 from aoi_service.protocol.wire import packets, subscriptions
-from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE
 from aoi_service.protocol.wire.subscriptions import Request
 from aoi_service.reasons import Dropped, PacketError, Reason
 
@@ -54,38 +51,30 @@ class Heard(NamedTuple):
 class SubscriberLink:
     """`key` allows the patterns that are subscribed to."""
 
-    def __init__(
-        self,
-        now: float,
-        mirror: Mirror,
-        key: Key,
-        connector: Connector,
-        hello: packets.Hello,
-        wall: Callable[[float], float],
-    ) -> None:
+    def __init__(self, now: float, mirror: Mirror, key: Key, dialing: Dialing) -> None:
         self.yields_to: Sequence[SubscriberLink] = ()
         """For a standby, the links that must be silent before it is used."""
         self.is_subscribed = False
         """Whether data has come on the present connection."""
         self.heard = now
-        self._mirror, self._key, self._wall = mirror, key, wall
-        self._started, self._hello, self._connector = now, hello, connector
+        self.dialing, self.path = dialing, Path()
+        self._mirror, self._key = mirror, key
         self._connection: ReceivingHalf | None = None
-        self._rtt, self._gap = 0.0, HEARTBEAT
+        self._gap = HEARTBEAT
         self._token = bytes(subscriptions.TOKEN_SIZE)
         self._next_number = self._unanswered = 0
         """Of the next request, and of the first since the last answer."""
         self._pieces: deque[Sequence[str]] = deque()
         """The requests that are left to send now, as the patterns in each."""
-        self._request_due = self._silent_since = self._address_tried = math.inf
+        self._request_due = math.inf
 
     def _needed_from(self) -> float:
-        heard = (link.heard + max(HEARTBEAT, link._rtt) for link in self.yields_to)
+        heard = (link.heard + max(HEARTBEAT, link.path.usual_rtt) for link in self.yields_to)
         return max(heard) + 2 * _RETRY if self.yields_to else -math.inf
 
     def deadline(self) -> float:
         """When `poll` next has something, if nothing comes in first. It may be in the past."""
-        due = min(self._request_due, self._connector.due)
+        due = min(self._request_due, self.dialing.due)
         if not self.yields_to:
             return due
         needed_from = self._needed_from()
@@ -100,45 +89,47 @@ class SubscriberLink:
         if self._connection is not None and self._needed_from() > self.heard:
             return self.close()
         if self._doubts_address(now):
-            self._address_tried = now
-            if now - self.heard > limits.SILENT_HEARTBEATS * max(HEARTBEAT, self._rtt):
-                self._connector.start(self._rtt)  # A receiver may not know to reject a request.
-            return Redial(now - self._silent_since)
-        if self._silent_since == math.inf:
-            self._silent_since = self._address_tried = now
-        if self._connection is None or now >= self._connector.due:
-            return self._connector.hello(now, self._hello._replace(uptime=now - self._started))
+            if now - self.heard > limits.SILENT_HEARTBEATS * max(HEARTBEAT, self.path.usual_rtt):
+                self.dialing.start(
+                    self.path.usual_rtt
+                )  # A receiver may not know to reject a request.
+            return Redial(self.dialing.move(now))
+        self.dialing.asked(now)
+        if self._connection is None or now >= self.dialing.due:
+            return self.dialing.hello(now)
         return self._request(now, self._connection)
 
     def _doubts_address(self, now: float) -> bool:
         """The address in use gets one request, having been silent already. A new one gets two."""
-        retry = max(_RETRY, 2 * self._rtt)
-        first = self.is_subscribed and self._address_tried == self._silent_since
-        return now >= self._address_tried + (retry if first else 2 * retry)
+        retry = max(_RETRY, 2 * self.path.usual_rtt)
+        first = self.is_subscribed and not self.dialing.has_moved
+        return now >= self.dialing.address_tried + (retry if first else 2 * retry)
 
-    def _request(self, now: float, intake: ReceivingHalf) -> bytes:
+    def _request(self, now: float, receiving: ReceivingHalf) -> bytes:
         if not self._pieces:
             self._pieces.extend([()] if self.is_subscribed else _in_pieces(self._key.streams))
         patterns = self._pieces.popleft()
         if not self._pieces:
-            self._request_due = now + max(_RETRY, 2 * self._rtt)
+            self._request_due = now + max(_RETRY, 2 * self.path.usual_rtt)
         total = len(self._key.streams) if patterns else 0
-        packet = self._seal(intake, Request(self._token, now - intake.opened, total, patterns))
+        packet = self._seal(
+            receiving, Request(self._token, now - receiving.opened, total, patterns)
+        )
         if self._next_number >= packets.MAX_NUMBER:
             self._disconnect()
         return packet
 
-    def _seal(self, intake: ReceivingHalf, request: Request | None) -> bytes:
+    def _seal(self, receiving: ReceivingHalf, request: Request | None) -> bytes:
         number, body = self._next_number, subscriptions.encode_request(request)
         self._next_number += 1
-        return subscriptions.seal(intake.encrypt, packets.REQUEST, intake.id, number, body)
+        return subscriptions.seal(receiving.encrypt, packets.REQUEST, receiving.id, number, body)
 
     def path_opened(self, now: float) -> None:
         """What found no way to leave need not wait for its retry."""
         if self._connection is not None:
             self._request_due = now
-        elif self._connector.pending:
-            self._connector.due = now
+        elif self.dialing.pending:
+            self.dialing.start_at(now)
 
     def close(self) -> bytes | None:
         """The goodbye, after which the receiver sends nothing more."""
@@ -148,90 +139,85 @@ class SubscriberLink:
 
     def _disconnect(self) -> None:
         self._connection, self.is_subscribed = None, False
-        self._request_due = self._silent_since = self._address_tried = math.inf
-        self._connector.start()
+        self._request_due = math.inf
+        self.dialing.end_silence()
+        self.dialing.start()
 
     def receive(self, now: float, packet: bytes) -> Heard:
         """Takes a packet from anywhere. What is dropped is counted."""
         try:
-            if len(packet) <= HEADER_SIZE:
-                raise PacketError(Reason.MALFORMED)
-            version, kind, connection_id, number = HEADER.unpack_from(packet)
+            kind, connection_id, number = read_header(packet)
             if kind == packets.REJECT:
-                return self._reject(connection_id, number, packet[HEADER_SIZE])
-            if version == packets.VERSION and kind == packets.WELCOME and number == 0:
+                return self._reject(connection_id, number, packet)
+            if kind == packets.WELCOME:
                 return self._welcome(now, connection_id, packet)
-            if version != packets.VERSION or kind not in (packets.DATA, packets.CHALLENGE):
+            if kind not in (packets.DATA, packets.CHALLENGE):
                 raise PacketError(Reason.MALFORMED)
-            if (intake := self._connection) is None or connection_id != intake.id:
+            if (receiving := self._connection) is None or connection_id != receiving.id:
                 raise PacketError(Reason.UNKNOWN_CONNECTION)
             if kind == packets.DATA:
-                return self._data(now, intake, number, packet)
-            return self._challenge(now, intake, number, packet)
+                return self._data(now, receiving, number, packet)
+            return self._challenge(now, receiving, number, packet)
         except PacketError as error:
             self._mirror.dropped[error.reason] += 1
             return Heard(False)
 
-    def _reject(self, connection_id: int, number: int, code: int) -> Heard:
-        reason, intake = packets.REJECTIONS.get(code, Reason.UNSUPPORTED), self._connection
-        if intake and connection_id == intake.id and self._unanswered <= number < self._next_number:
-            self._connector.start(self._rtt)
-        elif connection_id not in self._connector.pending:
-            raise PacketError(Reason.UNKNOWN_CONNECTION)
+    def _reject(self, connection_id: int, number: int, packet: bytes) -> Heard:
+        ours = self._connection is not None and connection_id == self._connection.id
+        awaited = ours and self._unanswered <= number < self._next_number
+        reason = self.dialing.rejected(connection_id, packet, awaited, self.path.usual_rtt)
         self._mirror.dropped[reason] += 1
         return Heard(False, news=Rejected(reason))
 
     def _welcome(self, now: float, connection_id: int, packet: bytes) -> Heard:
-        sent, payload, outward, inward = self._connector.finish(connection_id, packet)
+        sent, payload, outward, inward = self.dialing.finish(connection_id, packet)
         grant = subscriptions.decode_grant(payload)
         self._disconnect()
-        self._connector.stop()
+        self.dialing.answered()
         if grant.refusal is not None:
-            self._connector.due = now + _REFUSED_RETRY
+            self.dialing.start_at(now + _REFUSED_RETRY)
             self._mirror.dropped[grant.refusal] += 1
             return Heard(True, news=Rejected(grant.refusal))
         # The connection's clock reads 0 now.
-        peer = Peer(now, self._hello._replace(sender=grant.receiver), self._key)
-        wall = self._wall if grant.synced else None
+        peer = Peer(now, self.dialing.greeting._replace(sender=grant.receiver), self._key)
+        wall = self.dialing.wall if grant.synced else None
         self._connection = ReceivingHalf(
             now, connection_id, self._mirror, peer, wall, inward, outward
         )
-        self._rtt, self._request_due, self.heard = now - sent, now, now
+        self.path.restart(now - sent)
+        self._request_due = self.heard = now
         self._token, self._next_number, self._unanswered = bytes(len(self._token)), 0, 0
         self._pieces.clear()
         return Heard(True)
 
-    def _challenge(self, now: float, intake: ReceivingHalf, number: int, packet: bytes) -> Heard:
-        token = subscriptions.unseal(intake.decrypt, number, packet)
+    def _challenge(self, now: float, receiving: ReceivingHalf, number: int, packet: bytes) -> Heard:
+        token = subscriptions.unseal(receiving.decrypt, number, packet)
         if number < self._unanswered or len(token) != subscriptions.TOKEN_SIZE:
             raise PacketError(Reason.REPLAY)
         self._token, self._unanswered = token, self._next_number
-        self._request_due, self._silent_since, self._address_tried = now, math.inf, math.inf
+        self._request_due = now
+        self.dialing.end_silence()
         return Heard(True)
 
-    def _data(self, now: float, intake: ReceivingHalf, number: int, packet: bytes) -> Heard:
-        try:
-            body = intake.decrypt(noise.nonce(number), packet[HEADER_SIZE:], packet[:HEADER_SIZE])
-        except InvalidTag:
-            raise PacketError(Reason.UNAUTHENTIC) from None
+    def _data(self, now: float, receiving: ReceivingHalf, number: int, packet: bytes) -> Heard:
+        body = receiving.open(number, packet)
         changes: list[Stream | Dropped] = []
-        ack, refusals = intake.take(now, number, body, changes)
+        ack, refusals = receiving.take(now, number, body, changes)
         if refusals:
             self._mirror.dropped.update(c.reason for c in changes if isinstance(c, Dropped))
         news = None
         if not self.is_subscribed:  # A busy receiver may have been slow with the welcome.
-            self._rtt = min(self._rtt, now - intake.opened)
-            news = Connected(self._rtt)
+            self.path.restart(min(self.path.usual_rtt, now - receiving.opened))
+            news = Connected(self.path.usual_rtt)
         gap, self.is_subscribed = now - self.heard, True
         self.heard = self._mirror.heard = now
         self._gap = min(max(gap, self._gap * math.exp(-gap / _GAP_MEMORY)), HEARTBEAT)
-        self._request_due = now + min(2 * self._gap, max(HEARTBEAT, self._rtt)) + _JITTER
-        if self._silent_since < math.inf or self._connector.due < math.inf:
-            self._silent_since = self._address_tried = math.inf
+        self._request_due = now + min(2 * self._gap, max(HEARTBEAT, self.path.usual_rtt)) + _JITTER
+        if self.dialing.silent_since < math.inf or self.dialing.due < math.inf:
             self._unanswered = self._next_number
-            self._connector.stop()
+            self.dialing.answered()
             self._pieces.clear()
-        if intake.decoder.said_goodbye:
+        if receiving.decoder.said_goodbye:
             self._disconnect()
             return Heard(True, None, changes)
         return Heard(True, ack, changes, news)

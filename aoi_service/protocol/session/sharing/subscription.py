@@ -41,11 +41,10 @@ class Subscription:
         key: Key,
         hello: packets.Hello,
         route: Route,
-        welcome: bytes,
         inward: ChaCha20Poly1305,
         outward: ChaCha20Poly1305,
     ) -> None:
-        self.id, self.key, self.hello, self.welcome = connection_id, key, hello, welcome
+        self.id, self.key, self.hello = connection_id, key, hello
         self.inward, self.outward = inward, outward
         self.opened = self.heard = now
         self.probed = -math.inf

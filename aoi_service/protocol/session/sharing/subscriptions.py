@@ -11,7 +11,7 @@ from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.connection.receiving import Receipt
-from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.handshake.accepting import Accepting, HalfOpen, Offer
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.offset import MAX_DRIFT, ClockOffset
 from aoi_service.protocol.handshake.sealer import Sealer
@@ -46,56 +46,39 @@ class Subscriptions:
 
     def __init__(
         self,
+        accepting: Accepting,
         fanout: Fanout,
         dropped: Counter[Reason],
         compress: bool,
         wall: Callable[[float], float],
         random: Callable[[int], bytes],
     ) -> None:
-        self._fanout, self._feeds = fanout, fanout.feeds
+        self._accepting, self._fanout, self._feeds = accepting, fanout, fanout.feeds
         self._dropped, self._wall, self._random = dropped, wall, random
         self._pacing = Pacing.of(no_compress=not compress)
-        self._half_open: dict[int, Subscription] = {}
+        self.half_open: HalfOpen[Subscription] = HalfOpen(_HALF_OPEN_LIFE, dropped)
         self._codings = Codings()
-        self._evicted = 0
 
     def __contains__(self, connection_id: int) -> bool:
-        return connection_id in self._feeds or connection_id in self._half_open
+        return connection_id in self._feeds or self.half_open.get(connection_id) is not None
 
-    def repeat(self, connection_id: int, route: Route) -> bytes | None:
-        """The welcome that this hello has had, if it has come before."""
+    def hello(self, now: float, offer: Offer, route: Route) -> Receipt:
+        connection_id, key, hello, _ = offer
         if connection_id in self._feeds:
             raise PacketError(Reason.REPLAY)
-        if (subscription := self._half_open.get(connection_id)) is None:
-            return None
-        if route != subscription.route:
-            subscription.route = None
-        return subscription.welcome
-
-    def welcome(
-        self,
-        now: float,
-        connection_id: int,
-        key: Key,
-        hello: packets.Hello,
-        responder: noise.Responder,
-        route: Route,
-    ) -> Receipt:
+        if subscription := self.half_open.get(connection_id):
+            if route != subscription.route:
+                subscription.route = None
+            return self.half_open.welcome(connection_id), None, []
         refusal = self._refusal(key, hello)
         payload = subscriptions.encode_grant(Grant(self._fanout.id, hello.synced, refusal))
-        message, *ciphers = responder.answer(payload, self._random(noise.DH_SIZE))
-        welcome = packets.HEADER.pack(packets.VERSION, packets.WELCOME, connection_id, 0) + message
+        welcome, *ciphers = self._accepting.answer(now, offer, payload)
         if refusal is not None:
             self._dropped[refusal] += 1
             self._fanout.refused += 1
             return welcome, None, [Dropped(refusal, _REFUSALS[refusal])]
-        if len(self._half_open) >= limits.MAX_HALF_OPEN:
-            del self._half_open[next(iter(self._half_open))]
-            self._dropped[Reason.HANDSHAKE_LIMIT] += 1
-            self._evicted += 1
-        self._half_open[connection_id] = Subscription(
-            now, connection_id, key, hello, route, welcome, *ciphers
-        )
+        subscription = Subscription(now, connection_id, key, hello, route, *ciphers)
+        self.half_open.add(now, connection_id, subscription, welcome)
         return welcome, None, []
 
     def _refusal(self, key: Key, hello: packets.Hello) -> Reason | None:
@@ -111,7 +94,7 @@ class Subscriptions:
         self, now: float, connection_id: int, number: int, packet: bytes, route: Route
     ) -> Receipt:
         feed = self._feeds.get(connection_id)
-        subscription = feed.subscription if feed else self._half_open.get(connection_id)
+        subscription = feed.subscription if feed else self.half_open.get(connection_id)
         if subscription is None or route.tcp != subscription.tcp:
             raise PacketError(Reason.UNKNOWN_CONNECTION)
         try:
@@ -124,7 +107,7 @@ class Subscriptions:
             raise PacketError(Reason.REPLAY)
         subscription.newest = number
         if (request := subscriptions.decode_request(body)) is None:
-            self._half_open.pop(connection_id, None)
+            self.half_open.discard(connection_id)
             if feed is not None:
                 self._fanout.end(feed)
             return None, None, []
@@ -151,7 +134,7 @@ class Subscriptions:
             subscription.patterns = dict.fromkeys(known)
 
     def _start(self, now: float, subscription: Subscription, request: Request) -> None:
-        del self._half_open[subscription.id]
+        self.half_open.discard(subscription.id)
         earlier = self._fanout.find(subscription.identity)
         if earlier is not None:
             if earlier.subscription.hello.uptime > subscription.hello.uptime:
@@ -165,7 +148,6 @@ class Subscriptions:
         clock = ClockOffset(opened, 0.0, opened + rtt)
         ciphers = subscription.outward, subscription.inward
         connection = Sealer(subscription.id, *ciphers, clock, self._wall)
-        connection.format = packets.FORMAT
         subscription.heard = subscription.probed = now
         feed = Feed(subscription, connection, rtt, self._pacing, self._codings.code)
         self._fanout.start(now, feed)
@@ -181,14 +163,8 @@ class Subscriptions:
         self._fanout.schedule(now, feed)
         return None, connection_id, []
 
-    def take_evicted(self) -> int:
-        """How many handshakes have had to make way since the last call."""
-        evicted, self._evicted = self._evicted, 0
-        return evicted
-
     def expire(self, now: float) -> None:
-        for key in [k for k, s in self._half_open.items() if now - s.opened > _HALF_OPEN_LIFE]:
-            del self._half_open[key]
+        self.half_open.expire(now)
         for feed in list(self._feeds.values()):
             if now - feed.subscription.heard > _SILENT * max(HEARTBEAT, feed.link.rtt or 0.0):
                 self._fanout.end(feed)
