@@ -27,22 +27,18 @@ def main() -> int:
     parser.add_argument("--subscribers", type=int, default=0, choices=range(9), metavar="N")
     arguments = parser.parse_args()
     signal.signal(signal.SIGVTALRM, _give_up)
-    failures = slow = 0
+    failures = 0
     for done, seed in enumerate(range(arguments.first, arguments.first + arguments.count), 1):
         signal.setitimer(signal.ITIMER_VIRTUAL, _STUCK)
         try:
-            if lateness := check(seed, arguments.links, arguments.subscribers):
-                slow += 1
-                print(f"seed {seed}: recovered {lateness:.0f} s late", flush=True)
+            check(seed, arguments.links, arguments.subscribers)
         except Exception as error:
             failures += 1
             where = traceback.extract_tb(error.__traceback__)[-1]
             print(f"seed {seed}: {error!r} in {where.name}, line {where.lineno}", flush=True)
         if done % _PROGRESS == 0 or done == arguments.count:
             each = 1000 * time.process_time() / done
-            print(
-                f"{done} schedules, {failures} failed, {slow} late, {each:.1f} ms each", flush=True
-            )
+            print(f"{done} schedules, {failures} failed, {each:.1f} ms each", flush=True)
     return int(failures > 0)
 
 

@@ -5,11 +5,8 @@ from tests.faults.schedule import TROUBLE, Schedule
 from tests.faults.sharing import SharingSchedule
 
 
-def check(seed: int, links: int = 1, subscribers: int = 0) -> float:
-    """Raises AssertionError, with the broken promise, if the schedule of this seed breaks one.
-
-    Returns the seconds by which recovery took longer than it should, which is usually 0.
-    """
+def check(seed: int, links: int = 1, subscribers: int = 0) -> None:
+    """Raises AssertionError, with the broken promise, if the schedule of this seed breaks one."""
     with each_used_once():
         schedule = (
             SharingSchedule(seed, links, subscribers) if subscribers else Schedule(seed, links)
@@ -29,4 +26,3 @@ def check(seed: int, links: int = 1, subscribers: int = 0) -> float:
             schedule.restart_receiver()
             schedule.settle()
         schedule.finish()
-    return schedule.lateness

@@ -39,8 +39,8 @@ _RECOVERY = 12.0
 """Seconds from the link's healing to the last values, besides `_ROUND_TRIPS` for large ones."""
 _ROUND_TRIPS = 3
 """For each packet's worth of the values in play, since some policies send one at a time."""
-_NEVER = 300.0
-"""Seconds of lateness that count as never."""
+_PAPER_WAITS = 2
+"""Of the waits that `--policy paper` has learned: one before a value, and one before its repair."""
 _FORMAT_1_ROOM = 1129
 """Bytes of name and value in a released receiver's datagram."""
 _STORM = 1000
@@ -114,7 +114,6 @@ class Schedule(Network):
         """What the sender offered, by connection id."""
         self._values: dict[str, bytes] = {}
         self._sent: list[float] = []
-        self.lateness = 0.0
         self.restart_receiver()
         self.sender = _Sender(self)
         faults: list[Callable[[], None]] = [self.degrade] * 3 + [self.outage, self.heal, self.move]
@@ -282,10 +281,12 @@ class Schedule(Network):
         if min(self._format, self.sender.format) == 1:
             for way in self.ways:
                 way.largest = math.inf  # Format 1 cannot split a value.
-        deadline = self.time + self.allowance()
+        deadline, wait = self.time + self.allowance(), 0.0
         while problem := self.unsettled():
-            self.lateness = max(self.lateness, self.time - deadline)
-            assert self.lateness < _NEVER, problem
+            if self.pacing.policy == "paper":
+                # Unfiltered, the rule learns from round trips that sat out an outage.
+                wait = max(wait, *(link.pacer.threshold for link in self.sender.core.links))
+            assert self.time <= deadline + _PAPER_WAITS * wait, problem
             self.advance(self.time + 0.5)
 
     def allowance(self) -> float:

@@ -11,32 +11,40 @@ from tests.faults.play import check
 from tests.faults.schedule import Schedule
 
 
-@pytest.mark.parametrize("batch", range(10))
-def test_no_schedule_reverses_forges_or_loses_a_value(batch):
-    late = []
-    for seed in range(100 * batch, 100 * batch + 100):
+def play(seeds, links=1, subscribers=0):
+    for seed in seeds:
         try:
-            late += [seed] * (check(seed) > 0)
+            check(seed, links, subscribers)
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
-    assert not late
+
+
+@pytest.mark.parametrize("batch", range(10))
+def test_no_schedule_reverses_forges_or_loses_a_value(batch):
+    play(range(100 * batch, 100 * batch + 100))
 
 
 def test_a_pair_that_was_held_for_seconds_does_not_delay_the_probes():
-    assert check(11706) == 0
+    check(11706)
 
 
 @pytest.mark.parametrize("links", [2, 3])
 def test_several_links_keep_the_same_promises_although_one_may_stay_dead(links):
-    late = [seed for seed in range(100 * links, 100 * links + 40) if check(seed, links) > 0]
-    assert len(late) <= 1
+    play(range(100 * links, 100 * links + 40), links)
 
 
 @pytest.mark.parametrize("links", [1, 2])
 def test_subscribers_are_kept_the_same_promises(links):
-    late = [seed for seed in range(40 * links, 40 * links + 30) if check(seed, links, 2) > 0]
-    assert len(late) <= 1
+    play(range(40 * links, 40 * links + 30), links, 2)
+
+
+def test_a_schedule_has_not_settled_while_a_link_owes_a_copy():
+    check(442, 2, 2)
+
+
+def test_a_link_to_a_format_1_receiver_that_has_gone_does_not_drop_a_removal():
+    check(1232, 2, 2)
 
 
 def test_the_schedules_would_catch_a_key_and_nonce_used_twice():

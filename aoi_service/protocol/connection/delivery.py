@@ -25,6 +25,9 @@ class Siblings(Protocol):
     def take_any_size(self, slot: Slot) -> bool:
         """Whether one of them can carry this stream's large values in format 1."""
 
+    def take_removal(self, slot: Slot) -> bool:
+        """Whether one of them has since reached a receiver that knows removals, and owes this."""
+
 
 class Updates:
     """The `Handler` of frames that hold a whole update. A refused one sits out `hold` seconds."""

@@ -72,7 +72,11 @@ class _Sending(SendingHalf):
             return nothing
         slot, update = turn.slot, Outgoing(turn, number)
         if slot.packed is None:
-            self.updates.end(slot)
+            siblings = self.updates.siblings
+            if slot.removed and siblings and siblings.take_removal(slot):
+                scheduler.forget(slot)
+            else:
+                self.updates.end(slot)
             return nothing
         size = len(slot.packed) + len(slot.name.encode()) + format1.UPDATE_OVERHEAD
         if not self._terms.tcp and size > limits.MAX_DATAGRAM:

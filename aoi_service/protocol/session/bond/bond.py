@@ -178,6 +178,9 @@ class Bond:
             else:
                 # A standby should learn at once if the receiver has restarted.
                 other.proves_from[own], other.last_packet = theirs.next_number, -math.inf
+        for slot in self._outbox.ending.values():
+            if slot not in scheduler.turns and own.options.carries(slot.name):
+                scheduler.owe(now, slot)  # Its last connection left that to another link.
         for slot, turn in list(scheduler.turns.items()):
             copies.end(turn)
             if slot.removed and self._outbox.ending.get(slot.name) is not slot:

@@ -57,7 +57,7 @@ class BondedLink:
         """The chance that what it sends now arrives."""
         self.lag = 0.0
         """Seconds by which it delivers later than the best link that can send."""
-        self.last_packet = -math.inf
+        self.last_packet = self.connected_at = -math.inf
         self.proves_from: dict[BondedLink, int] = {}
         """Its first packet since each other link connected. An earlier one may have reached a
         receiver that has since restarted, so its ACK says nothing of what that link owes."""
@@ -192,7 +192,7 @@ class BondedLink:
         if isinstance(event, Connected):
             assert link.sending is not None
             link.sending.updates.siblings = self
-            self._prepaid, self._hello_owed = 0, False
+            self._prepaid, self._hello_owed, self.connected_at = 0, False, now
             self._bond.connected(now, self)
         elif isinstance(event, Acknowledged):
             self._note_losses(event.lost)
@@ -214,3 +214,7 @@ class BondedLink:
     def take_any_size(self, slot: Slot) -> bool:
         others = self.others
         return any(each.options.tcp and slot in each.scheduler.turns for each in others)
+
+    def take_removal(self, slot: Slot) -> bool:
+        newer = (each.link for each in self.others if each.connected_at > self.connected_at)
+        return any(n.sending and n.sending.is_framed and slot in n.scheduler.turns for n in newer)

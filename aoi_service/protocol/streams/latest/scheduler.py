@@ -87,6 +87,12 @@ class Scheduler:
         turn.owed = turn.owed or slot.unsent
         self.offer(now, turn)
 
+    def owe(self, now: float, slot: Slot) -> None:
+        """Takes up a stream that it had no turn for, although another link may have sent it."""
+        turn = self.turns[slot] = Turn(slot)
+        turn.owed = True
+        self.offer(now, turn)
+
     def offer(self, now: float, turn: Turn) -> None:
         """Puts a turn where its state says that it belongs."""
         slot, until = turn.slot, turn.not_before
