@@ -17,6 +17,7 @@ from aoi_service.protocol.connection.receiving import Receipt, ReceivingHalf
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.accepting import Accepting, HalfOpen, Offer
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.session.sessions import Sessions
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.session.sharing.subscriptions import Subscriptions
@@ -65,8 +66,7 @@ class ReceiverCore:
         self._wall = wall
         self._connections: dict[int, ReceivingHalf] = {}
         self._half_open: HalfOpen[ReceivingHalf] = HalfOpen(_HALF_OPEN_LIFE, self.dropped)
-        self._bonds: dict[tuple[bytes, bytes], list[int]] = {}
-        """The connections of each sender with several links, by its key and its id."""
+        self._sessions = Sessions(self.store)
         self._decoder_bytes = self._forgotten = 0
 
     @property
@@ -109,8 +109,7 @@ class ReceiverCore:
         if established is None:
             self._half_open.discard(connection_id)
             self._connections[connection_id] = connection
-            if connection.peer.bonded:
-                self._join(connection_id, connection)
+            self._sessions.join(connection)
 
         events: list[Stream | Dropped] = []
         decoder = connection.decoder
@@ -122,20 +121,10 @@ class ReceiverCore:
         if self.fanout.shares:
             self.fanout.note(now, events)
         if decoder.said_goodbye:
-            connection.peer.gone = True
             self._end(connection_id)
         elif self._decoder_bytes > limits.MAX_INBOX_BYTES:
             events.append(self._shed())
         return ack, connection_id, events
-
-    def _join(self, connection_id: int, connection: ReceivingHalf) -> None:
-        """A sender's links share one peer, so its streams have one owner."""
-        own = connection.peer
-        siblings = self._bonds.setdefault((own.key.id, own.sender), [])
-        if siblings:
-            connection.belong_to(peer := self._connections[siblings[0]].peer)
-            peer.heartbeat = max(peer.heartbeat, own.heartbeat)
-        siblings.append(connection_id)
 
     def _shed(self) -> Dropped:
         """Ends the connections that hold the most. An honest sender just connects again."""
@@ -174,7 +163,9 @@ class ReceiverCore:
             return self._half_open.welcome(connection_id), None, []
         if len(self._connections) >= limits.MAX_CONNECTIONS:
             raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
-        joins = self._bonds.get((key.id, hello.sender), [])[-_JOINS:] if hello.links > 1 else []
+        joins = (
+            self._sessions.connections_of(key, hello.sender)[-_JOINS:] if hello.links > 1 else []
+        )
         wall = self._wall if hello.synced else None
         payload = packets.encode_welcome(wall(now) if wall else None, hello.format, joins)
         welcome, *ciphers = self._accepting.answer(now, offer, payload)
@@ -186,14 +177,7 @@ class ReceiverCore:
     def _end(self, connection_id: int) -> None:
         connection = self._connections.pop(connection_id)
         self._decoder_bytes -= connection.decoder.size
-        peer = connection.peer
-        if peer.bonded:
-            siblings = self._bonds[peer.key.id, peer.sender]
-            siblings.remove(connection_id)
-            if siblings:
-                return
-            del self._bonds[peer.key.id, peer.sender]
-        self.store.depart(peer)
+        self._sessions.leave(connection)
 
     def patience(self, connection_id: int) -> float:
         """How long a connection may stay silent; 0 if there is no such connection."""

@@ -24,12 +24,10 @@ _BRIEF = 60.0
 
 
 class Peer:
-    """A sender, as one connection shows it, or as all do if it has several links.
-
-    It outlives them while it owns streams.
-    """
+    """One run of a sender, across its links and reconnections."""
 
     __slots__ = (
+        "__weakref__",
         "bonded",
         "cost",
         "gone",
@@ -248,10 +246,16 @@ class Store:
         del self.streams[stream.name]
         self._stored -= len(stream.packed) + len(stream.meta)
 
+    def welcome_back(self, peer: Peer, heartbeat: float) -> None:
+        """The peer has another connection, so its streams are no longer the first to make way."""
+        peer.gone, peer.heartbeat = False, max(peer.heartbeat, heartbeat)
+        self._brief.pop(peer, None)
+        self._lasting.pop(peer, None)
+
     def depart(self, peer: Peer) -> None:
-        """The peer's connection has ended. Its streams stay, and age, while there is room."""
+        """The peer has stopped, or has no connection left. Its streams age while there is room."""
         peer.gone = True
-        if not peer.streams:
+        if not peer.streams or peer in self._brief or peer in self._lasting:
             return
         since = min(stream.meter.first or 0.0 for stream in peer.streams.values())
         (self._brief if peer.heard - since < _BRIEF else self._lasting)[peer] = None

@@ -1,0 +1,41 @@
+"""A receiver's senders. Each run of one is a session, whatever links and connections it uses."""
+
+from weakref import WeakValueDictionary
+
+from aoi_service.protocol.connection.receiving import ReceivingHalf
+from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.streams.latest.store import Peer, Store
+
+
+class Sessions:
+    """A session is its `Peer`. It lasts while it has a connection or owns a stream, and the
+    limits on those are its limit."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._peers: WeakValueDictionary[tuple[bytes, bytes], Peer] = WeakValueDictionary()
+        self._connections: dict[Peer, list[int]] = {}
+
+    def connections_of(self, key: Key, sender: bytes) -> list[int]:
+        """Their ids, oldest first."""
+        peer = self._peers.get((key.secret, sender))
+        return self._connections.get(peer, []) if peer else []
+
+    def join(self, connection: ReceivingHalf) -> None:
+        """Takes a connection that has just been confirmed."""
+        claimed = connection.peer
+        peer = self._peers.setdefault((claimed.key.secret, claimed.sender), claimed)
+        if peer is not claimed:
+            self._store.welcome_back(peer, claimed.heartbeat)
+            connection.belong_to(peer)
+        self._connections.setdefault(peer, []).append(connection.id)
+
+    def leave(self, connection: ReceivingHalf) -> None:
+        """Takes one that has ended. A goodbye on any says that the sender has stopped."""
+        peer = connection.peer
+        remaining = self._connections[peer]
+        remaining.remove(connection.id)
+        if not remaining:
+            del self._connections[peer]
+        if not remaining or connection.decoder.said_goodbye:
+            self._store.depart(peer)
