@@ -261,7 +261,7 @@ class Receiver(_Reader):
         It never blocks, and any thread may call it. Raises InputError, and leaves the last value
         in place, if the name or the value is unusable, or a sender owns the name.
         """
-        self._driver.outlet.publish(stream, value, now() - parse_time(age) if age else None)
+        self._driver.publisher.publish(stream, value, now() - parse_time(age) if age else None)
 
 
 class Subscriber(_Reader):

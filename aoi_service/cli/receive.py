@@ -76,7 +76,7 @@ def command(
     )
     feed = None
     if settings.source:
-        feed = attach_sources(settings.source, socket.gethostname(), driver.outlet)
+        feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)
     daemon.raise_file_limit()
     daemon.run(_receive(settings, driver, feed, sinks))
 

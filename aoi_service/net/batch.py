@@ -1,7 +1,9 @@
-"""Published values on their way to the sender's state machine, from any thread."""
+"""Published values on their way to a state machine, from any thread."""
 
 import threading
 
+from aoi_service.errors import InputError
+from aoi_service.limits import MAX_STREAMS_PER_SENDER
 from aoi_service.protocol.streams.latest.outbox import Slot
 
 Value = tuple[bytes, float, bytes, bool]
@@ -43,8 +45,17 @@ class Batch:
         return False
 
     def add(self, stream: str, value: Value) -> bool:
-        """Keeps a value, or a removal. Says whether the loop must be told to `take`."""
+        """Keeps a value, or a removal. Says whether the loop must be told to `take`.
+
+        Raises InputError if it holds as many of either as a sender may have streams.
+        """
         with self._lock:
+            if value[0]:
+                held, count = self._values, len(self._values) - len(self._removed)
+            else:
+                held, count = self._removed, len(self._removed)
+            if count >= MAX_STREAMS_PER_SENDER and stream not in held:
+                raise InputError(f"at most {MAX_STREAMS_PER_SENDER} streams may change at once")
             first, self._announced = not self._announced, True
             self._values[stream], self.closed = value, False
             if not value[0]:

@@ -17,7 +17,7 @@ class Owner:
     """The process that first ran a sender or receiver, named by `role`."""
 
     def __init__(self, role: str) -> None:
-        self._role = role
+        self.role = role
         self._pid: int | None = None
 
     def is_other(self) -> bool:
@@ -28,7 +28,7 @@ class Owner:
         """Raises AoiError in a child of the owner."""
         if self._pid is not None and self._pid != os.getpid():
             raise AoiError(
-                f"this {self._role} belongs to process {self._pid}: make a new one after a fork"
+                f"this {self.role} belongs to process {self._pid}: make a new one after a fork"
             )
 
     def claim(self) -> None:

@@ -61,7 +61,7 @@ class ReceiverDriver(ReadingDriver):
         super().__init__(core, urls, "receiver")
         self._loopback_only, self._dscp = not keys and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
-        self.outlet = SharingDriver(self, core, self._log)
+        self.publisher = SharingDriver(self, core, self._log)
         self._cleanup = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -76,7 +76,7 @@ class ReceiverDriver(ReadingDriver):
                     cleanup.callback(udp.close)
                 else:
                     await self._tcp.listen(sock)
-            await cleanup.enter_async_context(self.outlet)
+            await cleanup.enter_async_context(self.publisher)
             cleanup.callback(asyncio.create_task(self._sweep()).cancel)
             self._cleanup = cleanup.pop_all()
         self._closed = False
@@ -112,7 +112,7 @@ class ReceiverDriver(ReadingDriver):
             if silent := before - self.core.fanout.subscribers:
                 self._log.info("silent", f"subscribers dropped after falling silent: {silent}")
             self._tcp.expire(clock.now())
-            self.outlet.wake()
+            self.publisher.wake()
             for reason, detail in self.core.take_evictions():
                 self._log.warning(reason, f"dropped to make room ({reason}): {detail}")
 
@@ -138,7 +138,7 @@ class ReceiverDriver(ReadingDriver):
             elif isinstance(event, Dropped) and event.reason not in _ROUTINE:
                 self._report(*event, origin)
         if feeds := self.core.fanout.feeds:
-            self.outlet.wake()
+            self.publisher.wake()
             if route is not None and (feed := feeds.get(receipt[1] or 0)) and not feed.announced:
                 feed.announced, patterns = True, ", ".join(feed.subscription.patterns)
                 self._log.info("subscriber", f"{format_address(origin)} subscribes to {patterns}")
@@ -146,7 +146,7 @@ class ReceiverDriver(ReadingDriver):
 
     def remove(self, name: str) -> None:
         super().remove(name)
-        self.outlet.wake()
+        self.publisher.wake()
 
     def _drop(self, reason: Reason, detail: str, origin: Address) -> None:
         self.count(reason)

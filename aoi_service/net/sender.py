@@ -2,27 +2,25 @@
 
 import asyncio
 import math
-import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Self
 
-from aoi_service.errors import AoiError, InputError, RefusedError
+from aoi_service.errors import AoiError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
-from aoi_service.net.batch import Batch, Value
 from aoi_service.net.fork import Owner
 from aoi_service.net.link_driver import LinkDriver
 from aoi_service.net.link_url import LinkUrl
-from aoi_service.net.sampler import Samplers, Source
+from aoi_service.net.publisher import Publisher
+from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
-from aoi_service.reasons import Reason
 from aoi_service.units import format_time
-from aoi_service.values import check_name, encode_value
+from aoi_service.values import check_name
 
 _SLICE = 0.002
 """Seconds of sending on a link, after which ACKs and the rest of the program get a turn."""
@@ -31,7 +29,7 @@ _BLOCKED = 1.0
 """Seconds by which the timer is late before the event loop is reported as blocked."""
 
 
-class SenderDriver:
+class SenderDriver(Publisher):
     """Sends inside `async with`. Leaving stops at once: `flush` first to see the last arrive."""
 
     def __init__(
@@ -47,8 +45,6 @@ class SenderDriver:
         targets = [LinkUrl.plain(url)] if isinstance(url, Url) else url
         self.urls = [target.url for target in targets]
         self.url = self.urls[0]
-        self._prefix = prefix
-        self._log = ThrottledLog("aoi_service.sender")
         new_pacer = partial(make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed)
         self.core = SenderCore(
             clock.now(),
@@ -62,33 +58,14 @@ class SenderDriver:
         self.links = [LinkDriver(self.core, n, target) for n, target in enumerate(targets)]
         self.watchers: list[Callable[[Acknowledged], None]] = []
         """Called with each ACK."""
-        self.owner = Owner("sender")
-        self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), self._log)
-        self._thread: int | None = None
-        """The event loop's thread, while running."""
-        self._closed = self._pumping = self._soon = False
+        log = ThrottledLog("aoi_service.sender")
+        super().__init__(Owner("sender"), self.core.dropped, log, self.core.slots, prefix)
+        self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""
-        self._batch = Batch()
         self._planned = -math.inf
         """A pump is due by then, for values that have yet to come."""
         self._answered = asyncio.Event()
-
-    def sample(self, stream: str, source: Source) -> None:
-        """Reads `source` whenever it is `stream`'s turn, in place of any that it had.
-
-        Call it before entering, or on the event loop's thread.
-        """
-        self.owner.check()
-        if self._closed or self._thread not in (None, threading.get_ident()):
-            raise AoiError(
-                "add a source before the sender's 'async with', or inside it on its loop"
-            )
-        self._apply_pending()
-        self.core.add_source(clock.now(), self._named(stream))
-        self._sources.add(self._named(stream), source)
-        if self._thread is not None:
-            self._pump_soon()
 
     @property
     def peer_is_released(self) -> bool:
@@ -103,26 +80,14 @@ class SenderDriver:
     def bytes_received(self) -> int:
         return sum(link.bytes_received for link in self.links)
 
-    def _named(self, stream: str) -> str:
-        return self._prefix + stream if self._prefix and isinstance(stream, str) else stream
-
-    def check(self, stream: str, size: int) -> None:
-        """Raises InputError unless `stream` can take a value of `size` bytes."""
-        self.core.check(self._named(stream), size)
-
-    def count(self, reason: Reason) -> None:
-        """Adds one to `aoi_dropped_total`."""
-        self.core.dropped[reason] += 1
-
     async def __aenter__(self) -> Self:
         if self._closed or self._thread is not None:
             raise AoiError("a sender runs once: make a new one")
         self.owner.claim()
-        self._loop = asyncio.get_running_loop()
         for link in self.links:
             link.open(partial(self._receive, link), partial(self._path_opened, link))
         self._timer = clock.FineTimer(self._pump)
-        self._thread = threading.get_ident()
+        self._start()
         for link in self.links:
             link.dialer.dial()
         self._pump()
@@ -142,78 +107,28 @@ class SenderDriver:
         await self._sources.close()
         await asyncio.sleep(0)  # The loop closes transports on its next turn.
 
-    def publish(
-        self,
-        stream: str,
-        value: object,
-        born: float | None = None,
-        *,
-        meta: bytes = b"",
-        once: bool = False,
-    ) -> None:
-        """Replaces a stream's value, from any thread. Raises InputError if it cannot be sent.
-
-        `meta` travels with the value. A `once` value is never sent on a second connection.
-        """
-        born = clock.now() if born is None else born
-        update = self._encode(value), born, meta, once
-        if self._prefix:
-            stream = self._named(stream)
-        self.owner.check()
-        slot = self.core.slots.get(stream) if type(stream) is str else None
-        if slot is None or not self._batch.defer(slot, update):
-            self._submit(stream, update)
-
-    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
-        """Ends a stream and its source, from any thread. Raises InputError if it cannot."""
-        self.owner.check()
+    def _check(self, stream: str, size: int, meta: bytes) -> None:
+        self.core.check(stream, size)
         self.core.outbox.check_meta(meta)
-        self._submit(self._named(stream), (b"", clock.now() if born is None else born, meta, False))
 
-    def _submit(self, stream: str, value: Value) -> None:
-        if self._closed:
-            raise AoiError("the sender has closed: use it inside its 'async with'")
-        if threading.get_ident() == self._thread:
-            self._apply_pending()
-            self._apply(stream, value)
-            self._pump_soon()
-            return
-        if not value[0]:
-            check_name(stream)
-        else:
-            self.core.check(stream, len(value[0]))
-            self.core.outbox.check_meta(value[2])
-        if self._batch.add(stream, value) and self._thread is not None:
-            self._loop.call_soon_threadsafe(self._pump)
+    def _check_removal(self, stream: str, meta: bytes) -> None:
+        self.core.outbox.check_meta(meta)
+        check_name(stream)
 
-    def _apply(self, stream: str, value: Value) -> None:
-        if value[0]:
-            self.core.publish(clock.now(), stream, *value)
-        else:
-            self.core.remove(clock.now(), stream, *value[1:3])
-            self._sources.stop(stream)
+    def _put(
+        self, now: float, stream: str, packed: bytes, born: float, meta: bytes, once: bool
+    ) -> None:
+        self.core.publish(now, stream, packed, born, meta, once)
 
-    def _encode(self, value: object) -> bytes:
-        try:
-            return encode_value(value)
-        except InputError:
-            self.core.dropped[Reason.BAD_VALUE] += 1
-            raise
+    def _end(self, now: float, stream: str, born: float, meta: bytes) -> None:
+        self.core.remove(now, stream, born, meta)
 
-    def _apply_pending(self) -> None:
-        if self._batch.closed:
-            return
-        published, removed = self._batch.take()
-        now, publish = clock.now(), self.core.publish
-        for stream, value in published.items():
-            try:
-                if stream in removed:
-                    self._apply(stream, removed[stream])
-                packed, born, meta, once = value
-                if packed:
-                    publish(now, stream, packed, born, meta, once)
-            except InputError as error:
-                self._log.warning("publish", f"stream {stream!r}: {error}")
+    def _add_source(self, stream: str, source: Source) -> None:
+        self.core.add_source(clock.now(), stream)
+        self._sources.add(stream, source)
+
+    def _take_batch(self) -> None:
+        self._pump()
 
     async def flush(self) -> None:
         """Returns once each stream's value as of now, or a newer one, has been acknowledged.
@@ -244,7 +159,7 @@ class SenderDriver:
         self.core.sampled(clock.now(), stream, self._encode(value), born)
         self._pump()
 
-    def _pump_soon(self) -> None:
+    def _changed(self) -> None:
         """Values published in one turn of the loop share a packet."""
         if self._soon or self._pumping:
             return

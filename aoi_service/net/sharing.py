@@ -2,23 +2,19 @@
 
 import asyncio
 import math
-import threading
-from functools import partial
 from typing import Self
 
-from aoi_service.errors import AoiError, InputError
-from aoi_service.limits import MAX_STREAMS_PER_SENDER
 from aoi_service.net import clock
 from aoi_service.net.address import Url
+from aoi_service.net.publisher import Publisher
 from aoi_service.net.reading import ReadingDriver
-from aoi_service.net.sampler import Samplers, Source
+from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.own import OwnStreams
 from aoi_service.reasons import Reason
-from aoi_service.values import encode_value
 
 _SLICE = 0.002
 """Seconds of sending, after which ACKs, senders and the rest of the program get a turn."""
@@ -26,40 +22,30 @@ _SLICE = 0.002
 _LINGER = 0.4
 """Seconds that a receiver which closes waits for ACKs of its own last values."""
 
-_Value = tuple[bytes, float, bytes]
-"""The packed value, which is empty for a removal, its birth time, and its metadata."""
 
-
-class SharingDriver:
-    """It is the `Outlet` of the receiver `holder`, and sends inside `async with`."""
+class SharingDriver(Publisher):
+    """It publishes for `receiver`, and sends inside `async with`."""
 
     peer_is_released = False
 
-    def __init__(self, holder: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
-        self._holder, self._fanout, self._log = holder, core.fanout, log
-        self.count = holder.count
+    def __init__(self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
+        super().__init__(receiver.owner, core.dropped, log, {})
+        self._receiver, self._fanout = receiver, core.fanout
         self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
-        self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), log)
-        self._thread: int | None = None
-        """The event loop's thread, while running."""
-        self._closed = False
         self._due = math.inf
-        self._pending: dict[str, _Value] = {}
-        """Values from other threads, and from before the start."""
-        self._lock = threading.Lock()
 
     @property
     def url(self) -> Url:
-        return self._holder.urls[0]
+        return self._receiver.urls[0]
 
     @property
     def urls(self) -> list[Url]:
-        return self._holder.urls
+        return self._receiver.urls
 
     async def __aenter__(self) -> Self:
-        self._loop, self._timer = asyncio.get_running_loop(), clock.FineTimer(self._pump)
-        self._thread, self._closed, self._due = threading.get_ident(), False, math.inf
-        self._apply_pending()
+        self._timer, self._due = clock.FineTimer(self._pump), math.inf
+        self._start()
+        self._take_batch()
         self._reading = asyncio.create_task(self._read_sources())
         return self
 
@@ -70,7 +56,7 @@ class SharingDriver:
             for name in self._fanout.sampled:
                 self._sources.stop(name)
             await self._sources.close()
-            self._apply_pending()
+            self._take_batch()
             until, owes = clock.now() + _LINGER, self._fanout.owes
             while clock.now() < until and any(map(owes, self._own.peer.streams)):  # noqa: ASYNC110
                 await asyncio.sleep(_LINGER / 40)
@@ -84,87 +70,54 @@ class SharingDriver:
         """Subscribers' pacers ask for values. This keeps each stream going when there are none."""
         while True:
             for name in list(self._fanout.sampled):
-                held = self._holder.streams.get(name)
+                held = self._receiver.streams.get(name)
                 if held is None or clock.now() - held.meter.last > HEARTBEAT / 2:
                     self._sources.ask(name)
             await asyncio.sleep(HEARTBEAT)
 
-    def check(self, stream: str, size: int) -> None:
-        self._own.check(stream, size)
-
-    def sample(self, stream: str, source: Source) -> None:
-        """Call it before entering, or on the event loop's thread."""
-        self.check(stream, 0)
-        self._fanout.sampled.add(stream)
-        self._sources.add(stream, source)
-
-    def publish(
-        self,
-        stream: str,
-        value: object,
-        born: float | None = None,
-        *,
-        meta: bytes = b"",
-        once: bool = False,
-    ) -> None:
-        """From any thread. As with a sender's values, it is `meta` that marks one as `once`."""
-        self._submit(stream, (self._encode(value), clock.now() if born is None else born, meta))
-
-    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
-        self._submit(stream, (b"", clock.now() if born is None else born, meta))
-
     async def flush(self) -> None:
         """A value has arrived once the receiver holds it."""
-        self._apply_pending()
+        self._take_batch()
 
-    def _encode(self, value: object) -> bytes:
-        try:
-            return encode_value(value)
-        except InputError:
-            self.count(Reason.BAD_VALUE)
-            raise
+    def _check(self, stream: str, size: int, meta: bytes) -> None:
+        self._own.check(stream, size, meta)
+
+    def _check_removal(self, stream: str, meta: bytes) -> None:
+        self._own.check(stream, 0, meta)
+
+    def _put(
+        self, now: float, stream: str, packed: bytes, born: float, meta: bytes, once: bool
+    ) -> None:
+        """It is `meta` that keeps a value from later subscribers, as with a sender's."""
+        self._own.check(stream, len(packed), meta)
+        if held := self._own.put(now, stream, packed, born, meta):
+            if packed and held.meter.updates == 1 and not self._fanout.is_shared(stream):
+                unshared = f"no subscriber can read {stream!r}: add it to --share"
+                self._log.warning("unshared", unshared)
+            self._receiver.tell(held)
+            self.wake()
+
+    def _end(self, now: float, stream: str, born: float, meta: bytes) -> None:
+        self._fanout.sampled.discard(stream)
+        self._sources.stop(stream)  # Even if the name turns out to be a sender's.
+        self._put(now, stream, b"", born, meta, False)
+
+    def _add_source(self, stream: str, source: Source) -> None:
+        self._own.check(stream, 0)
+        self._fanout.sampled.add(stream)
+        self._sources.add(stream, source)
+        if self._thread is not None:
+            self._sources.ask(stream)
 
     def _sampled(self, stream: str, value: object, born: float) -> None:
         self.publish(stream, value, born)
 
-    def _submit(self, stream: str, value: _Value) -> None:
-        self._holder.owner.check()
-        if self._closed:
-            raise AoiError("the receiver has closed: publish inside its 'async with'")
-        self._own.check(stream, len(value[0]), value[2])
-        if threading.get_ident() == self._thread:
+    def _changed(self) -> None:
+        self.wake()
+
+    def _take_batch(self) -> None:
+        if not self._closed:
             self._apply_pending()
-            self._apply(stream, *value)
-            return
-        with self._lock:
-            first = not self._pending
-            if len(self._pending) >= MAX_STREAMS_PER_SENDER and stream not in self._pending:
-                raise InputError(f"a receiver may publish at most {MAX_STREAMS_PER_SENDER} streams")
-            self._pending[stream] = value
-        if first and self._thread is not None:
-            self._loop.call_soon_threadsafe(self._apply_pending)
-
-    def _apply_pending(self) -> None:
-        if not self._pending or self._closed:
-            return
-        with self._lock:
-            published, self._pending = self._pending, {}
-        for stream, value in published.items():
-            try:
-                self._apply(stream, *value)
-            except InputError as error:
-                self._log.warning("publish", f"stream {stream!r} was not published: {error}")
-
-    def _apply(self, name: str, packed: bytes, born: float, meta: bytes) -> None:
-        if not packed:
-            self._fanout.sampled.discard(name)
-            self._sources.stop(name)
-        if stream := self._own.put(clock.now(), name, packed, born, meta):
-            if packed and stream.meter.updates == 1 and not self._fanout.is_shared(name):
-                unshared = f"no subscriber can read {name!r}: add it to --share"
-                self._log.warning("unshared", unshared)
-            self._holder.tell(stream)
-            self.wake()
 
     def wake(self) -> None:
         """Call it after anything that may have given a subscriber a turn."""
@@ -173,7 +126,7 @@ class SharingDriver:
             self._timer.set(deadline)
 
     def _pump(self) -> None:
-        if self._holder.owner.is_other():
+        if self._receiver.owner.is_other():
             return
         fanout, now = self._fanout, clock.now()
         self._due, until = -math.inf, now + _SLICE
@@ -184,7 +137,7 @@ class SharingDriver:
                     self._sources.ask(output.stream)
                 elif output is not None:
                     if output[0].send(output[1]):
-                        self._holder.bytes_sent += len(output[1])
+                        self._receiver.bytes_sent += len(output[1])
                     else:
                         self.count(Reason.BACKLOG)
                 now = clock.now()

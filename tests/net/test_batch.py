@@ -2,6 +2,8 @@ import asyncio
 
 import pytest
 
+from aoi_service.errors import InputError
+from aoi_service.net import batch as batch_module
 from aoi_service.net.batch import Batch
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
@@ -61,3 +63,27 @@ async def test_deferred_values_arrive_with_no_flush(monkeypatch, threaded):
                 await asyncio.to_thread(publish, value) if threaded else publish(value)
                 await asyncio.sleep(0.003)
         await eventually(lambda: has(value))
+
+
+@pytest.mark.parametrize("role", ["sender", "receiver"])
+async def test_values_that_wait_for_the_loop_are_limited(monkeypatch, role):
+    monkeypatch.setattr(batch_module, "MAX_STREAMS_PER_SENDER", 2)
+    receiver = new_receiver()
+    end = receiver.publisher if role == "receiver" else SenderDriver(receiver.urls[0], Pacing())
+    for name in "xy":
+        end.remove(name)
+    for name in "aba":
+        end.publish(name, 1)
+    for change in (lambda: end.publish("c", 1), lambda: end.remove("z")):
+        with pytest.raises(InputError, match="at most 2 streams"):
+            change()
+
+
+async def test_a_removal_from_a_thread_stops_a_receivers_source_although_a_value_follows():
+    receiver = new_receiver()
+    receiver.publisher.sample("a", lambda: "sampled")
+    receiver.publisher.remove("a")
+    receiver.publisher.publish("a", "pushed")
+    async with receiver:
+        assert decode_value(receiver.streams["a"].packed) == "pushed"
+        assert not receiver.core.fanout.sampled

@@ -41,7 +41,7 @@ class Bridge:
         if self.pairs or site == 1:
             share = () if self.pairs else ("*",)
             holder = await enter(ReceiverDriver([self.links[site]], share=share))
-            outlet = holder.outlet
+            outlet = holder.publisher
         if self.pairs or site == 0:
             outlet = await enter(SenderDriver(self.links[1 - site], Pacing.of(max_rate=None)))
             self.senders[site] = outlet
