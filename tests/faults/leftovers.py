@@ -24,8 +24,7 @@ def left_over(
             "turns": scheduler.turns.keys() ^ slots,
             "tracks": sending.encoder._tracks.keys() - set(scheduler.turns.values()),
             "fragments": sending.encoder.carrying or sending.encoder._open_bytes,
-            "copies": sending.is_framed
-            and any(t.owed for t in scheduler.turns.values() if t.slot.settled),
+            "owed values": sending.is_framed and any(t.owed for t in scheduler.turns.values()),
             "ready bytes": scheduler.backlog,
             "flights": sending.recovery.flights.newest,
             "half-arrived values": isinstance(decoder, Decoder) and decoder._partials,
