@@ -83,6 +83,13 @@ def test_the_files_that_the_page_names_exist():
     ] == []
 
 
+def test_the_classes_that_the_page_names_exist():
+    code = "".join(path.read_text("utf-8") for path in (ROOT / "aoi_service").rglob("*.py"))
+    names = set(re.findall(r"`([A-Z]\w+)[`.]", PAGE))
+    assert "SendingHalf" in names
+    assert names - set(re.findall(r"^class (\w+)", code, re.MULTILINE)) == set()
+
+
 def test_only_their_own_folder_writes_a_slot_or_a_turn():
     writes = [
         f"{path.name}: {ast.unparse(node)}"

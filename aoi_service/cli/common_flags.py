@@ -13,6 +13,14 @@ Sink = Annotated[
         "May be repeated.",
     ),
 ]
+Bridge = Annotated[
+    list[str] | None,
+    Option(
+        "--bridge",
+        metavar="KIND:TARGET",
+        help="An installed connector that both publishes and reads. May be repeated.",
+    ),
+]
 KeyFile = Annotated[
     str | None, Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'.")
 ]

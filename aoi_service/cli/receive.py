@@ -10,7 +10,8 @@ from typer import Argument, Context, Option
 from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import ReceiveSettings
-from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
+from aoi_service.connectors import Connector
+from aoi_service.connectors.running import drain_all, find_bridges, find_sinks, streams_of
 from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.errors import AoiError
 from aoi_service.net.keyfile import load_key
@@ -27,6 +28,7 @@ def command(
         Argument(metavar="URL...", help="Where to listen: udp://HOST:PORT or tcp://HOST:PORT."),
     ] = None,
     sink: common_flags.Sink = None,
+    bridge: common_flags.Bridge = None,
     key_file: Annotated[
         list[str] | None,
         Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'. May be repeated."),
@@ -64,12 +66,12 @@ def command(
 ) -> None:
     """Hold the newest value of each stream, and pass it on."""
     settings = ReceiveSettings.load(context.params)
-    sinks = find_sinks(settings.sink)
+    sinks, bridges = find_sinks(settings.sink), find_bridges(settings.bridge)
     driver = ReceiverDriver(
         settings.url,
         [load_key(path) for path in settings.key_file],
         insecure=settings.insecure,
-        share=settings.share,
+        share=[*settings.share, *streams_of(bridges)],
         compress=not settings.no_compress,
         dscp=settings.dscp,
         synced=settings.clock == "synced",
@@ -78,15 +80,15 @@ def command(
     if settings.source:
         feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)
     daemon.raise_file_limit()
-    daemon.run(_receive(settings, driver, feed, sinks))
+    daemon.run(_receive(settings, driver, feed, sinks + bridges))
 
 
 async def _receive(
-    settings: ReceiveSettings, driver: ReceiverDriver, feed: Job | None, sinks: list[Sink]
+    settings: ReceiveSettings, driver: ReceiverDriver, feed: Job | None, readers: list[Connector]
 ) -> None:
     async with driver, serving(driver, settings):
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
-        await feed_and_drain(partial(_feed, feed), drain_all(sinks, driver))
+        await feed_and_drain(partial(_feed, feed), drain_all(readers, driver, driver.publisher))
 
 
 async def _feed(feed: Job | None) -> None:

@@ -11,10 +11,12 @@ from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.pacing_flags import with_pacing_flags
 from aoi_service.cli.running import feed_and_drain, serving
 from aoi_service.cli.settings import SendSettings
-from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
+from aoi_service.connectors import Connector
+from aoi_service.connectors.kinds import forms
+from aoi_service.connectors.running import drain_all, find_bridges, find_sinks, streams_of
 from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.connectors.sources.lines import Format
-from aoi_service.connectors.sources.spec import KINDS, name_sources, parse_spec
+from aoi_service.connectors.sources.spec import name_sources, parse_spec
 from aoi_service.errors import InputError
 from aoi_service.lab.solve.record import Recorder
 from aoi_service.net.keyfile import load_key
@@ -43,7 +45,9 @@ def command(
     source: Annotated[
         list[str] | None,
         Option(
-            "--source", metavar="[NAME=]SOURCE", help=f"{KINDS}. May be repeated. Default: system."
+            "--source",
+            metavar="[NAME=]SOURCE",
+            help=f"{forms('source')}. May be repeated. Default: system.",
         ),
     ] = None,
     prefix: Annotated[
@@ -69,6 +73,7 @@ def command(
         ),
     ] = None,
     sink: common_flags.Sink = None,
+    bridge: common_flags.Bridge = None,
     key_file: common_flags.KeyFile = None,
     dscp: common_flags.Dscp = None,
     record: Annotated[
@@ -100,14 +105,17 @@ def _start(settings: SendSettings) -> None:
         prefix=settings.prefix,
     )
     form = Format(settings.raw, settings.split_by)
-    feed = attach_sources(settings.source, settings.stream, driver, form)
-    if settings.subscribe:
-        specs = name_sources([parse_spec(text) for text in settings.source], settings.stream)
+    bridges = find_bridges(settings.bridge)
+    sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
+    feed = attach_sources(sources, settings.stream, driver, form)
+    if patterns := [*settings.subscribe, *streams_of(bridges)]:
+        specs = name_sources([parse_spec(text) for text in sources], settings.stream)
         own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(
-            links, settings.subscribe, key, synced=synced, beside=driver.core, own=own
+            links, patterns, key, synced=synced, beside=driver.core, own=own
         )
-        feed = partial(_both_ways, feed, way_back, find_sinks(settings.sink))
+        sinks = find_sinks(settings.sink) if settings.subscribe else []
+        feed = partial(_both_ways, feed, driver, way_back, sinks + bridges)
     daemon.run(_send(settings, driver, feed))
 
 
@@ -119,9 +127,11 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None
             await feed()
 
 
-async def _both_ways(feed: Job, subscriber: SubscriberDriver, sinks: list[Sink]) -> None:
+async def _both_ways(
+    feed: Job, sender: SenderDriver, subscriber: SubscriberDriver, readers: list[Connector]
+) -> None:
     async with subscriber:
-        await feed_and_drain(feed, drain_all(sinks, subscriber))
+        await feed_and_drain(feed, drain_all(readers, subscriber, sender))
 
 
 def _record(driver: SenderDriver, recorder: Recorder) -> None:

@@ -188,6 +188,7 @@ class SendSettings(DaemonSettings):
     record: Annotated[Path | None, PlainValidator(_path)] = None
     subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)] = ()
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
+    bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
     pacing: Pacing
 
     _LISTS = ("subscribe", "sink")
@@ -213,6 +214,7 @@ class ReceiveSettings(DaemonSettings):
     insecure: Annotated[bool, PlainValidator(parse_switch)] = False
     share: Annotated[tuple[str, ...], PlainValidator(_patterns)] = ()
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ()
+    bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
 
     _LISTS = ("url", "sink", "key_file", "share")

@@ -7,7 +7,8 @@ from typer import Argument, Context
 from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.running import serving
 from aoi_service.cli.settings import SubscribeSettings
-from aoi_service.connectors.sinks.attach import Sink, drain_all, find_sinks
+from aoi_service.connectors import Connector
+from aoi_service.connectors.running import drain_all, find_sinks
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.link_url import with_dscp
 from aoi_service.net.subscriber import SubscriberDriver
@@ -46,7 +47,7 @@ def command(
 
 
 async def _subscribe(
-    settings: SubscribeSettings, driver: SubscriberDriver, sinks: list[Sink]
+    settings: SubscribeSettings, driver: SubscriberDriver, sinks: list[Connector]
 ) -> None:
     async with serving(driver, settings), driver:
         await drain_all(sinks, driver)

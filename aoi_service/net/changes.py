@@ -9,22 +9,23 @@ from aoi_service.limits import MAX_STREAMS_PER_SENDER
 
 
 class _Named(Protocol):
-    name: str
+    @property
+    def name(self) -> str: ...
 
 
 S = TypeVar("S", bound=_Named)
 
 
 class ChangedStreams(Generic[S]):
-    """Holds each changed stream once, oldest change first. It starts with all that are `held`.
+    """Holds each changed stream once, oldest change first. It starts `empty` or with all `held`.
 
-    A stream changes in place, so the reader always finds its newest value. Streams that `held` has
-    since let go of are kept too, up to as many as one sender may have.
+    A later change takes the place of an earlier one, so the reader finds the newest. Streams
+    that `held` has since let go of are kept too, up to as many as one sender may have.
     """
 
-    def __init__(self, held: Mapping[str, S]) -> None:
+    def __init__(self, held: Mapping[str, S], *, empty: bool = False) -> None:
         self._held = held
-        self._changed = OrderedDict(held)
+        self._changed = OrderedDict({} if empty else held)
         self._wake = asyncio.Event()
 
     def __len__(self) -> int:

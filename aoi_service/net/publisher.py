@@ -14,6 +14,7 @@ from aoi_service.net.fork import Owner
 from aoi_service.net.sampler import Samplers, Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.streams.latest.outbox import Slot
+from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.reasons import Reason
 from aoi_service.values import encode_value
 
@@ -29,10 +30,11 @@ class Publisher(ABC):
         owner: Owner,
         dropped: Counter[Reason],
         log: ThrottledLog,
+        suggestions: Suggestions,
         slots: Mapping[str, Slot],
         prefix: str = "",
     ) -> None:
-        self.owner = owner
+        self.owner, self._suggestions = owner, suggestions
         self._dropped, self._log, self._slots, self._prefix = dropped, log, slots, prefix
         self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), log)
         self._batch = Batch()
@@ -84,6 +86,12 @@ class Publisher(ABC):
     def count(self, reason: Reason) -> None:
         """Adds one to `aoi_dropped_total`."""
         self._dropped[reason] += 1
+
+    def suggest(
+        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+    ) -> None:
+        """For a stream that is about to begin, from any thread. Raises InputError."""
+        self._suggestions.add(self._named(stream), weight, limit)
 
     def sample(self, stream: str, source: Source) -> None:
         """Reads `source` whenever it is `stream`'s turn, in place of any that it had.

@@ -1,13 +1,16 @@
 """What a receiver and a subscriber have in common: streams, and those who read them."""
 
+import contextlib
 from collections import Counter
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from typing import Protocol
 
 from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
+from aoi_service.net.events import Peer, Removed, Updated
 from aoi_service.net.fork import Owner
+from aoi_service.net.held import Held, freeze
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.reasons import Reason
 
@@ -25,8 +28,11 @@ class ReadingCore(Protocol):
 class ReadingDriver:
     """It is all that sinks and the HTTP API need of either. `role` says which it is."""
 
+    listens = False
+
     def __init__(self, core: ReadingCore, urls: Sequence[Url], role: str) -> None:
         self.core, self.streams = core, core.streams
+        self.held = Held(core.streams)
         self.urls = list(urls)
         """Once a receiver listens, these have the real port in place of 0."""
         self.watchers: list[Callable[[Stream], None]] = []
@@ -41,7 +47,24 @@ class ReadingDriver:
         for watcher in self.watchers:
             watcher(stream)
 
-    def remove(self, name: str) -> None:
+    @contextlib.contextmanager
+    def watch(self, note: Callable[[Updated | Removed], None]) -> Iterator[None]:
+        """Inside it, `note` is given each change. The ACK waits, so it must only take note."""
+
+        def watcher(stream: Stream) -> None:
+            note(freeze(stream))
+
+        self.watchers.append(watcher)
+        try:
+            yield
+        finally:
+            self.watchers.remove(watcher)
+
+    def peers(self) -> set[Peer]:
+        """The senders of the streams that are held."""
+        return set(map(Peer, {stream.owner for stream in self.streams.values()}))
+
+    def discard(self, name: str) -> None:
         """Ends a stream here, if it is held. Its sender's next update starts it again."""
         if stream := self.core.discard(clock.now(), name):
             self.tell(stream)

@@ -37,6 +37,7 @@ class ReceiverDriver(ReadingDriver):
     """Listens inside `async with`. Entering raises NetworkError, or InputError if it is unsafe."""
 
     core: ReceiverCore
+    listens = True
 
     def __init__(
         self,
@@ -144,8 +145,8 @@ class ReceiverDriver(ReadingDriver):
                 self._log.info("subscriber", f"{format_address(origin)} subscribes to {patterns}")
         return receipt
 
-    def remove(self, name: str) -> None:
-        super().remove(name)
+    def discard(self, name: str) -> None:
+        super().discard(name)
         self.publisher.wake()
 
     def _drop(self, reason: Reason, detail: str, origin: Address) -> None:

@@ -58,8 +58,10 @@ class SenderDriver(Publisher):
         self.links = [LinkDriver(self.core, n, target) for n, target in enumerate(targets)]
         self.watchers: list[Callable[[Acknowledged], None]] = []
         """Called with each ACK."""
-        log = ThrottledLog("aoi_service.sender")
-        super().__init__(Owner("sender"), self.core.dropped, log, self.core.slots, prefix)
+        log, outbox = ThrottledLog("aoi_service.sender"), self.core.outbox
+        super().__init__(
+            Owner("sender"), self.core.dropped, log, outbox.suggestions, outbox.slots, prefix
+        )
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""

@@ -29,14 +29,10 @@ class SharingDriver(Publisher):
     peer_is_released = False
 
     def __init__(self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
-        super().__init__(receiver.owner, core.dropped, log, {})
         self._receiver, self._fanout = receiver, core.fanout
         self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
+        super().__init__(receiver.owner, core.dropped, log, self._own.suggestions, {})
         self._due = math.inf
-
-    @property
-    def url(self) -> Url:
-        return self._receiver.urls[0]
 
     @property
     def urls(self) -> list[Url]:

@@ -12,7 +12,6 @@ from json.encoder import encode_basestring_ascii as quote
 
 import msgpack
 
-from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.values import decode_value
 
 _EPOCH = datetime(1970, 1, 1)
@@ -73,8 +72,3 @@ def record_json(name: str, seq: int, age: float, packed: bytes) -> str:
     """With no bytes, it says that the stream was removed."""
     value = packed_json(packed) if packed else 'null, "removed": true'
     return f'{{"stream": {quote(name)}, "seq": {seq}, "age": {age:.6f}, "value": {value}}}'
-
-
-def update_json(stream: Stream, now: float) -> str:
-    """A stream's newest update, as `aoi receive` prints it, without the line's end."""
-    return record_json(stream.name, stream.seq, now - stream.meter.born, stream.packed)

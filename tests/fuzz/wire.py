@@ -16,7 +16,7 @@ import msgpack
 
 from aoi_service.errors import InputError
 from aoi_service.net.keyfile import parse_key
-from aoi_service.observe.jsonform import update_json
+from aoi_service.observe.jsonform import record_json
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.keys import OPEN_KEY
@@ -64,7 +64,7 @@ def as_sender(bodies: list[bytes], agreed: int = 1) -> ReceiverCore:
         reply, _, _ = receiver.receive(1.0 + number, sender.sealer.seal(body))
         assert reply is None or reply[1] == packets.ACK or not receiver.connections
     for stream in receiver.streams.values():
-        update_json(stream, 100.0)
+        record_json(stream.name, stream.seq, 100.0 - stream.meter.born, stream.packed)
     return receiver
 
 
@@ -87,7 +87,7 @@ def as_frames(steps: list[bytes]) -> None:
             assert stream.seq >= seqs.get(name, 1)
             seqs[name] = stream.seq
     for stream in receiver.streams.values():
-        update_json(stream, 100.0)
+        record_json(stream.name, stream.seq, 100.0 - stream.meter.born, stream.packed)
     if receiver.connections:
         connection.next_number = newest + 1
         good = _update(frames.WHOLE, 1 << 50, "a good one", 0, 1, b"\7")

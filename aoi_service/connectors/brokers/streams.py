@@ -1,8 +1,7 @@
 """What a broker's sink asks of a stream."""
 
-from aoi_service.net.clock import now
+from aoi_service.net.events import Change
 from aoi_service.observe.jsonform import packed_json
-from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.values import decode_value
 
 _PRESENT = 1.5
@@ -16,6 +15,5 @@ def payload_of(packed: bytes) -> bytes:
     return decode_value(packed) if packed[0] in _BIN_MARKS else packed_json(packed).encode()
 
 
-def has_sender(stream: Stream) -> bool:
-    owner = stream.owner
-    return owner.local or (not owner.gone and now() - owner.heard < _PRESENT * owner.heartbeat)
+def has_sender(stream: Change) -> bool:
+    return stream.peer.is_live(_PRESENT)

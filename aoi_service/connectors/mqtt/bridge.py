@@ -5,10 +5,21 @@ mqtt5 is an extra, so the modules that need it are imported once it is known to 
 
 from importlib.util import find_spec
 
+from aoi_service.connectors import Connector, Node
 from aoi_service.connectors.mqtt.url import Broker, parse_broker
 from aoi_service.errors import InputError
-from aoi_service.net.outlet import Outlet
-from aoi_service.net.reading import ReadingDriver
+
+
+class Mqtt(Connector):
+    def check(self) -> None:
+        self._url = f"{self.kind}:{self.target}"
+        check_url(self._url, source=self.role == "source")
+
+    async def source(self, node: Node) -> None:
+        await feed(self._url, node)
+
+    async def sink(self, node: Node) -> None:
+        await drain(self._url, node)
 
 
 def check_url(url: str, *, source: bool | None = None) -> Broker:
@@ -19,17 +30,17 @@ def check_url(url: str, *, source: bool | None = None) -> Broker:
     return broker
 
 
-async def feed(url: str, driver: Outlet) -> None:
-    """Makes each topic that the URL's filters match a stream of `driver`, until cancelled."""
+async def feed(url: str, node: Node) -> None:
+    """Makes each topic that the URL's filters match a stream of `node`, until cancelled."""
     broker = check_url(url, source=True)
     from aoi_service.connectors.mqtt.source import Source
 
-    await Source(broker, driver).run()
+    await Source(broker, node).run()
 
 
-async def drain(url: str, driver: ReadingDriver) -> None:
-    """Publishes each stream of `driver` to the topic of its name, until cancelled."""
+async def drain(url: str, node: Node) -> None:
+    """Publishes each stream of `node` to the topic of its name, until cancelled."""
     broker = check_url(url, source=False)
     from aoi_service.connectors.mqtt.sink import Sink
 
-    await Sink(broker, driver).run()
+    await Sink(broker, node).run()

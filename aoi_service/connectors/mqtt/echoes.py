@@ -10,26 +10,24 @@ from typing import NoReturn
 
 from mqtt5 import PublishPacket
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.ledger import Ledger, version
 from aoi_service.connectors.mqtt.meta import Meta
 from aoi_service.connectors.mqtt.route import Route, broker_id, daemon_id, format_via, via_among
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.net.changes import ChangedStreams
-from aoi_service.net.reading import ReadingDriver
-from aoi_service.net.subscriber import SubscriberDriver
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 
 
 class Echoes:
-    def __init__(self, broker: Broker, driver: ReadingDriver, ledger: Ledger) -> None:
+    def __init__(self, broker: Broker, node: Node, ledger: Ledger) -> None:
         self.is_blind = False
         """The broker does not show us all that others publish to our topics."""
-        self._id, self._daemon = broker_id(broker), daemon_id(driver.urls[0])
-        self._subscribes = isinstance(driver, SubscriberDriver)
+        self._id, self._daemon = broker_id(broker), daemon_id(node.urls[0])
+        self._subscribes = not node.listens
         self._ledger = ledger
-        self._doubted = ChangedStreams(ledger.streams)
-        self._doubted.clear()
+        self._doubted: ChangedStreams[Change] = ChangedStreams(ledger.streams, empty=True)
 
     def via(self, route: Route) -> str:
         return format_via(self._daemon, route)
@@ -40,13 +38,13 @@ class Echoes:
         if topic and via_among(message.user_properties)[0] != self._daemon:
             topic.standing = None
 
-    def is_echo(self, stream: Stream, meta: Meta) -> bool:
+    def is_echo(self, stream: Change, meta: Meta) -> bool:
         """Whether a value or a removal must stay away from this broker, at least for now."""
         if self._id not in meta.route:
             return False
         if meta.route[-1] == self._id:
             # A sender that reads a broker of our name is more likely on a clone of this host.
-            return self._subscribes or stream.owner.local
+            return self._subscribes or stream.peer.local
         if not self._mends(stream, meta):
             return True
         if self._ledger.topic(stream.name).mending == version(stream):
@@ -54,7 +52,7 @@ class Echoes:
         self._doubted.note(stream)
         return True
 
-    def _mends(self, stream: Stream, meta: Meta) -> bool:
+    def _mends(self, stream: Change, meta: Meta) -> bool:
         topic = self._ledger.topics.get(stream.name)
         if topic is None or self.is_blind or not meta.retain:
             return False
@@ -63,22 +61,19 @@ class Echoes:
         # Only one sink gets an echo that overwrote, and only one has a value against a deletion.
         return meta.overwrote or stream.removed or self._id > meta.route[-1]
 
-    async def run(self, session: Session, offer: Callable[[Stream], None]) -> NoReturn:
+    async def run(self, session: Session, offer: Callable[[Change], None]) -> NoReturn:
         """An echo can outrun the broker's own word of that message. So one is offered again only
         once the broker has answered a later request."""
         while True:
             await self._doubted.wait()
             streams = [self._doubted.pop() for _ in range(len(self._doubted))]
-            versions = list(map(version, streams))
             if not await session.barrier():
                 continue
-            for stream, then in zip(streams, versions, strict=True):
+            for stream in streams:
                 topic = self._ledger.topics.get(stream.name)
                 held = self._ledger.streams.get(stream.name)
-                if (
-                    topic
-                    and then == version(stream)
-                    and held is (None if stream.removed else stream)
+                if topic and (held and version(held)) == (
+                    None if stream.removed else version(stream)
                 ):
-                    topic.mending = then
+                    topic.mending = version(stream)
                     offer(stream)

@@ -17,7 +17,7 @@ from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.brokers.streams import has_sender
 from aoi_service.connectors.mqtt.meta import PLAIN, Meta
 from aoi_service.net.clock import now, wall
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 
 Version = tuple[bytes | str, int]
 
@@ -37,7 +37,7 @@ class Notice:
     born: float = field(default_factory=now)
 
 
-Item = Stream | Notice
+Item = Change | Notice
 
 
 @dataclass(slots=True)
@@ -66,7 +66,7 @@ class Topic:
 def version(item: Item) -> Version:
     if isinstance(item, Notice):
         return item.stamp.sender, item.stamp.seq
-    return item.owner.sender, item.seq
+    return item.peer.id, item.seq
 
 
 def is_present(item: Item) -> bool:
@@ -74,7 +74,7 @@ def is_present(item: Item) -> bool:
 
 
 class Ledger:
-    def __init__(self, streams: Mapping[str, Stream]) -> None:
+    def __init__(self, streams: Mapping[str, Change]) -> None:
         self.streams = streams
         self.notices: dict[str, Notice] = {}
         """One stands before a stream of its name, until that stream changes."""
@@ -96,8 +96,8 @@ class Ledger:
         if isinstance(item, Notice):
             stamp = item.stamp
         else:
-            time = wall(item.meter.last)
-            stamp = Stamp(item.owner.sender.hex(), item.seq, time, meta.origin(item.name))
+            time = wall(item.arrived)
+            stamp = Stamp(item.peer.id.hex(), item.seq, time, meta.origin(item.name))
         if topic.restamped is not None and topic.restamped == version(item):
             return stamp._replace(time=topic.restamped_to)
         return stamp
@@ -117,4 +117,6 @@ class Ledger:
         """The topics with nothing left to publish. It looks only when they are the most."""
         if len(self.topics) <= 2 * (len(self.streams) + len(self.notices)):
             return []
-        return [name for name in self.topics if self.get(name) is None]
+        return [
+            name for name in self.topics if name not in self.notices and name not in self.streams
+        ]

@@ -12,7 +12,7 @@ from aoi_service.connectors.brokers.stamp import PROPERTY
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, VIA, Route
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 
 _SITE, _LENGTH, _UNRETAINED, _EXPIRY, _INVENTORY = 0, 1, 2, 3, 4
 _ROUTE, _OVERWROTE = 10, 11
@@ -91,7 +91,7 @@ def read_meta(packed: bytes) -> Meta | None:
     return _read_short(packed) if len(packed) <= 256 else _read(packed)
 
 
-def is_retained(stream: Stream) -> bool:
+def is_retained(stream: Change) -> bool:
     return (read_meta(stream.meta) or PLAIN).retain
 
 

@@ -1,10 +1,12 @@
 """Streams as topics: which to publish, and when. `ledger.py` explains the stamps."""
 
 import asyncio
+from collections.abc import Mapping
 from typing import NoReturn
 
 from mqtt5 import PublishPacket
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.holds import Holds
 from aoi_service.connectors.brokers.reconnect import RETRY, lingering, until_one_fails
 from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
@@ -22,9 +24,8 @@ from aoi_service.connectors.mqtt.writer import TopicWriter
 from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.reading import ReadingDriver
+from aoi_service.net.events import Change
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.reasons import Reason
 
 _HOLD_OFF = 3 * RETRY
@@ -39,50 +40,48 @@ _SUBSCRIBING = "#"
 
 
 class Sink:
-    def __init__(self, broker: Broker, driver: ReadingDriver) -> None:
+    def __init__(self, broker: Broker, node: Node) -> None:
         self._broker = broker
-        self._driver = driver
+        self._node = node
         self._log = ThrottledLog("aoi_service.mqtt")
-        self._ledger = ledger = Ledger(driver.streams)
+        self._ledger = ledger = Ledger(node.held)
         self._holds = Holds(self._retry)
-        self._echoes = Echoes(broker, driver, ledger)
+        self._echoes = Echoes(broker, node, ledger)
         self._writer = TopicWriter(
             broker.url, ledger, self._holds, self._echoes, self._skip, self._settled
         )
         self._statuses = Statuses(broker.status, ledger, self._announce) if broker.status else None
         # These last for one connection.
         self._session: Session | None = None
-        self._unchecked: ChangedStreams[Item] = ChangedStreams(driver.streams)
+        self._unchecked: ChangedStreams[Item] = ChangedStreams(node.held, empty=True)
         """Due, once the broker has shown what it holds."""
-        self._unchecked.clear()
         self._checking: dict[str, None] = {}
         self._subscribed: set[str] = set()
         self._leaving: set[str] = set()
-        self._sweeper = Sweeper(driver, ledger, self._subscribed, self._delete, self._withdraw)
+        self._sweeper = Sweeper(node, ledger, self._subscribed, self._delete, self._withdraw)
 
     async def run(self) -> None:
-        for stream in self._driver.streams.values():
+        for stream in self._node.held.values():
             self._changed(stream)
-        self._driver.watchers.append(self._changed)
         jobs = [stay_connected(self._broker, self._use, self._failed)]
         jobs += [self._statuses.run()] if self._statuses else []
         try:
-            await lingering(self._is_busy, *jobs)
+            with self._node.watch(self._changed):
+                await lingering(self._is_busy, *jobs)
         finally:
-            self._driver.watchers.remove(self._changed)
             self._holds.close()
 
     def _is_busy(self) -> bool:
         return bool(self._unchecked or self._checking) or self._writer.is_busy()
 
     def _failed(self) -> None:
-        self._driver.count(Reason.SINK_ERROR)
+        self._node.count(Reason.SINK_ERROR)
 
     def _skip(self, kind: str, message: str) -> None:
         self._failed()
         self._log.warning(kind, message)
 
-    def _changed(self, stream: Stream) -> None:
+    def _changed(self, stream: Change) -> None:
         if self._statuses:
             self._statuses.note(stream)
         if stream.removed:
@@ -160,21 +159,22 @@ class Sink:
         """The broker may be a new one, which has nothing."""
         self._session, ledger = session, self._ledger
         left = []
-        items: list[Item] = [*ledger.notices.values(), *ledger.streams.values()]
-        for index, item in enumerate(items):
-            if is_present(item):
+        tables: list[Mapping[str, Item]] = [ledger.notices, ledger.streams]
+        for index, (table, name) in enumerate([(each, name) for each in tables for name in each]):
+            if (item := table.get(name)) and is_present(item):
                 self._offer(item)
-            else:
-                left.append((item, version(item)))
+            elif item:
+                left.append((table, name, version(item)))
             if not index % (10 * _BATCH):
                 await asyncio.sleep(0)
         await asyncio.sleep(_HOLD_OFF)
-        for index, (item, then) in enumerate(left):
-            topic = ledger.topic(item.name)
-            # MQTT 3.1.1 has no stamps, so a value that was handed over once is not risked again.
-            risked = session.v5 or topic.published != then or is_present(item)
-            if risked and then == version(item) and then != topic.beaten:
-                self._offer(item)
+        for index, (table, name, then) in enumerate(left):
+            if (item := table.get(name)) and then == version(item):
+                topic = ledger.topic(name)
+                # MQTT 3.1.1 has no stamps, so a value that was handed over is not risked again.
+                risked = session.v5 or topic.published != then or is_present(item)
+                if risked and then != topic.beaten:
+                    self._offer(item)
             if not index % (10 * _BATCH):
                 await asyncio.sleep(0)
 

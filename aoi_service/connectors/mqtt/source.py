@@ -10,6 +10,7 @@ from typing import NamedTuple, NoReturn
 
 from mqtt5 import PublishPacket
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.reconnect import BrokerError, until_one_fails
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.meta import (
@@ -36,7 +37,6 @@ from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
 from aoi_service.net.clock import now
-from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.reasons import Reason
 from aoi_service.text import printable
@@ -69,13 +69,13 @@ class Source:
     """A broker replays its retained messages to each subscription. One that was seen before is
     no news, and may be older than a payload that was not retained, so it is passed over."""
 
-    def __init__(self, broker: Broker, driver: Outlet) -> None:
+    def __init__(self, broker: Broker, node: Node) -> None:
         self._broker = broker
-        self._driver = driver
+        self._node = node
         self._log = ThrottledLog("aoi_service.mqtt")
         self._said: set[str] = set()
         self._site = site_id(broker) if broker.as_published else None
-        self._id, self._daemons = broker_id(broker), {daemon_id(url) for url in driver.urls}
+        self._id, self._daemons = broker_id(broker), {daemon_id(url) for url in node.urls}
         self._sent: dict[str, float] = {}
         """When each retained topic's stream last got a value, unless that was our own sink's."""
         self._retained: dict[str, _Retained] = {}
@@ -97,7 +97,7 @@ class Source:
         await until_one_fails(stay_connected(self._broker, self._use, self._failed), self._tend())
 
     def _failed(self) -> None:
-        self._driver.count(Reason.SOURCE_ERROR)
+        self._node.count(Reason.SOURCE_ERROR)
 
     def _say_once(self, topic: str, message: str) -> None:
         if topic not in self._said:
@@ -197,7 +197,7 @@ class Source:
         name, once = topic, as_published and not retain
         # The topic's own stream is taken: its retained value or its removal must still arrive.
         if once and (topic in self._retained or topic in self._ended):
-            name += "" if self._driver.peer_is_released else BESIDE
+            name += "" if self._node.peer_is_released else BESIDE
         meta = Meta(self._site, len(name), not once, expiry, None, properties, route)
         if self._publish(name, payload, meta) and not once:
             self._keep(session, topic, held, retain)
@@ -247,7 +247,7 @@ class Source:
 
     def _publish(self, name: str, value: object, meta: Meta, born: float | None = None) -> bool:
         try:
-            self._driver.publish(name, value, born, meta=meta.pack(), once=not meta.retain)
+            self._node.publish(name, value, born, meta=meta.pack(), once=not meta.retain)
         except InputError as error:
             if len(name.encode()) > MAX_NAME:  # The core counts every other refusal.
                 self._failed()
@@ -257,7 +257,7 @@ class Source:
 
     def _remove(self, topic: str, meta: Meta, born: float | None = None) -> bool:
         try:
-            self._driver.remove(topic, born, meta=meta.pack())
+            self._node.remove(topic, born, meta=meta.pack())
         except InputError as error:
             self._skipped(topic, str(error))
             return False
@@ -283,7 +283,7 @@ class Source:
 
     def _tell_released(self) -> None:
         """A released receiver knows no removals, but its sink clears a topic for an empty value."""
-        while self._removed and self._driver.peer_is_released:
+        while self._removed and self._node.peer_is_released:
             self._publish(self._removed.pop(), b"", Meta())
 
     async def _tend(self) -> NoReturn:
@@ -298,10 +298,10 @@ class Source:
 
     def _list(self, site: int) -> None:
         """Keeps the inventory current. A released receiver would take it for a bad topic."""
-        name = None if self._driver.peer_is_released else inventory_name(self._filters, site)
+        name = None if self._node.peer_is_released else inventory_name(self._filters, site)
         if self._listed not in (None, name):
             with contextlib.suppress(InputError):
-                self._driver.remove(self._listed)
+                self._node.remove(self._listed)
         if name is not None and (self._has_changed or name != self._listed):
             self._has_changed = False
             inventory = Inventory(self._filters, digest_of(self._retained))

@@ -8,7 +8,7 @@ from aoi_service.connectors.mqtt.ledger import Ledger, Notice
 from aoi_service.connectors.mqtt.meta import Meta
 from aoi_service.connectors.mqtt.topics import matches, topic_problem
 from aoi_service.net.clock import now
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 
 TICK = 0.5
 """Seconds between looks at the senders."""
@@ -30,7 +30,7 @@ class Statuses:
         self._sites: dict[str, set[str]] = {}
         self._known: set[str] = set()
 
-    def note(self, stream: Stream) -> None:
+    def note(self, stream: Change) -> None:
         if (name := stream.name) in self._known or stream.removed:
             return
         site = "/".join(name.split("/")[: self._levels])
@@ -57,13 +57,13 @@ class Statuses:
             return
         heard = None
         for stream in filter(None, map(ledger.streams.get, self._sites[topic])):
-            if stream.owner.is_live(moment):
+            if stream.peer.is_live():
                 said = ledger.notices.get(topic)
                 if not said or said.payload != b"online" or moment - said.born > EXPIRY / 2:
                     stamp, meta = ledger.own_stamp(moment), Meta(expiry=EXPIRY)
                     self._announce(Notice(topic, b"online", stamp, meta, lasting=True))
                 return
-            heard = max(heard or stream.owner.heard, stream.owner.heard)
+            heard = max(heard or stream.peer.heard, stream.peer.heard)
         said = ledger.notices.get(topic)
         if heard is None:
             self._known -= self._sites.pop(topic)

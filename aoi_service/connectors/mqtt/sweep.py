@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NoReturn
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.mqtt.ledger import Ledger, is_present, version
 from aoi_service.connectors.mqtt.meta import PLAIN, Inventory, digest_of, is_retained, read_meta
@@ -21,8 +22,7 @@ from aoi_service.connectors.mqtt.route import Route
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard, matches, under_prefix
 from aoi_service.net.clock import now, wall
-from aoi_service.net.reading import ReadingDriver
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 from aoi_service.values import decode_value
 
 TICK = 0.5
@@ -58,13 +58,13 @@ class Sweeper:
 
     def __init__(
         self,
-        driver: ReadingDriver,
+        node: Node,
         ledger: Ledger,
         subscribed: Container[str],
         delete: Callable[[str, Route], None],
         withdraw: Callable[[str], None],
     ) -> None:
-        self._driver = driver
+        self._node = node
         self._ledger = ledger
         self._subscribed = subscribed
         self._delete = delete
@@ -76,8 +76,8 @@ class Sweeper:
         self._scan: tuple[Replay, dict[str, Stamp]] | None = None
 
     def note(self, name: str) -> None:
-        stream = self._driver.streams.get(name)
-        if stream is not None and self._swept.get(name) != stream.owner.sender:
+        stream = self._node.held.get(name)
+        if stream is not None and self._swept.get(name) != stream.peer.id:
             self._pending[name] = now(), now()
 
     def found(self, name: str, stamp: Stamp | None) -> None:
@@ -103,62 +103,62 @@ class Sweeper:
                         wait = min((now() - first) / 4, _LONGEST_WAIT)
                         self._pending[name] = first, now() + wait
                         await self._sweep(name, session if may_subscribe() else None)
-                for name in self._swept.keys() - self._driver.streams.keys():
+                for name in self._swept.keys() - self._node.held.keys():
                     del self._swept[name]
         finally:
             self._swept.clear()  # The broker may come back with an older store.
 
     async def _sweep(self, name: str, session: Session | None) -> None:
-        stream = self._driver.streams.get(name)
+        stream = self._node.held.get(name)
         meta = read_meta(stream.meta) if stream else None
         if stream is None or meta is None or meta.inventory is None or meta.site is None:
             del self._pending[name]
             return
         # A sender that has left may have new topics by way of another receiver.
-        if not stream.owner.is_live(now()):
+        if not stream.peer.is_live():
             return
-        owner, heard = stream.owner, stream.meter.last
+        peer, heard = stream.peer, stream.arrived
         where = meta.prefix(name), meta.origin(name)
-        claim = _Claim(meta.inventory, owner.sender, *where, heard, meta.route)
+        claim = _Claim(meta.inventory, peer.id, *where, heard, meta.route)
         held = self._held_under(claim)
-        current = [
-            s.name.removeprefix(claim.prefix) for s in held if s.owner.sender == owner.sender
-        ]
+        current = [s.name.removeprefix(claim.prefix) for s in held if s.peer.id == peer.id]
         if (len(current), digest_of(current)) != (
             decode_value(stream.packed),
             meta.inventory.digest,
         ):
             return
-        earlier = [each for each in held if each.owner.sender != owner.sender]
+        earlier = [each for each in held if each.peer.id != peer.id]
         # One whose sender still seems to be there waits for the next look.
         left = [each for each in earlier if not is_present(each)]
         for each in left:
-            if owner.key.allows(each.name):
+            if peer.may_write(each.name):
                 self._end(each)
-        if self._swept.get(name) != owner.sender:
-            self._swept[name] = owner.sender
+        if self._swept.get(name) != peer.id:
+            self._swept[name] = peer.id
             if session is not None:
-                await self._sweep_broker(session, claim, owner.key.allows)
-        if len(left) == len(earlier) and self._swept[name] == stream.owner.sender:
+                await self._sweep_broker(session, claim, peer.may_write)
+        stream = self._node.held.get(name) or stream
+        if len(left) == len(earlier) and self._swept[name] == stream.peer.id:
             del self._pending[name]
 
-    def _held_under(self, claim: _Claim) -> list[Stream]:
+    def _held_under(self, claim: _Claim) -> list[Change]:
         # A receiver may have many other sites' streams, and this test of them is quick.
         fixed = (re.split("/?[+#]", topics)[0] for topics in claim.inventory.filters)
         starts = tuple(claim.prefix + start for start in fixed)
-        near = [stream for name, stream in self._driver.streams.items() if name.startswith(starts)]
+        held = self._node.held
+        near = [held[name] for name in held if name.startswith(starts)]
         return [stream for stream in near if self._is_under(claim, stream)]
 
-    def _is_under(self, claim: _Claim, stream: Stream) -> bool:
+    def _is_under(self, claim: _Claim, stream: Change) -> bool:
         if not stream.meta or not claim.covers(stream.name):
             return False
         meta = read_meta(stream.meta) or PLAIN
         return meta.retain and not meta.inventory and meta.origin(stream.name) == claim.origin
 
-    def _end(self, stream: Stream) -> None:
+    def _end(self, stream: Change) -> None:
         """If another receiver has the topic now, the broker's stamp must decide."""
         beaten = self._ledger.topic(stream.name).beaten == version(stream)
-        self._driver.remove(stream.name)
+        self._node.discard(stream.name)
         if beaten:
             self._withdraw(stream.name)
 
@@ -195,5 +195,5 @@ class Sweeper:
             return False
         if name in self._ledger.notices:
             return False
-        stream = self._driver.streams.get(name)
+        stream = self._node.held.get(name)
         return stream is None or not is_retained(stream)

@@ -59,7 +59,7 @@ class TopicWriter:
         self._skip = skip
         self._settled = settled
         self._loop = asyncio.get_running_loop()
-        self._due: ChangedStreams[Item] = ChangedStreams(ledger.streams)
+        self._due: ChangedStreams[Item] = ChangedStreams(ledger.streams, empty=True)
         self._window: Window[_Flight] | None = None
         self._next: asyncio.Handle | None = None
         self._alone: str | None = None
@@ -164,7 +164,7 @@ class TopicWriter:
         if isinstance(item, Notice):
             name, payload, born = item.name, item.payload, item.born
         else:
-            name, payload, born = item.name, payload_of(item.packed), item.meter.born
+            name, payload, born = item.name, payload_of(item.packed), item.born
         properties = dict(meta.properties)
         own = [*properties.get("user_properties", ()), (VIA, self._echoes.via(meta.route))]
         properties["user_properties"] = own

@@ -5,9 +5,18 @@ nats-py is an extra, so the modules that need it are imported once it is known t
 
 from importlib.util import find_spec
 
+from aoi_service.connectors import Connector, Node
 from aoi_service.connectors.nats.url import Target, parse_target
 from aoi_service.errors import InputError
-from aoi_service.net.receiver import ReceiverDriver
+
+
+class Nats(Connector):
+    def check(self) -> None:
+        self._url = f"{self.kind}:{self.target}"
+        check_url(self._url)
+
+    async def sink(self, node: Node) -> None:
+        await drain(self._url, node)
 
 
 def check_url(url: str) -> Target:
@@ -18,9 +27,9 @@ def check_url(url: str) -> Target:
     return target
 
 
-async def drain(url: str, driver: ReceiverDriver) -> None:
-    """Keeps each stream of `driver` in the bucket, until cancelled."""
+async def drain(url: str, node: Node) -> None:
+    """Keeps each stream of `node` in the bucket, until cancelled."""
     target = check_url(url)
     from aoi_service.connectors.nats.sink import Sink
 
-    await Sink(target, driver).run()
+    await Sink(target, node).run()

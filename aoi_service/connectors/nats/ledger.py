@@ -13,7 +13,7 @@ from aoi_service.connectors.brokers.stamp import Stamp
 from aoi_service.connectors.brokers.streams import has_sender
 from aoi_service.connectors.nats.bucket import Entry, Reading
 from aoi_service.net.clock import now
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.net.events import Change
 
 _FUTURE = 1.0
 """Seconds ahead of the bucket's clock at which a stamp shows that the clock was set back."""
@@ -32,8 +32,8 @@ class Key:
     """The value that the bucket has, or has a newer one than."""
 
 
-def version(stream: Stream) -> Version:
-    return stream.owner.sender, stream.seq, stream.removed
+def version(stream: Change) -> Version:
+    return stream.peer.id, stream.seq, stream.removed
 
 
 class Clock:
@@ -52,15 +52,14 @@ class Clock:
         return when + self.offset
 
 
-def stamp_of(stream: Stream, clock: Clock) -> Stamp:
+def stamp_of(stream: Change, clock: Clock) -> Stamp:
     """A value is dated no later than its birth, and no earlier than its sender's start. So a
     restarted sender's values come after all of its last run's, as they do at one receiver."""
-    owner = stream.owner
-    when = max(stream.meter.born - stream.uncertainty, owner.started)
-    return Stamp(owner.sender.hex(), stream.seq, clock.at(when))
+    when = max(stream.born - stream.uncertainty, stream.peer.started)
+    return Stamp(stream.peer.id.hex(), stream.seq, clock.at(when))
 
 
-def replaces(stream: Stream, ours: Stamp, key: Key, clock: Clock) -> bool:
+def replaces(stream: Change, ours: Stamp, key: Key, clock: Clock) -> bool:
     """Whether the stream's value, or its removal, is newer than the key's entry."""
     assert key.entry is not None
     if (theirs := key.entry.stamp) is None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.holds import Holds
 from aoi_service.connectors.brokers.reconnect import BrokerError, lingering, until_one_fails
 from aoi_service.connectors.brokers.streams import has_sender, payload_of
@@ -18,9 +19,8 @@ from aoi_service.connectors.nats.url import Target
 from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now, wall
-from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.events import Change
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.reasons import Reason
 
 IN_FLIGHT = 256
@@ -46,40 +46,40 @@ _PER_TURN = 32
 
 
 class Sink:
-    def __init__(self, target: Target, driver: ReceiverDriver) -> None:
+    def __init__(self, target: Target, node: Node) -> None:
         self._target = target
-        self._driver = driver
-        self._streams = driver.streams
+        self._node = node
+        self._streams = node.held
         self._log = ThrottledLog("aoi_service.nats")
         self._said: set[str] = set()
         self._keys: dict[str, Key] = {}
-        self._removed: dict[str, Stream] = {}
+        self._removed: dict[str, Change] = {}
         """Ended streams, until their keys are deleted."""
         self._clock = Clock()
         self._probed = -math.inf
         self._holds = Holds(self._retry)
         # These last for one connection.
         self._connected = False
-        self._due, self._deletions = ChangedStreams(self._streams), ChangedStreams(self._removed)
-        self._due.clear()
+        self._due: ChangedStreams[Change] = ChangedStreams(self._streams, empty=True)
+        self._deletions = ChangedStreams(self._removed)
         self._flights: dict[str, int] = {}
         """The bytes of each unanswered request, by its stream."""
         self._bytes = 0
         self._wake = asyncio.Event()
 
     async def run(self) -> None:
-        self._driver.watchers.append(self._changed)
         try:
-            await lingering(self._is_busy, stay_connected(self._target, self._use, self._failed))
+            with self._node.watch(self._changed):
+                connecting = stay_connected(self._target, self._use, self._failed)
+                await lingering(self._is_busy, connecting)
         finally:
-            self._driver.watchers.remove(self._changed)
             self._holds.close()
 
     def _is_busy(self) -> bool:
         return bool(self._due or self._deletions or self._flights)
 
     def _failed(self) -> None:
-        self._driver.count(Reason.SINK_ERROR)
+        self._node.count(Reason.SINK_ERROR)
 
     def _skip(self, kind: str, message: str) -> None:
         self._failed()
@@ -90,10 +90,13 @@ class Sink:
             self._said.add(kind)
             self._log.warning(kind, f"{self._target} {message}")
 
-    def _get(self, name: str) -> Stream | None:
+    def _get(self, name: str) -> Change | None:
         return self._streams.get(name) or self._removed.get(name)
 
-    def _changed(self, stream: Stream) -> None:
+    def _has(self, name: str) -> bool:
+        return name in self._streams or name in self._removed
+
+    def _changed(self, stream: Change) -> None:
         name = stream.name
         self._removed.pop(name, None)
         if stream.removed:
@@ -104,7 +107,7 @@ class Sink:
             self._removed[name] = stream
         self._offer(stream)
 
-    def _offer(self, stream: Stream) -> None:
+    def _offer(self, stream: Change) -> None:
         if self._connected and stream.name not in self._flights:
             (self._deletions if stream.removed else self._due).note(stream)
             self._wake.set()
@@ -156,7 +159,7 @@ class Sink:
                 raise BrokerError("the bucket was made anew")
             await self._set_clock(bucket)
             if len(self._keys) > 2 * (len(self._streams) + len(self._removed)):
-                for name in [name for name in self._keys if not self._get(name)]:
+                for name in [name for name in self._keys if not self._has(name)]:
                     del self._keys[name]
                     self._holds.clear(name)
 
@@ -167,12 +170,12 @@ class Sink:
         another receiver may have had a newer value, or deleted the key.
         """
         review: deque[tuple[str, Version]] = deque()
-        for index, stream in enumerate([*self._removed.values(), *self._streams.values()], 1):
-            key = self._keys.get(stream.name)
-            if key and key.settled == version(stream):
-                review.append((stream.name, key.settled))
-            else:
-                self._retry(stream.name)
+        for index, name in enumerate([*self._removed, *self._streams], 1):
+            key, stream = self._keys.get(name), self._get(name)
+            if stream and key and key.settled == version(stream):
+                review.append((name, key.settled))
+            elif stream:
+                self._offer(stream)
             if not index % _BATCH:
                 await asyncio.sleep(0)
         while review:
@@ -202,7 +205,7 @@ class Sink:
             else:
                 await asyncio.sleep(0)
 
-    async def _start(self, bucket: Bucket, stream: Stream) -> None:
+    async def _start(self, bucket: Bucket, stream: Change) -> None:
         name, current = stream.name, version(stream)
         key = self._keys.get(name) or self._keys.setdefault(name, Key(key_of(name)))
         if key.settled == current:

@@ -15,14 +15,14 @@ import sys
 import time
 from functools import partial
 
-from aoi_service.errors import AoiError
+from aoi_service.connectors import Connector, Node
+from aoi_service.errors import AoiError, InputError
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.reading import ReadingDriver
+from aoi_service.net.events import Change
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
-from aoi_service.observe.jsonform import update_json
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.observe.jsonform import record_json
 from aoi_service.reasons import Reason
 
 if sys.platform == "linux":
@@ -49,37 +49,47 @@ _LAST_LINES = 0.4
 """Seconds that stopping waits for the reader to take what is left."""
 
 
-async def drain(driver: ReadingDriver, descriptor: int = 1) -> None:
+class Stdout(Connector):
+    def check(self) -> None:
+        if sys.stdout is None:
+            raise InputError("stdout is closed: redirect it, or give --sink none")
+
+    async def sink(self, node: Node) -> None:
+        await drain(node)
+
+
+async def drain(node: Node, descriptor: int = 1) -> None:
     """Returns when the reader has gone. Raises AoiError if the descriptor cannot be written."""
-    sink = _Sink(driver, descriptor)
-    driver.watchers.append(sink.note)
-    try:
-        await sink.run()
-    except (BrokenPipeError, ConnectionResetError):
-        return
-    except OSError as error:
-        raise AoiError(f"cannot write to stdout: {error.strerror}") from None
-    except asyncio.CancelledError:
-        with contextlib.suppress(OSError):  # which includes the timeout
-            await asyncio.wait_for(sink.finish(), _LAST_LINES)
-        raise
-    finally:
-        driver.watchers.remove(sink.note)
-        sink.close()
+    sink = _Sink(node, descriptor)
+    with contextlib.closing(sink), node.watch(sink.note):
+        try:
+            await sink.run()
+        except (BrokenPipeError, ConnectionResetError):
+            return
+        except OSError as error:
+            raise AoiError(f"cannot write to stdout: {error.strerror}") from None
+        except asyncio.CancelledError:
+            with contextlib.suppress(OSError):  # which includes the timeout
+                await asyncio.wait_for(sink.finish(), _LAST_LINES)
+            raise
+
+
+def _line(change: Change, moment: float) -> str:
+    return record_json(change.name, change.seq, moment - change.born, change.packed)
 
 
 class _Sink:
-    def __init__(self, driver: ReadingDriver, descriptor: int) -> None:
-        self._output = _Output(descriptor, driver)
+    def __init__(self, node: Node, descriptor: int) -> None:
+        self._output = _Output(descriptor, node)
         self._worker = Worker("aoi-stdout")
-        self._changed = ChangedStreams(driver.streams)
+        self._changed: ChangedStreams[Change] = ChangedStreams(node.held)
         self._lines: list[str] | None = None if self._changed else []
         """Every update since the last write, or None while skipping to the newest."""
         self._since = 0.0
         """When the first of `_lines` came."""
         self._behind = False
 
-    def note(self, stream: Stream) -> None:
+    def note(self, stream: Change) -> None:
         self._changed.note(stream)
         if self._lines is not None:
             current = now()
@@ -88,7 +98,7 @@ class _Sink:
             if current - self._since > _SLOW or len(stream.packed) > _LARGEST_QUEUED:
                 self._lines = None
             else:
-                self._lines.append(update_json(stream, current))
+                self._lines.append(_line(stream, current))
 
     async def run(self) -> None:
         while True:
@@ -121,7 +131,7 @@ class _Sink:
         else:
             lines, room = [], _SLACK if self._behind else _BATCH
             while self._changed and room > 0:
-                lines.append(update_json(self._changed.pop(), now()))
+                lines.append(_line(self._changed.pop(), now()))
                 room -= len(lines[-1])
         return "\n".join([*lines, ""]).encode()
 
@@ -129,11 +139,11 @@ class _Sink:
 class _Output:
     """The descriptor. `write` blocks, so it belongs on a thread."""
 
-    def __init__(self, descriptor: int, driver: ReadingDriver) -> None:
+    def __init__(self, descriptor: int, node: Node) -> None:
         self.hurry = False
         """Set to stop waiting for the reader."""
         self._descriptor = descriptor
-        self._count = driver.count
+        self._count = node.count
         self._log = ThrottledLog("aoi_service.sink")
         self._is_pipe = sys.platform == "linux" and stat.S_ISFIFO(os.fstat(descriptor).st_mode)
 

@@ -1,29 +1,19 @@
-"""From the texts of `--source` to what runs them.
-
-A sampled source is read when the pacer allows an update. A pushed one makes values in its own
-time, and each ages from then.
-"""
+"""From the texts of `--source` to what runs them."""
 
 import asyncio
 import contextlib
 import logging
-import os
-import sys
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
 
-from aoi_service.connectors.sources import file, stdin, table
-from aoi_service.connectors.sources.command import Command
-from aoi_service.connectors.sources.device import gives_lines
-from aoi_service.connectors.sources.function import load_function
+from aoi_service.connectors import Connector, Node, kinds
+from aoi_service.connectors.node import Publishing
+from aoi_service.connectors.running import run
 from aoi_service.connectors.sources.lines import Format, LineWriter
-from aoi_service.connectors.sources.parsing import parse_contents
 from aoi_service.connectors.sources.scope import Scope
+from aoi_service.connectors.sources.single import Single
 from aoi_service.connectors.sources.spec import Spec, name_sources, parse_spec
-from aoi_service.connectors.sources.system import system_source
 from aoi_service.errors import AoiError, InputError, RefusedError
-from aoi_service.net.outlet import Outlet
 from aoi_service.text import printable
 
 Job = Callable[[], Awaitable[None]]
@@ -35,13 +25,8 @@ _LINGER = 0.4
 log = logging.getLogger("aoi_service.source")
 
 
-class _Attached(NamedTuple):
-    feed: Job
-    pushed: bool = True
-
-
 def attach_sources(
-    texts: Sequence[str], stream: str, driver: Outlet, form: Format | None = None
+    texts: Sequence[str], stream: str, publishing: Publishing, form: Format | None = None
 ) -> Job:
     """Call it before entering the driver. Raises InputError if a source is unusable.
 
@@ -49,95 +34,42 @@ def attach_sources(
     """
     form = form or Format()
     specs = name_sources([parse_spec(text) for text in texts], stream)
-    inputs = _inputs_of_lines(specs)
+    sources = {spec: kinds.make(spec.kind, spec.target, "source") for spec in specs}
+    singles = [each for each in sources.values() if isinstance(each, Single)]
     # Beside a source of lines, a command or a file is one reading, with other fields or none.
-    split = bool(form.split_by) and not inputs
-    if split and not any(spec.kind in ("exec", "file") for spec in specs):
+    split = not _shared_inputs(singles) and bool(form.split_by)
+    if split and not any(each.is_text for each in singles):
         raise InputError("--split-by needs lines: give --source stdin, serial:, file: or exec:")
     writers = {spec.name: spec for spec in specs if spec.name and not spec.names_its_streams}
-    attached = {}
-    for spec in specs:
+    feeds: dict[Spec, Job] = {}
+    for spec, source in sources.items():
         prefix = f"{spec.name.removesuffix('/')}/" if spec.name and spec.names_its_streams else ""
         shared = len(specs) > 1 or prefix
-        scope = cast(Outlet, Scope(driver, spec, writers, prefix)) if shared else driver
-        if spec.names_its_streams:
-            attached[spec] = _Attached(_many_streams(spec, scope))
-        else:
-            attached[spec] = _one_name(spec, scope, form, split)
-    run = partial(_run_all, {spec: each.feed for spec, each in attached.items()})
-    return partial(_linger, driver, run) if any(each.pushed for each in attached.values()) else run
+        node = Node(Scope(publishing, spec, writers, prefix) if shared else publishing)
+        if isinstance(source, Single):
+            assert spec.name is not None
+            # A command may hold a password.
+            origin = spec.label if spec.kind == "exec" else source.path
+            source.attach(LineWriter(spec.name, node, form, origin), split)
+        feeds[spec] = partial(_feed, source, node)
+    pushed = len(singles) < len(sources) or any(each.pushed for each in singles)
+    job = partial(_run_all, feeds)
+    return partial(_linger, publishing, job) if pushed else job
 
 
-def _inputs_of_lines(specs: Sequence[Spec]) -> set[str]:
-    """Raises InputError if two sources share one."""
+def _shared_inputs(sources: Sequence[Single]) -> set[str]:
+    """Raises InputError if two sources read lines from one."""
     inputs = set()
-    for spec in specs:
-        if spec.kind == "stdin":
-            name = "stdin"
-        elif spec.kind == "serial" or (spec.kind == "file" and gives_lines(spec.path)):
-            name = os.path.realpath(spec.path)
-        else:
-            continue
+    for name in filter(None, (source.shared_input() for source in sources)):
         if name in inputs:
             raise InputError(f"two sources would read {name}, and each would miss lines: keep one")
         inputs.add(name)
     return inputs
 
 
-def _many_streams(spec: Spec, driver: Outlet) -> Job:
-    if spec.kind == "replay":
-        from aoi_service.connectors.sources.replay import feed
-        from aoi_service.connectors.sources.workload import load_workload
-
-        return partial(feed, load_workload(spec.target), driver)
-    from aoi_service.connectors.mqtt import bridge
-
-    bridge.check_url(spec.source, source=True)
-    return partial(bridge.feed, spec.source, driver)
-
-
-def _one_name(spec: Spec, driver: Outlet, form: Format, split: bool) -> _Attached:
-    """With `split`, a command's output and a file's contents are lines too."""
-    assert spec.name is not None
-    if spec.kind in ("system", "python"):
-        driver.sample(spec.name, load_function(spec.target) if spec.target else system_source())
-        return _Attached(_forever, pushed=False)
-    origin = spec.label if spec.kind == "exec" else spec.path or spec.kind
-    writer = LineWriter(spec.name, driver, form, origin)
-    if spec.kind == "stdin":
-        if sys.stdin is None:
-            raise InputError("stdin is closed: pipe lines into it, or choose another --source")
-        return _Attached(partial(stdin.feed, writer))
-    if spec.kind == "serial":
-        from aoi_service.connectors.sources.serial_port import feed, parse_address
-
-        return _Attached(partial(feed, parse_address(spec.target), writer))
-    if spec.kind == "exec":
-        command = Command(spec.target)
-        sampling = _sample(command.read, writer, split)
-        return _Attached(partial(_then, sampling, command.close), pushed=False)
-    file.check(spec.path)
-    if file.is_live(spec.path):
-        return _Attached(_sample(partial(file.read, spec.path), writer, split), pushed=False)
-    return _Attached(partial(file.feed, spec.path, writer, split))
-
-
-def _sample(read: Callable[[], bytes], writer: LineWriter, split: bool) -> Job:
-    if split:
-        return partial(table.feed, read, writer)
-    writer.driver.sample(writer.stream, lambda: parse_contents(read(), writer.form.raw))
-    return _forever
-
-
-async def _forever() -> None:
-    await asyncio.Event().wait()
-
-
-async def _then(feed: Job, close: Callable[[], None]) -> None:
-    try:
-        await feed()
-    finally:
-        close()
+async def _feed(source: Connector, node: Node) -> None:
+    await run(source, node)
+    await node.flush()
 
 
 async def _run_all(feeds: dict[Spec, Job]) -> None:
@@ -168,13 +100,13 @@ async def _run_all(feeds: dict[Spec, Job]) -> None:
         raise failures[0]
 
 
-async def _linger(driver: Outlet, feed: Job) -> None:
+async def _linger(publishing: Publishing, feed: Job) -> None:
     try:
         await feed()
     except asyncio.CancelledError:
         with contextlib.suppress(RefusedError):  # The driver has logged it.
             try:
-                await asyncio.wait_for(driver.flush(), _LINGER)
+                await asyncio.wait_for(publishing.flush(), _LINGER)
             except TimeoutError:
-                log.warning("stopping before %s acknowledged the last value", driver.url)
+                log.warning("stopping before %s acknowledged the last value", publishing.urls[0])
         raise

@@ -55,7 +55,7 @@ def read(path: str) -> bytes:
 
 async def feed(path: str, writer: LineWriter, split: bool) -> None:
     """Publishes each version of the file, whole or `split` into lines, until cancelled."""
-    watch = Watch(path, writer.driver)
+    watch = Watch(path, writer.node)
     device = Device(watch, writer, partial(PathPort, path))
     versions = _Versions(watch, writer, split)
     await watch.run(lambda: device.read() if gives_lines(path) else versions.look())
@@ -109,4 +109,4 @@ class _Versions:
             writer.publish_whole(data, born)
         else:
             value = parse_contents(data, writer.form.raw)
-            writer.driver.publish(writer.stream, value, born)
+            writer.node.publish(writer.stream, value, born)

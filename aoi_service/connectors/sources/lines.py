@@ -5,10 +5,10 @@ import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.sources.fields import field_values
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, parse_line
 from aoi_service.errors import InputError
-from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.reasons import Reason
 from aoi_service.text import printable
@@ -70,9 +70,9 @@ class Lines:
 class LineWriter:
     """Publishes one source's lines. `origin` is what messages call the source."""
 
-    def __init__(self, stream: str, driver: Outlet, form: Format, origin: str) -> None:
+    def __init__(self, stream: str, node: Node, form: Format, origin: str) -> None:
         self.stream = stream
-        self.driver = driver
+        self.node = node
         self.form = form
         self.origin = origin
         self.published = False
@@ -127,7 +127,7 @@ class LineWriter:
         return True
 
     def _skip(self, kind: str, reason: Reason, line: bytes, problem: str) -> None:
-        self.driver.count(reason)
+        self.node.count(reason)
         if kind not in self.skipped:
             self.skipped.add(kind)
             shown = printable(line[:240].decode(errors="replace"), 60)
@@ -152,9 +152,9 @@ class LineWriter:
         value = parse_line(line, self.form.raw)
         try:
             if born is None:
-                self.driver.check(stream, len(encode_value(value)))
+                self.node.check(stream, len(encode_value(value)))
             else:
-                self.driver.publish(stream, value, born)
+                self.node.publish(stream, value, born)
                 self.published = True
         except InputError as error:
             self._log.warning("line", f"a line of {self.origin} was not sent: {error}")

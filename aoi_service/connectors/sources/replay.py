@@ -6,14 +6,22 @@ from collections.abc import Iterable
 from itertools import groupby
 from operator import attrgetter
 
-from aoi_service.connectors.sources.workload import Message
+from aoi_service.connectors import Connector, Node
+from aoi_service.connectors.sources.workload import Message, load_workload
 from aoi_service.errors import InputError
 from aoi_service.net.clock import FineTimer, now
-from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 
 
-async def feed(messages: Iterable[Message], driver: Outlet) -> None:
+class Replay(Connector):
+    def check(self) -> None:
+        self._messages = load_workload(self.target)
+
+    async def source(self, node: Node) -> None:
+        await feed(self._messages, node)
+
+
+async def feed(messages: Iterable[Message], node: Node) -> None:
     """Time 0 is now. Returns once each stream's last message is acknowledged.
 
     If one of those cannot be sent, it delivers all that can, and raises InputError.
@@ -33,11 +41,11 @@ async def feed(messages: Iterable[Message], driver: Outlet) -> None:
                 await woken.wait()
             for _, stream, payload in together:
                 try:
-                    driver.publish(stream, payload, due)
+                    node.publish(stream, payload, due)
                     refusals.pop(stream, None)
                 except InputError as error:
                     refusals[stream] = f"message of stream {stream!r} was not sent: {error}"
                     log.warning("message", f"a {refusals[stream]}")
-    await driver.flush()
+    await node.flush()
     if refusals:
         raise InputError(f"the last {next(iter(refusals.values()))}")

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from aoi_service.connectors.node import Publishing
 from aoi_service.connectors.sources.spec import Spec
 from aoi_service.errors import InputError
-from aoi_service.net.outlet import Outlet
+from aoi_service.net.address import Url
 from aoi_service.net.sampler import Source
 from aoi_service.reasons import Reason
 
@@ -14,7 +15,7 @@ class Scope:
     source that wrote it first: two writers would make its value jump between theirs."""
 
     def __init__(
-        self, driver: Outlet, spec: Spec, writers: dict[str, Spec], prefix: str = ""
+        self, driver: Publishing, spec: Spec, writers: dict[str, Spec], prefix: str = ""
     ) -> None:
         self._driver = driver
         self._spec = spec
@@ -47,6 +48,19 @@ class Scope:
     def sample(self, stream: str, source: Source) -> None:
         self._driver.sample(self._prefix + stream, source)
 
-    def __getattr__(self, name: str) -> Any:
-        """What names no stream is the driver's own."""
-        return getattr(self._driver, name)
+    def suggest(self, stream: str, **numbers: Any) -> None:
+        self._driver.suggest(self._prefix + stream, **numbers)
+
+    @property
+    def urls(self) -> list[Url]:
+        return self._driver.urls
+
+    @property
+    def peer_is_released(self) -> bool:
+        return self._driver.peer_is_released
+
+    def count(self, reason: Reason) -> None:
+        self._driver.count(reason)
+
+    async def flush(self) -> None:
+        await self._driver.flush()

@@ -42,7 +42,7 @@ def parse_address(text: str) -> Address:
 
 async def feed(address: Address, writer: LineWriter) -> None:
     """Publishes each line, until cancelled."""
-    watch = Watch(address.path, writer.driver)
+    watch = Watch(address.path, writer.node)
     await watch.run(Device(watch, writer, partial(_Port, address)).read)
 
 

@@ -6,20 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
+from aoi_service.connectors import kinds
 from aoi_service.errors import InputError
 from aoi_service.values import check_name
 
-KINDS = (
-    "system, stdin, exec:COMMAND, file:PATH, serial:DEVICE?baud=N, "
-    "python:MODULE:FUNCTION, replay:FILE or mqtt://HOST:PORT/FILTER"
-)
-
-# A text is first tried as a source with no name, so `exec:FOO=1 cmd` is a command.
-_SPEC = re.compile(
-    r"(?:(?P<name>[^=]*)=)??"
-    r"(?P<kind>(?:system|stdin)\Z|(?:exec|file|serial|python|replay|mqtts?)(?=:\s*\S)):?(?P<target>.*)",
-    re.DOTALL,
-)
 _PROGRAM = re.compile(r"\s*(?:[\w./-]*/)?([\w.-]+)(?:\s|\Z)", re.ASCII)
 
 
@@ -31,17 +21,8 @@ class Spec:
     """What follows the colon. It may hold a password, so no message quotes it."""
 
     @property
-    def source(self) -> str:
-        return f"{self.kind}:{self.target}" if self.target else self.kind
-
-    @property
-    def path(self) -> str:
-        """That of a file or a device."""
-        return self.target.partition("?")[0] if self.kind == "serial" else self.target
-
-    @property
     def names_its_streams(self) -> bool:
-        return self.kind in ("mqtt", "mqtts", "replay")
+        return not (self.kind in kinds.BUILT_IN and kinds.BUILT_IN[self.kind].one_stream)
 
     @property
     def label(self) -> str:
@@ -49,25 +30,31 @@ class Spec:
         return f"the {self.kind} source" + (f" {self.name!r}" if self.name else "")
 
 
+def _read(text: str) -> Spec | None:
+    """A text is first tried as a source with no name, so `exec:FOO=1 cmd` is a command."""
+    if parts := kinds.split(text, "source"):
+        return Spec(None, *parts)
+    name, _, rest = text.partition("=")
+    return Spec(name, *parts) if (parts := kinds.split(rest, "source")) else None
+
+
 def parse_spec(text: str) -> Spec:
     """Raises InputError."""
-    if not (match := _SPEC.fullmatch(text)):
-        start, _, rest = text.partition(":")
-        shown = f"{start}:…" if rest.strip() else text
-        raise InputError(f"{shown!r} is not a source: give {KINDS}")
-    if match["name"] is not None:
-        check_name(match["name"])
-    return Spec(match["name"], match["kind"], match["target"])
+    if (spec := _read(text)) is None:
+        raise kinds.unknown(text, "source")
+    if spec.name is not None:
+        check_name(spec.name)
+    return spec
 
 
 def from_folder(text: str, folder: os.PathLike[str]) -> str:
     """`text`, with its path starting from `folder` if it has a relative one."""
-    match = _SPEC.fullmatch(text)
-    # A port on Windows has a name such as COM3, which is no path.
-    kinds = ("file", "replay", "serial") if os.name == "posix" else ("file", "replay")
-    if match and match["kind"] in kinds:
-        return text[: match.start("target")] + os.path.join(folder, match["target"])
-    return text
+    spec = _read(text)
+    if spec is None or spec.kind not in kinds.BUILT_IN or not kinds.BUILT_IN[spec.kind].takes_path:
+        return text
+    if spec.kind == "serial" and os.name != "posix":  # A port's name there, COM3, is no path.
+        return text
+    return text.removesuffix(spec.target) + os.path.join(folder, spec.target)
 
 
 def name_sources(specs: Sequence[Spec], stream: str) -> list[Spec]:
@@ -101,7 +88,8 @@ def _word(spec: Spec) -> str:
         return program[1] if program else spec.kind
     if spec.kind == "python":
         return spec.target.rpartition(":")[2]
-    return os.path.basename(spec.path) or spec.kind
+    path = spec.target.partition("?")[0] if spec.kind == "serial" else spec.target
+    return os.path.basename(path) or spec.kind
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -38,7 +38,7 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
             await reading
         finally:
             reading.cancel()
-    await writer.driver.flush()
+    await writer.node.flush()
     if reader.failure:
         raise InputError(f"cannot read stdin: {reader.failure}")
     for refusal in writer.refusals.values():

@@ -31,11 +31,11 @@ async def feed(read: Callable[[], bytes], writer: LineWriter) -> None:
             started, pause = now(), _RETRY
             try:
                 if await worker.call(sample):
-                    await writer.driver.flush()
+                    await writer.node.flush()
                     pause = started + _SPACING - now()
             except RefusedError:  # The driver has logged it.
                 pass
             except (AoiError, OSError) as error:
-                writer.driver.count(Reason.SOURCE_ERROR)
+                writer.node.count(Reason.SOURCE_ERROR)
                 log.warning("source", f"{writer.origin} gave no value to send: {error}")
             await asyncio.sleep(max(pause, 0.0))

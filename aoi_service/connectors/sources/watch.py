@@ -4,8 +4,8 @@ import contextlib
 import threading
 from collections.abc import Callable
 
+from aoi_service.connectors import Node
 from aoi_service.errors import InputError
-from aoi_service.net.outlet import Outlet
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
 from aoi_service.reasons import Reason
@@ -17,10 +17,10 @@ _RETRY = 0.05
 class Watch:
     """A problem is logged and counted once, until a value or another problem comes."""
 
-    def __init__(self, path: str, driver: Outlet) -> None:
+    def __init__(self, path: str, node: Node) -> None:
         self.path = path
         self.stop = threading.Event()
-        self._driver = driver
+        self._node = node
         self._log = ThrottledLog("aoi_service.source")
         self._problem = ""
 
@@ -47,5 +47,5 @@ class Watch:
     def _report(self, problem: str) -> None:
         if problem != self._problem:
             self._problem = problem
-            self._driver.count(Reason.SOURCE_ERROR)
+            self._node.count(Reason.SOURCE_ERROR)
             self._log.warning("path", f"{self.path} gave no value: {problem}; still watching it")

@@ -5,6 +5,7 @@ import contextlib
 
 import mqtt5
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.net.address import parse_url
 from aoi_service.net.receiver import ReceiverDriver
@@ -26,7 +27,10 @@ async def running(coroutine):
 @contextlib.asynccontextmanager
 async def receiving(url, *keys, on="udp://127.0.0.1:0"):
     listen = parse_url(str(on), listen=True)
-    async with ReceiverDriver([listen], keys) as receiver, running(drain(url, receiver)):
+    async with (
+        ReceiverDriver([listen], keys) as receiver,
+        running(drain(url, Node(reading=receiver))),
+    ):
         yield receiver
 
 
@@ -34,7 +38,7 @@ async def receiving(url, *keys, on="udp://127.0.0.1:0"):
 async def sending(url, target, *key, **options):
     async with (
         SenderDriver(target, Pacing.of(max_rate=None), *key, **options) as sender,
-        running(feed(url, sender)),
+        running(feed(url, Node(sender))),
     ):
         yield sender
 

@@ -5,6 +5,7 @@ import asyncio
 import mqtt5
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.connectors.sources.attach import attach_sources
 from aoi_service.reasons import Reason
@@ -151,7 +152,7 @@ async def test_properties_cross_and_the_expiry_is_less_the_age(near, far, option
     async with new_receiver() as receiver, sending(f"{near.url}/t{option}", receiver.urls[0]):
         await eventually(lambda: "t" in receiver.streams)
         receiver.streams["t"].meter.born -= 40
-        async with running(drain(far.url, receiver)):
+        async with running(drain(far.url, Node(reading=receiver))):
             await holds(far, {"t": b"hi"})
     expiry, *rest, words = far.read("t", "%E|%F|%C|%R|%D|%P").split("|")
     assert 50 <= int(expiry) <= 60

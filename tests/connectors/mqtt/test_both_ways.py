@@ -8,6 +8,7 @@ from itertools import count
 
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.net.address import parse_url
 from aoi_service.net.link_url import LinkUrl
@@ -48,7 +49,10 @@ class Bridge:
         if not self.pairs and site == 0:
             links = [LinkUrl.plain(outlet.url)]
             holder = await enter(SubscriberDriver(links, ["*"], beside=outlet.core))
-        for job in drain(self.sinks[site], holder), feed(self.sources[site], outlet):
+        for job in (
+            drain(self.sinks[site], Node(reading=holder)),
+            feed(self.sources[site], Node(outlet)),
+        ):
             self._sites[site].push_async_callback(cancel, asyncio.create_task(job))
 
     async def stop(self, site):

@@ -9,6 +9,7 @@ import mqtt5
 import psutil
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
@@ -18,7 +19,10 @@ from tests.ends import both_ends, deliver, eventually, new_receiver, new_sender
 
 
 async def test_payloads_stay_bytes_and_other_values_become_json(broker):
-    async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(broker.url, Node(reading=receiver))),
+    ):
         await deliver(sender, {"raw": bytes(range(256)), "a/°C": {"t": 21.5}, "text": "hi"})
         await holds(broker, {"raw": bytes(range(256)), "a/°C": b'{"t": 21.5}', "text": b'"hi"'})
         await deliver(sender, {"raw": b"", "text": None})
@@ -31,7 +35,10 @@ async def test_what_cannot_be_published_is_reported_and_blocks_nothing(program, 
     bad = dict.fromkeys(["a+b", "#", "$SYS/x", "nul\0", "\x85", "\uffff", "/" * 255, "denied"], 1)
     bad["large"] = b"x" * 1000
     with Mosquitto(program, tmp_path, *settings) as broker:
-        async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+        async with (
+            both_ends() as (sender, receiver),
+            running(drain(broker.url, Node(reading=receiver))),
+        ):
             await deliver(sender, {**bad, "good": 1})
             await holds(broker, {"good": b"1"})
             await eventually(lambda: receiver.core.dropped[Reason.SINK_ERROR] >= len(bad))
@@ -54,7 +61,7 @@ async def test_a_message_that_is_too_large_is_held_back(program, tmp_path, caplo
         async with (
             HangsUpOnLarge(broker) as front,
             both_ends() as (sender, receiver),
-            running(drain((front if hangs_up else broker).url, receiver)),
+            running(drain((front if hangs_up else broker).url, Node(reading=receiver))),
         ):
             await deliver(sender, {"before": 1, "large": b"x" * 600, "after": 2})
             await eventually(lambda: said in caplog.text)
@@ -64,7 +71,7 @@ async def test_a_message_that_is_too_large_is_held_back(program, tmp_path, caplo
 
 
 async def test_a_broker_that_returns_gets_each_newest_value_and_no_backlog(broker):
-    async with new_receiver() as receiver, running(drain(broker.url, receiver)):
+    async with new_receiver() as receiver, running(drain(broker.url, Node(reading=receiver))):
         async with new_sender(receiver) as sender:
             await deliver(sender, {"still": 0, "busy": 0})
             await holds(broker, {"still": b"0", "busy": b"0"})
@@ -77,7 +84,10 @@ async def test_a_broker_that_returns_gets_each_newest_value_and_no_backlog(broke
 
 
 async def test_a_stalled_broker_holds_up_no_ack_and_queues_only_what_is_in_flight(broker):
-    async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(broker.url, Node(reading=receiver))),
+    ):
         await deliver(sender, {"busy": 0})
         await holds(broker, {"busy": b"0"})
         broker.process.send_signal(signal.SIGSTOP)
@@ -89,7 +99,10 @@ async def test_a_stalled_broker_holds_up_no_ack_and_queues_only_what_is_in_fligh
 
 
 async def test_stopping_hands_over_the_last_value(broker):
-    async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(broker.url, Node(reading=receiver))),
+    ):
         await eventually(lambda: "Sending CONNACK" in broker.log.read_text())
         await deliver(sender, {"last": 1})
     assert broker.retained() == {"last": b"1"}
@@ -99,7 +112,7 @@ async def test_stopping_hands_over_the_last_value(broker):
 async def test_stopping_just_as_the_broker_goes_still_stops(broker, turns):
     broker.publish("in", b"1", "-r")
     async with both_ends() as (sender, receiver):
-        task = asyncio.create_task(feed(f"{broker.url}/#", sender))
+        task = asyncio.create_task(feed(f"{broker.url}/#", Node(sender)))
         await arrives(receiver, {"in": b"1"})
         broker.stop()
         for _ in range(turns):
@@ -118,9 +131,9 @@ async def test_the_receiver_that_was_left_does_not_overwrite_when_it_connects(br
     async with new_receiver() as old, new_receiver() as new:
         await leave_value(old, "old")
         await leave_value(new, "new")
-        async with running(drain(broker.url, new)):
+        async with running(drain(broker.url, Node(reading=new))):
             await holds(broker, {"pose": b'"new"'})
-        async with running(drain(broker.url, old)):
+        async with running(drain(broker.url, Node(reading=old))):
             await eventually(lambda: broker.log.read_text().count("Received UNSUBSCRIBE") >= 3)
         assert broker.received("pose") == 1
 
@@ -129,8 +142,8 @@ async def test_the_receiver_that_was_left_stays_quiet_until_the_sender_is_back(b
     async with (
         new_receiver() as old,
         new_receiver() as new,
-        running(drain(broker.url, old)),
-        running(drain(broker.url, new)),
+        running(drain(broker.url, Node(reading=old))),
+        running(drain(broker.url, Node(reading=new))),
     ):
         await leave_value(old, "old")
         await holds(broker, {"pose": b'"old"'})
@@ -150,7 +163,7 @@ def publish_stamped(broker, payload, when):
 
 
 async def test_an_older_message_that_crossed_ours_is_put_right(broker):
-    async with new_receiver() as receiver, running(drain(broker.url, receiver)):
+    async with new_receiver() as receiver, running(drain(broker.url, Node(reading=receiver))):
         await leave_value(receiver, "new")
         await holds(broker, {"pose": b'"new"'})
         publish_stamped(broker, b"old", time.time() - 60)
@@ -159,7 +172,10 @@ async def test_an_older_message_that_crossed_ours_is_put_right(broker):
 
 async def test_a_receiver_whose_clock_is_ahead_cannot_keep_the_topic(broker):
     publish_stamped(broker, b"old", time.time() + 3600)
-    async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(broker.url, Node(reading=receiver))),
+    ):
         await deliver(sender, {"pose": "new"})
         await holds(broker, {"pose": b'"new"'})
 
@@ -167,7 +183,7 @@ async def test_a_receiver_whose_clock_is_ahead_cannot_keep_the_topic(broker):
 async def test_topics_that_match_become_streams(broker, caplog):
     broker.publish("site/1/temp", b"\xff\x00retained", "-r")
     url = f"{broker.url}/site/+/#"
-    async with both_ends() as (sender, receiver), running(feed(url, sender)):
+    async with both_ends() as (sender, receiver), running(feed(url, Node(sender))):
         await arrives(receiver, {"site/1/temp": b"\xff\x00retained"})
         broker.publish("other/1", b"no")
         broker.publish("site/big", b"x" * 1_500_000)
@@ -182,7 +198,10 @@ async def test_a_replayed_retained_message_is_neither_restamped_nor_brought_back
     settings = "persistence true", f"persistence_location {tmp_path}/"
     with Mosquitto(program, tmp_path, *settings) as broker:
         broker.publish("same", b"0", "-r")
-        async with both_ends() as (sender, receiver), running(feed(f"{broker.url}/#", sender)):
+        async with (
+            both_ends() as (sender, receiver),
+            running(feed(f"{broker.url}/#", Node(sender))),
+        ):
             await arrives(receiver, {"same": b"0"})
             born = sender.core.slots["same"].born
             broker.publish("mixed", b"retained", "-r")
@@ -223,9 +242,9 @@ async def test_both_halves_log_in_over_tls(guarded, tmp_path):
     options = f"?password_file={tmp_path}/password&{guarded.files}"
     guarded.publish("in", b"x" * 100_000, "-r")
     async with both_ends("tcp") as (sender, receiver):
-        async with running(feed(f"{url}/in{options}", sender)):
+        async with running(feed(f"{url}/in{options}", Node(sender))):
             await arrives(receiver, {"in": b"x" * 100_000})
-        async with running(drain(url + options, receiver)):
+        async with running(drain(url + options, Node(reading=receiver))):
             await deliver(sender, {"out": b"y" * 100_000})
             await holds(guarded, {"in": b"x" * 100_000, "out": b"y" * 100_000})
 
@@ -244,7 +263,7 @@ async def test_a_failure_is_logged_once_and_leaks_nothing(guarded, caplog, url, 
     url = url.format(port=guarded.port, files=guarded.files, closed=free_port())
     async with new_receiver() as receiver:
         before = psutil.Process().num_fds()
-        async with running(drain(url, receiver)):
+        async with running(drain(url, Node(reading=receiver))):
             await eventually(lambda: receiver.core.dropped[Reason.SINK_ERROR] >= 8)
             assert psutil.Process().num_fds() <= before + 2
     assert caplog.text.count("cannot use") == 1

@@ -8,6 +8,7 @@ import time
 import mqtt5
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.mqtt.bridge import drain, feed
 from aoi_service.reasons import Reason
 from bench.harness.brokers import Mosquitto
@@ -48,7 +49,10 @@ async def test_more_retained_topics_than_the_broker_would_queue_all_arrive(progr
 
 async def test_a_broker_that_retains_nothing_gets_each_value_unretained(program, tmp_path, caplog):
     with Mosquitto(program, tmp_path, "retain_available false") as broker:
-        async with both_ends() as (sender, receiver), running(drain(broker.url, receiver)):
+        async with (
+            both_ends() as (sender, receiver),
+            running(drain(broker.url, Node(reading=receiver))),
+        ):
             await deliver(sender, {"a": b"1", "b": b"22"})
             await eventually(lambda: sorted(broker.history()) == [("a", False, 1), ("b", False, 2)])
     assert ["retains nothing" in line for line in warnings(caplog)] == [True]
@@ -62,7 +66,7 @@ async def test_each_limit_in_the_connack_is_obeyed(program, tmp_path, caplog, se
     with Mosquitto(program, tmp_path, setting) as broker:
         async with both_ends() as (sender, receiver):
             await deliver(sender, MANY)
-            async with running(drain(broker.url, receiver)):
+            async with running(drain(broker.url, Node(reading=receiver))):
                 await eventually(lambda: len(broker.history()) == len(MANY))
         assert broker.log.read_text().count("Sending CONNACK") == 1
         assert sorted(broker.history()) == sorted((t, True, len(p)) for t, p in MANY.items())
@@ -88,7 +92,7 @@ async def test_the_keep_alive_that_the_broker_sets_is_kept(broker):
     async with (
         Stating(broker, server_keep_alive=1) as front,
         new_receiver() as receiver,
-        running(drain(front.url, receiver)),
+        running(drain(front.url, Node(reading=receiver))),
     ):
         await eventually(lambda: mqtt5.PingReqPacket in map(type, front.seen), seconds=4)
 
@@ -98,7 +102,7 @@ async def test_a_broker_without_wildcards_gets_none_and_the_other_filters_work(b
     async with (
         Stating(broker, wildcard_subscription_available=False) as front,
         both_ends() as (sender, receiver),
-        running(feed(f"{front.url}/wild/#?filter=plain", sender)),
+        running(feed(f"{front.url}/wild/#?filter=plain", Node(sender))),
     ):
         await eventually(lambda: "allows no wildcards" in caplog.text)
         await arrives(receiver, {"plain": b"1"})
@@ -148,7 +152,7 @@ class Discards(Front):
 async def test_the_sink_carries_on_past_limits_that_no_connack_states(broker, caplog, habit, said):
     async with habit(broker) as front, both_ends() as (sender, receiver):
         await deliver(sender, MANY)
-        async with running(drain(front.url, receiver)):
+        async with running(drain(front.url, Node(reading=receiver))):
             await holds(broker, MANY)
     assert said in caplog.text
 
@@ -160,7 +164,7 @@ async def test_a_source_may_have_more_filters_than_one_request_takes(broker):
     async with (
         LikeAws(broker) as front,
         both_ends() as (sender, receiver),
-        running(feed(f"{front.url}?{filters}", sender)),
+        running(feed(f"{front.url}?{filters}", Node(sender))),
     ):
         await arrives(receiver, topics)
 
@@ -182,7 +186,7 @@ async def test_a_value_refused_for_a_quota_is_tried_again_less_and_less_often(br
     topics = dict(list(MANY.items())[:count])
     async with OverQuota(broker) as front, both_ends() as (sender, receiver):
         await deliver(sender, topics)
-        async with running(drain(front.url, receiver)):
+        async with running(drain(front.url, Node(reading=receiver))):
             await eventually(lambda: front.refused)
             await asyncio.sleep(0.6)
             assert front.refused <= min(8 * count, 120)
@@ -204,8 +208,8 @@ async def test_both_halves_fall_back_to_mqtt_3(broker, caplog, habit):
         habit(broker) as one,
         habit(broker) as other,
         both_ends() as (sender, receiver),
-        running(feed(f"{one.url}/in", sender)),
-        running(drain(other.url, receiver)),
+        running(feed(f"{one.url}/in", Node(sender))),
+        running(drain(other.url, Node(reading=receiver))),
     ):
         await arrives(receiver, {"in": b"1"})
         await deliver(sender, {"out": b"x" * 300})
@@ -224,7 +228,7 @@ async def test_one_hang_up_does_not_cost_version_5(broker, caplog):
     async with (
         StillStarting(broker) as front,
         new_receiver() as receiver,
-        running(drain(front.url, receiver)),
+        running(drain(front.url, Node(reading=receiver))),
     ):
         await eventually(lambda: "connected to mqtt" in caplog.text)
     assert "(MQTT 5)" in caplog.text
@@ -235,7 +239,7 @@ async def test_a_policy_may_fix_the_client_id(program, tmp_path):
     with Mosquitto(program, tmp_path, f"acl_file {tmp_path}/acl") as broker:
         broker.publish("boat 7/in", b"1", "-r", "-i", "boat 7")
         url = f"{broker.url}/boat 7/#?client_id=boat%207"
-        async with both_ends() as (sender, receiver), running(feed(url, sender)):
+        async with both_ends() as (sender, receiver), running(feed(url, Node(sender))):
             await arrives(receiver, {"boat 7/in": b"1"})
 
 
@@ -258,7 +262,7 @@ async def test_a_private_ca_needs_no_key_usage_extension(program, tmp_path, monk
     settings = f"certfile {tmp_path}/broker.pem", f"keyfile {tmp_path}/broker.key"
     with Mosquitto(program, tmp_path, *settings) as broker:
         url = f"mqtts://127.0.0.1:{broker.port}?ca_file={tmp_path}/ca.pem"
-        async with both_ends() as (sender, receiver), running(drain(url, receiver)):
+        async with both_ends() as (sender, receiver), running(drain(url, Node(reading=receiver))):
             await deliver(sender, {"out": 1})
             await eventually(lambda: broker.received("out"))
 
@@ -284,7 +288,7 @@ async def test_a_newer_value_that_was_shown_too_late_is_put_back(broker):
             await deliver(sender, {"pose": b"old"})
         stamp = f"another 1 {time.time():.6f}"
         broker.publish_all([("pose", b"new")], user_properties=[("aoi", stamp)], content_type="a/b")
-        async with running(drain(front.url, receiver)):
+        async with running(drain(front.url, Node(reading=receiver))):
             await holds(broker, {"pose": b"old"})
             front.release()
             await holds(broker, {"pose": b"new"})
@@ -313,7 +317,7 @@ async def test_a_replay_that_comes_after_a_newer_message_is_put_right(broker):
     async with (
         Overtaken(broker) as front,
         both_ends() as (sender, receiver),
-        running(feed(f"{front.url}/#", sender)),
+        running(feed(f"{front.url}/#", Node(sender))),
     ):
         await eventually(lambda: front.released)
         broker.publish("after", b"1", "-r")
@@ -324,7 +328,7 @@ async def test_what_is_not_mqtt_is_named_and_an_unreadable_message_is_skipped(br
     async with (
         Front(broker) as front,
         both_ends() as (sender, receiver),
-        running(feed(f"{front.url}/#", sender)),
+        running(feed(f"{front.url}/#", Node(sender))),
     ):
         await subscribed(broker)
         broker.publish("huge", b"x" * (3 << 20))

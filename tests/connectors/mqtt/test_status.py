@@ -1,5 +1,5 @@
 import asyncio
-from types import SimpleNamespace
+import copy
 
 from tests.connectors.mqtt.rig import (
     holds,
@@ -30,8 +30,8 @@ async def test_the_receiver_that_a_sender_left_does_not_call_it_offline(far):
             await deliver(after, {"boat/a": b"2"})
             await eventually(lambda: far.received("boat/link") == 2)
             stream = old.streams["boat/a"]
-            heard = stream.owner.heard - 10
-            stream.owner = SimpleNamespace(sender=b"x", heard=heard, is_live=lambda now: False)
+            stream.owner = copy.copy(stream.owner)  # One that is no longer heard.
+            stream.owner.heard -= 10
             await asyncio.sleep(0.3)  # Several looks.
             assert far.received("boat/link") == 2
             assert far.read("boat/link", "%p") == "online"

@@ -7,6 +7,7 @@ import ssl
 import nats
 import nats.js.errors
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.net.clock import now
 from aoi_service.protocol.handshake.keys import OPEN_KEY
@@ -37,7 +38,7 @@ class Receiver:
         self.driver.tell(stream)
 
     def feeding(self, url):
-        return running(drain(url, self.driver))
+        return running(drain(url, Node(reading=self.driver)))
 
 
 @contextlib.asynccontextmanager

@@ -5,6 +5,7 @@ import tracemalloc
 import psutil
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.connectors.nats.keys import key_of
 from aoi_service.reasons import Reason
@@ -23,12 +24,15 @@ def errors(receiver):
 async def test_values_of_any_name_are_kept_and_removed(node):
     odd = ["a.b", "*", ">", "a/>", "a b\r\nPUB x 0", "/" * 255, "é" * 127, "$KV", "A", "a"]
     values = {"robot-7/level": {"x": 1.5}, "raw": b"\xff\r\n", "empty": b"", "text": "on"}
-    async with both_ends() as (sender, receiver), running(drain(f"{node.url}/b", receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(f"{node.url}/b", Node(reading=receiver))),
+    ):
         await deliver(sender, values | {name: name.encode() for name in odd})
         kept = {"robot-7.level": b'{"x": 1.5}', "raw": b"\xff\r\n", "empty": b"", "text": b'"on"'}
         await holds(node, kept | {key_of(name): name.encode() for name in odd})
         sender.remove("raw")
-        receiver.remove("text")
+        receiver.discard("text")
         await holds(node, {"raw": None, "text": None})
         await deliver(sender, {"raw": 1, "text": 2})
         await holds(node, {"raw": b"1", "text": b"2"})
@@ -37,7 +41,10 @@ async def test_values_of_any_name_are_kept_and_removed(node):
 
 async def test_a_frozen_server_delays_no_ack_and_then_gets_only_the_newest(node, monkeypatch):
     monkeypatch.setattr("aoi_service.connectors.nats.session.PATIENCE", 0.5)
-    async with both_ends() as (sender, receiver), running(drain(f"{node.url}/b", receiver)):
+    async with (
+        both_ends() as (sender, receiver),
+        running(drain(f"{node.url}/b", Node(reading=receiver))),
+    ):
         await deliver(sender, {"s": 0, "ended": 0})
         await holds(node, {"s": b"0", "ended": b"0"})
         node.process.send_signal(signal.SIGSTOP)

@@ -1,7 +1,7 @@
 import pytest
 
 from aoi_service.connectors.nats import bridge
-from aoi_service.connectors.sinks.attach import find_sinks
+from aoi_service.connectors.running import find_sinks
 from aoi_service.errors import InputError
 
 

@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.sinks import stdout
 from aoi_service.errors import AoiError
 from aoi_service.reasons import Reason
@@ -38,7 +39,7 @@ async def printing(descriptor, scheme="udp"):
     async with (
         pair(scheme) as ends,
         ends.sender,
-        running(stdout.drain(ends.receiver, descriptor)) as ends.task,
+        running(stdout.drain(Node(reading=ends.receiver), descriptor)) as ends.task,
     ):
         yield ends
 

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.sources import lines
 from aoi_service.connectors.sources.fields import field_values
 from aoi_service.connectors.sources.hints import FLUSH, WIRING, Hints
@@ -104,7 +105,7 @@ async def test_lines_with_no_stream_are_counted_and_logged_once(caplog, monkeypa
     monkeypatch.setattr(lines, "MAX_SPLIT_STREAMS", 2)
     unusable = [b"\x1b[2Jboot", b"{}", b'{"k":"\\ud800"}', b'{"k":"%s"}' % (b"x" * 300)]
     async with pair() as ends, ends.sender:
-        writer = LineWriter("s", ends.sender, Format(split_by=("k",)), "stdin")
+        writer = LineWriter("s", Node(ends.sender), Format(split_by=("k",)), "stdin")
         for turn in range(3):
             usable = [b'{"k":"%c","v":%d}' % (key, turn) for key in b"abcd"]
             writer.publish(unusable + usable, now())

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from aoi_service.connectors import Node
 from aoi_service.connectors.sources import stdin
 from aoi_service.connectors.sources.lines import Format, LineWriter
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT
@@ -13,7 +14,7 @@ from tests.connectors.pair import pair, running, until
 
 
 def feed(ends, descriptor):
-    return stdin.feed(LineWriter("s", ends.sender, Format(), "stdin"), descriptor)
+    return stdin.feed(LineWriter("s", Node(ends.sender), Format(), "stdin"), descriptor)
 
 
 async def send_file(path, ends):

@@ -46,6 +46,8 @@ class Fanout:
         """By connection id."""
         self.sampled: set[str] = set()
         """Streams of the receiver's own for which `poll` asks for values."""
+        self.periods: dict[str, float] = {}
+        """The least time between a subscriber's updates, for each of the receiver's own."""
         self.refused = self.packets = self.bytes_sent = 0
         self._catalog: Catalog[Feed] = Catalog(share)
         self._dropped = store.dropped
@@ -188,7 +190,7 @@ class Fanout:
             self._look_over(feed)
         if feed.pending:
             try:
-                feed.catch_up(now, self.sampled)
+                feed.catch_up(now, self.sampled, self.periods)
             except InputError:
                 self._evict(Reason.MEMORY_LIMIT)
                 self.end(feed)

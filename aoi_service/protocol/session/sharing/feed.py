@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from itertools import islice
 
 from aoi_service.pacing.settings import Pacing, make_pacer
@@ -64,8 +64,8 @@ class Feed:
         self._probe = False
         self._answered = connected
 
-    def catch_up(self, now: float, sampled: Container[str]) -> None:
-        """Hands the engine what is pending. The receiver has sources for the streams `sampled`.
+    def catch_up(self, now: float, sampled: Container[str], periods: Mapping[str, float]) -> None:
+        """Hands the engine what is pending. `sampled` and `periods` are as in `Fanout`.
 
         Raises InputError if too many removals are waiting.
         """
@@ -84,6 +84,8 @@ class Feed:
             else:
                 slot = outbox.slots.get(name) or outbox.slot(now, name)
                 outbox.put(slot, packed, shared.born, shared.meta, False)
+                if owner.local:
+                    slot.limit_to(periods.get(name, slot.period))
                 if sample := owner.local and name in sampled:
                     link.has_sources = True
                     link.reading.discard(slot)

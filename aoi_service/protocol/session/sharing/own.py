@@ -2,10 +2,12 @@
 
 from aoi_service import limits
 from aoi_service.errors import InputError
+from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.reasons import PacketError, Reason
 from aoi_service.values import check_name
@@ -18,6 +20,7 @@ class OwnStreams:
         self.peer = Peer(now, Hello(run, 0.0, HEARTBEAT, 0.0, False), OPEN_KEY)
         self.peer.local = True
         self._store, self._fanout = store, fanout
+        self.suggestions = Suggestions(Pacing())
         self._highest = 0
         """Of all its seqs. A stream that it takes or takes back starts above this."""
 
@@ -49,6 +52,17 @@ class OwnStreams:
             raise InputError(error.detail + advice) from None
         if stream is not None:
             self._highest = max(self._highest, seq)
-            stream.weight = 1.0
+            if not packed:
+                self._fanout.periods.pop(name, None)
+            elif held is None:
+                stream.weight, self._fanout.periods[name] = self.suggestions.take(name)
+                self._prune()
             self._fanout.note(now, [stream])
         return stream
+
+    def _prune(self) -> None:
+        """A sender may have taken a stream over, or a client deleted it."""
+        periods, streams = self._fanout.periods, self.peer.streams
+        if len(periods) > 2 * len(streams):
+            for name in periods.keys() - streams.keys():
+                del periods[name]

@@ -10,6 +10,7 @@ from aoi_service.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
 from aoi_service.pacing.constants import LONGEST_GAP
 from aoi_service.pacing.settings import STREAM_RATE, Pacing
 from aoi_service.protocol.streams.age import AgeMeter, AgeReading
+from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.reasons import Reason
 from aoi_service.values import check_name
 
@@ -122,6 +123,9 @@ class Slot:
         self.count_as_sent()
         self.acknowledged_seq = self.seq
 
+    def limit_to(self, period: float) -> None:
+        self.period = period
+
     def relay(self, seq: int, weight: float, sampled: bool) -> None:
         """What it holds is passed on from another sender, and goes as `seq`."""
         self.seq, self.weight, self.wants_sample = seq - 1, weight, sampled
@@ -137,7 +141,7 @@ class Outbox:
         """Over all values so far, the weight times how much younger each was than the last."""
         self.quick_changes = 0
         """How many of them were under `_QUICK` younger."""
-        self._pacing = pacing
+        self.suggestions = Suggestions(pacing)
         self._on_change = pacing.on_change
         self._dropped = dropped
         self._first_seq = 0
@@ -155,10 +159,11 @@ class Outbox:
 
     def slot(self, now: float, name: str) -> Slot:
         """The stream's slot, made if need be."""
-        slot = self.slots.get(name) or self.ending.pop(name, None)
-        if slot is None:
-            weight, period = self._pacing.weight_of(name), self._pacing.period_of(name)
-            slot = Slot(now, name, self._first_seq, weight, period)
+        if slot := self.slots.get(name):
+            return slot
+        weight, period = self.suggestions.take(name)
+        slot = self.ending.pop(name, None) or Slot(now, name, self._first_seq, weight, period)
+        slot.weight, slot.period = weight, period
         self.slots[name], slot.removed = slot, False
         return slot
 

@@ -54,6 +54,9 @@ class Peer:
         self.gone = False
         self.streams: dict[str, Stream] = {}
 
+    def may_write(self, name: str) -> bool:
+        return self.key.allows(name)
+
     def is_live(self, now: float) -> bool:
         patience = limits.SILENT_HEARTBEATS * self.heartbeat
         return self.local or (not self.gone and now - self.heard < patience)
@@ -169,7 +172,7 @@ class Store:
             check_name(name)
         except InputError as problem:
             raise PacketError(Reason.MALFORMED, str(problem)) from None
-        if not peer.key.allows(name):
+        if not peer.may_write(name):
             raise PacketError(Reason.FORBIDDEN, f"key {peer.key.id.hex()} may not write {name!r}")
         stream = self.streams.get(name) or self._removed.get(name)
         if stream is None:

@@ -1,0 +1,238 @@
+"""The daemon as a connector sees it: a half that publishes, a half that reads, or both."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Protocol
+
+from aoi_service.errors import AoiError, InputError
+from aoi_service.net.address import Url
+from aoi_service.net.changes import ChangedStreams
+from aoi_service.net.clock import now
+from aoi_service.net.events import Event, Peer, PeerJoined, PeerLeft, Removed, Updated
+from aoi_service.net.sampler import Source
+from aoi_service.reasons import Reason
+
+_LOOK = 0.5
+"""Seconds between looks at which peers are still heard."""
+
+_BURST = 256
+"""Events in a row, after which the link gets a turn although the reader never waits."""
+
+_EARLIEST = -1e10
+"""Seconds on our clock. It is centuries ago, and an age from then still fits in a frame."""
+
+
+class Publishing(Protocol):
+    """A sender, or a receiver's sending side. `net/publisher.py` describes each method."""
+
+    @property
+    def urls(self) -> list[Url]: ...
+
+    @property
+    def peer_is_released(self) -> bool: ...
+
+    def check(self, stream: str, size: int) -> None: ...
+
+    def publish(
+        self,
+        stream: str,
+        value: object,
+        born: float | None = None,
+        *,
+        meta: bytes = b"",
+        once: bool = False,
+    ) -> None: ...
+
+    def suggest(
+        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+    ) -> None: ...
+
+    def sample(self, stream: str, source: Source) -> None: ...
+
+    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None: ...
+
+    def count(self, reason: Reason) -> None: ...
+
+    async def flush(self) -> None: ...
+
+
+class Reading(Protocol):
+    """A receiver or a subscriber. `net/reading.py` describes each method."""
+
+    urls: list[Url]
+    listens: bool
+
+    @property
+    def held(self) -> Mapping[str, Updated]: ...
+
+    def watch(
+        self, note: Callable[[Updated | Removed], None]
+    ) -> contextlib.AbstractContextManager[None]: ...
+
+    def peers(self) -> set[Peer]: ...
+
+    def discard(self, name: str) -> None: ...
+
+    def count(self, reason: Reason) -> None: ...
+
+
+class Node:
+    """What docs/connectors.md leaves out of it is private, and for the built-in connectors.
+
+    `events` tells only of the streams that match `streams`, if any are given.
+    """
+
+    def __init__(
+        self,
+        publishing: Publishing | None = None,
+        reading: Reading | None = None,
+        streams: Sequence[str] = (),
+    ) -> None:
+        either = publishing or reading
+        assert either is not None
+        self._out, self._in, self._either = publishing, reading, either
+        self._streams = streams
+
+    @property
+    def _publishing(self) -> Publishing:
+        if self._out is None:
+            raise AoiError("a sink cannot publish: make it a bridge")
+        return self._out
+
+    @property
+    def _reading(self) -> Reading:
+        if self._in is None:
+            raise AoiError("a source cannot read: make it a bridge")
+        return self._in
+
+    def publish(
+        self,
+        stream: str,
+        value: object,
+        born: float | None = None,
+        *,
+        meta: bytes = b"",
+        once: bool = False,
+    ) -> None:
+        """Makes `value`, taken at `born`, the newest of `stream`. Any thread may call it.
+
+        Raises InputError, and leaves the last value in place, if it cannot be sent.
+        """
+        _check_details(born, meta)
+        self._publishing.publish(stream, value, born, meta=meta, once=once)
+
+    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
+        """Ends `stream`. Any thread may call it. Raises InputError if the name is unusable."""
+        _check_details(born, meta)
+        self._publishing.remove(stream, born, meta=meta)
+
+    def suggest(
+        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+    ) -> None:
+        """Sets these for a stream before its first value, unless the user's patterns do.
+
+        Any thread may call it. Raises InputError if one is unusable.
+        """
+        self._publishing.suggest(stream, weight=weight, limit=limit)
+
+    def sample(self, stream: str, function: Source) -> None:
+        """Calls `function` for the stream's value whenever it is that stream's turn."""
+        if not callable(function):
+            raise InputError("give a function that returns the value")
+        self._publishing.sample(stream, function)
+
+    async def flush(self) -> None:
+        """Waits until all that was published has arrived. Raises RefusedError if it cannot."""
+        await self._publishing.flush()
+
+    @property
+    def held(self) -> Mapping[str, Updated]:
+        """The newest value of every stream that the daemon holds."""
+        return self._reading.held
+
+    async def events(self) -> AsyncGenerator[Event, None]:
+        """The values now held, then each change. A slow reader skips to each stream's newest.
+
+        A node that publishes is not told of the daemon's own values.
+        """
+        reading, loop = self._reading, asyncio.get_running_loop()
+        changed: ChangedStreams[Updated | Removed] = ChangedStreams(reading.held)
+        present: set[Peer] = set()
+        look_at = now()
+        with reading.watch(changed.note), contextlib.ExitStack() as timer:
+            while True:
+                if now() >= look_at:
+                    before, present = present, set(filter(self._is_present, reading.peers()))
+                    for peer in before - present:
+                        yield PeerLeft(peer)
+                    for peer in present - before:
+                        yield PeerJoined(peer)
+                    look_at = now() + _LOOK
+                for _ in range(min(len(changed), _BURST)):
+                    if changed and self._wants(change := changed.pop()):
+                        if change.peer not in present and self._is_present(change.peer):
+                            present.add(change.peer)
+                            yield PeerJoined(change.peer)
+                        yield change
+                await asyncio.sleep(0)
+                timer.callback(loop.call_later(max(look_at - now(), 0.0), changed.wake).cancel)
+                await changed.wait()
+                timer.close()
+
+    def _is_echo(self, peer: Peer) -> bool:
+        return peer.local and self._out is not None
+
+    def _is_present(self, peer: Peer) -> bool:
+        return peer.is_live() and not self._is_echo(peer)
+
+    def _wants(self, change: Updated | Removed) -> bool:
+        patterns = self._streams
+        matches = not patterns or any(fnmatchcase(change.name, each) for each in patterns)
+        return matches and not self._is_echo(change.peer)
+
+    def count(self, reason: str) -> None:
+        """Adds one to `aoi_dropped_total`. Raises InputError if it has no such reason."""
+        try:
+            known = Reason(reason)
+        except ValueError:
+            raise InputError(f"{reason!r} is no reason: give source_error or sink_error") from None
+        self._either.count(known)
+
+    @property
+    def urls(self) -> list[Url]:
+        return self._either.urls
+
+    @property
+    def listens(self) -> bool:
+        """Whether it reads at a receiver, and not at a subscriber."""
+        return self._reading.listens
+
+    @property
+    def peer_is_released(self) -> bool:
+        """Whether the receiver is release 0.1.0, which takes no metadata and no removals."""
+        return self._publishing.peer_is_released
+
+    def check(self, stream: str, size: int) -> None:
+        """Raises InputError unless `stream` can take a value of `size` bytes."""
+        self._publishing.check(stream, size)
+
+    def watch(
+        self, note: Callable[[Updated | Removed], None]
+    ) -> contextlib.AbstractContextManager[None]:
+        """Inside it, `note` is given every change before its ACK leaves. It must never raise."""
+        return self._reading.watch(note)
+
+    def discard(self, name: str) -> None:
+        """Ends another's stream here. That sender's next update starts it again."""
+        self._reading.discard(name)
+
+
+def _check_details(born: float | None, meta: bytes) -> None:
+    """A mistake here would otherwise show only when a packet is made."""
+    if type(meta) is not bytes:
+        raise InputError(f"meta must be bytes, not {type(meta).__name__}")
+    if born is not None and not (isinstance(born, float | int) and _EARLIEST < born < math.inf):
+        raise InputError(f"born is {born!r:.40}: give a time from now()")
