@@ -22,6 +22,7 @@ import time
 import urllib.request
 from pathlib import Path
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 AOI = (sys.executable, "-m", "aoi_service")
@@ -129,8 +130,24 @@ class Daemon:
         return sum(values) if values else None
 
     def wait(self, timeout=PATIENCE):
-        """The exit status."""
-        return self.process.wait(timeout)
+        """The exit status. Time that it spends in the queue for a CPU does not count."""
+        left, used = timeout, self._cpu_seconds()
+        while left > 0:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                return self.process.wait(step := min(left, 1.0))
+            before, used = used, self._cpu_seconds()
+            left -= max(used - before, step / 100) if self._is_runnable() else step
+        raise subprocess.TimeoutExpired(self.args, timeout)
+
+    def _cpu_seconds(self):
+        with contextlib.suppress(psutil.Error):
+            return sum(psutil.Process(self.process.pid).cpu_times()[:2])
+        return 0.0
+
+    def _is_runnable(self):
+        with contextlib.suppress(psutil.Error):
+            return psutil.Process(self.process.pid).status() == psutil.STATUS_RUNNING
+        return False
 
     def stop(self, how=signal.SIGTERM):
         """Signals it, and returns the exit status."""

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -243,7 +244,11 @@ def bench(*arguments, folder):
     command = [sys.executable, "-m", "bench.state", "--only=aoi", "--case=site-lte", *arguments]
     environment = os.environ | {"TMPDIR": str(folder)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, cwd=needs.ROOT, env=environment, text=True, **pipes)
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(
+        command, cwd=needs.ROOT, env=environment, text=True, preexec_fn=heed, **pipes
+    )
 
 
 def test_a_short_run_from_end_to_end(namespaces, tmp_path):

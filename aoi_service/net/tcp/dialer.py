@@ -27,7 +27,7 @@ _DIAL_SPACING = 0.25
 _MOST_PATHS = 6
 """As many as a browser opens to one host."""
 
-_BRISK = 0.2
+_FREQUENT = 0.2
 """Seconds, Linux's least timeout. Updates further apart than this gain little from spare paths."""
 
 _BULKY = 600
@@ -63,7 +63,7 @@ class TcpDialer(Dialer):
         self._dialled = self._sent = -math.inf
         self._lossy_until = self._bulky_until = self._spares_after = -math.inf
         self._run = 0
-        """Brisk packets in a row since a loss. A pair or a probe alone is no brisk sender."""
+        """Frequent packets in a row since a loss. A pair or a probe alone does not need spares."""
         self._segment = 0
         """The most bytes in a segment of a new path, or 0 to leave that to the kernel."""
 
@@ -80,7 +80,7 @@ class TcpDialer(Dialer):
             # Large values side by side would only slow each other down.
             self._bulky_until = time + _CALM
         lossy = self._bulky_until <= time < self._lossy_until
-        self._run = self._run + 1 if lossy and time - self._sent < _BRISK else 0
+        self._run = self._run + 1 if lossy and time - self._sent < _FREQUENT else 0
         if lossy:
             if self._run >= _MOST_PATHS and time >= self._spares_after:
                 for _ in range(_MOST_PATHS - len(self._paths) - len(self._attempts)):

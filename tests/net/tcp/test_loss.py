@@ -10,6 +10,8 @@ import sys
 
 import pytest
 
+from aoi_service.net.address import Url
+from aoi_service.net.tcp import dialer as tcp_dialer
 from aoi_service.protocol.wire import frames
 from aoi_service.protocol.wire.framing import frame
 from aoi_service.reasons import Reason
@@ -56,14 +58,22 @@ def updates(receiver):
     return receiver.core.streams["s"].meter.updates
 
 
-async def test_two_packets_close_together_after_a_loss_open_no_paths():
-    async with both_ends("tcp") as (sender, receiver):
-        await lose_one(sender, receiver)
-        await asyncio.sleep(0.25)
-        for value in (1, 2):
-            await deliver(sender, {"s": value})
-        await asyncio.sleep(0.05)
-        assert len(sender.links[0].dialer._paths) == 1
+@pytest.mark.parametrize(("packets", "paths"), [(2, 1), (7, 6)])
+async def test_after_a_loss_it_takes_more_than_two_packets_close_together_to_open_paths(
+    monkeypatch, packets, paths
+):
+    """The test sends each packet and holds the clock, since a late sender would add probes."""
+    monkeypatch.setattr(tcp_dialer, "now", lambda: 0.0)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = Url("tcp", *server.getsockname())
+        with contextlib.closing(tcp_dialer.TcpDialer(url, lambda *_: True, lambda: None)) as dialer:
+            dialer.dial()
+            await eventually(lambda: dialer.has_path and not dialer._attempts)
+            dialer._received(dialer._paths[0], bytes(40), resent=True)
+            for _ in range(packets):
+                dialer.send(bytes(40))
+            await eventually(lambda: not dialer._attempts)
+            assert len(dialer._paths) == paths
 
 
 async def test_after_a_loss_updates_go_around_a_stalled_path():
