@@ -2,7 +2,7 @@
 
     python -m tests.fuzz.logs -max_total_time=600
 
-It starts from bench/logs. Any error but InputError stops it, as does an unsound delay.
+It starts from log_samples/. Any error but InputError stops it, as does an unsound delay.
 """
 
 import sys

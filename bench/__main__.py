@@ -1,0 +1,39 @@
+"""Lists the benchmarks, or runs one: python -m bench [NAME [ARGUMENT...]]"""
+
+import runpy
+import sys
+
+QUESTIONS = {
+    "state": "How fresh is a whole vehicle's state, beside Mosquitto and Zenoh?",
+    "moving": "How fresh is it on links whose rate and delay move?",
+    "mixes": "Do the defaults suit any pair of workload and link?",
+    "netem": "How fresh is one stream across real netem, beside other tools?",
+    "links": "How near does each policy come to the best, on each link?",
+    "sharing": "What happens when a link changes, or others use it too?",
+    "live": "Do the real daemons do what the simulator says?",
+    "online_rule": "What does each change to the paper's rule cost and buy?",
+    "several_links": "What does a second link gain?",
+    "state.standby": "How soon does a standby take over, and does a link keep to its budget?",
+    "subscribers": "How many subscribers can a receiver feed, and do they recover behind NAT?",
+    "capacity": "How much CPU and memory do the daemons need, and how soon do they recover?",
+    "page": "What does the live page cost?",
+    "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
+    "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",
+    "nats.cluster": "Does a NATS bucket stay right when receivers and nodes fail?",
+    "nats.cost": "How much CPU does the NATS sink need?",
+}
+
+
+def main() -> None:
+    if len(sys.argv) < 2 or sys.argv[1] in ("-h", "--help"):
+        print("usage: python -m bench NAME [ARGUMENT...]\n")
+        print(*(f"  {name:16}{question}" for name, question in QUESTIONS.items()), sep="\n")
+    elif (name := sys.argv.pop(1)) in QUESTIONS:
+        runpy.run_module(f"bench.{name}", run_name="__main__", alter_sys=True)
+    else:
+        print(f"bench: {name!r} is no benchmark: 'python -m bench' lists them", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()
