@@ -35,7 +35,7 @@ class ChangedStreams(Generic[S]):
         changed = self._changed
         changed[stream.name] = stream
         self._wake.set()
-        if len(changed) > 2 * len(self._held) + MAX_STREAMS_PER_SENDER:
+        if (excess := len(changed) - MAX_STREAMS_PER_SENDER) > 0 and excess > 2 * len(self._held):
             for name in changed.keys() - self._held.keys():
                 del changed[name]
 

@@ -6,13 +6,26 @@ from typing import Any
 from aoi_service.net.events import Peer, Removed, Updated
 from aoi_service.protocol.streams.latest.store import Stream
 
+_new = tuple.__new__
+
 
 def freeze(stream: Stream) -> Any:
     """An `Updated` or a `Removed`. It is made for every update, so it skips their `__new__`."""
     meter, packed = stream.meter, stream.packed
-    times = meter.born, stream.uncertainty, meter.last
-    fields = stream.name, stream.seq, *times, packed, stream.meta, Peer(stream.owner)
-    return tuple.__new__(Updated if packed else Removed, fields)
+    peer = Peer(stream.owner)
+    return _new(
+        Updated if packed else Removed,
+        (
+            stream.name,
+            stream.seq,
+            meter.born,
+            stream.uncertainty,
+            meter.last,
+            packed,
+            stream.meta,
+            peer,
+        ),
+    )
 
 
 class Held(Mapping[str, Updated]):

@@ -10,7 +10,7 @@ import contextlib
 import re
 import socket
 import zlib
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from aoi_service.connectors.mqtt.url import Broker
@@ -57,6 +57,7 @@ def site_id(broker: Broker) -> int:
     return _number(broker.client_id or this_host(), broker.url.host, broker.url.port)
 
 
+@lru_cache(maxsize=256)
 def format_via(daemon: int, route: Route) -> str:
     return " ".join(f"{each:08x}" for each in (daemon, *route))
 

@@ -84,7 +84,7 @@ class Sink:
     def _changed(self, stream: Change) -> None:
         if self._statuses:
             self._statuses.note(stream)
-        if stream.removed:
+        if not stream.packed:
             meta = read_meta(stream.meta) or PLAIN
             is_topic = meta.retain and not topic_problem(stream.name)
             if is_topic and not self._echoes.is_echo(stream, meta):

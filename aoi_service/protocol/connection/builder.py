@@ -66,7 +66,7 @@ class Builder:
             if turn.carrying:
                 if not self._add_fragment(turn, room):
                     break
-            elif turn.needs_sample or not self._add_update(turn, room):
+            elif (turn.slot.wants_sample and turn.needs_sample) or not self._add_update(turn, room):
                 break
             scheduler.offer(now, turn)
         if self._named > 1:

@@ -80,7 +80,7 @@ class _Sending(SendingHalf):
             return nothing
         size = len(slot.packed) + len(slot.name.encode()) + format1.UPDATE_OVERHEAD
         if not self._terms.tcp and size > limits.MAX_DATAGRAM:
-            self.updates.refused(now, update, Reason.OVERSIZE, Outcome([], []))
+            self.updates.refused(now, update, Reason.OVERSIZE, Outcome())
             self.unsendable = slot
             return nothing
         offset, uncertainty = self.connection.offset(slot.born)

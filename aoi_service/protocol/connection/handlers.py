@@ -1,6 +1,6 @@
 """What each kind of frame must say of its own ACK, refusal and loss."""
 
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from aoi_service.protocol.connection.encoder import Outgoing
 from aoi_service.protocol.streams.latest.outbox import Slot
@@ -9,11 +9,14 @@ from aoi_service.reasons import Reason
 Frame = TypeVar("Frame", contravariant=True)
 
 
-class Outcome(NamedTuple):
+class Outcome:
     """The streams that one ACK shows to be delivered, and the refusals for the user to hear of."""
 
-    delivered: list[Slot]
-    refused: list[Slot]
+    __slots__ = ("delivered", "refused")
+
+    def __init__(self) -> None:
+        self.delivered: list[Slot] = []
+        self.refused: list[Slot] = []
 
 
 class Handler(Protocol[Frame]):

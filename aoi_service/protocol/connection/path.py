@@ -21,4 +21,4 @@ class Path:
 
     def learn(self, rtt: float) -> None:
         self.rtt = rtt if self.rtt is None else self.rtt + (rtt - self.rtt) / _SMOOTHING
-        self.usual_rtt = min(self.rtt, rtt)
+        self.usual_rtt = self.rtt if self.rtt < rtt else rtt

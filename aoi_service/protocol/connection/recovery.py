@@ -45,7 +45,7 @@ class Recovery:
         arrived: float,
     ) -> Outcome:
         """`flight` arrived at `arrived` by our clock, and those `unheard` before it."""
-        outcome = Outcome([], [])
+        outcome = Outcome()
         for earlier in unheard:
             then = earlier.sent + arrived - flight.sent
             for handler, frame in earlier.carried:

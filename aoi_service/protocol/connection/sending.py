@@ -275,7 +275,7 @@ class SendingHalf:
                 least_lost = each.size if size < each.size < least_lost else least_lost
             self.mtu.acked(now, size, least_lost)
         arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
-        delivered, refused = self.recovery.acknowledged(now, flight, unheard, ack, arrived)
+        outcome = self.recovery.acknowledged(now, flight, unheard, ack, arrived)
         if flights.newest is None:
             self.ask_due = math.inf
         self.recovery.expire(now)
@@ -283,7 +283,9 @@ class SendingHalf:
         self._path.learn(now - flight.sent)
         first = flight.carried[0][0].update_of(flight.carried[0][1]) if flight.carried else None
         stream, seq = (first.turn.slot.name, first.seq) if first else (None, 0)
-        return Acknowledged(stream, seq, now - flight.sent, len(lost), delivered, refused)
+        return Acknowledged(
+            stream, seq, now - flight.sent, len(lost), outcome.delivered, outcome.refused
+        )
 
     def _resume(self, now: float, rtt: float) -> None:
         """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the
