@@ -138,7 +138,8 @@ def test_bad_input_is_one_line(capsys, args, cause):
 
 @pytest.mark.skipif("AOI_DATA" not in os.environ, reason="AOI_DATA names no folder of public logs")
 def test_public_lists_match_their_plain_mean(solve):
-    paths = sorted(Path(os.environ["AOI_DATA"], "rtt").glob("*.txt"))
+    folders = os.environ["AOI_DATA"].split(os.pathsep)
+    paths = sorted(path for folder in folders for path in Path(folder, "rtt").glob("*.txt"))
     assert paths
     for path in paths:
         delays = [float(word) / 1000 for word in path.read_text().split()]

@@ -278,7 +278,7 @@ async def test_a_stream_that_is_removed_during_a_listing_is_left_out(ends):
     await deliver(ends[0], {"other": 1})
     pieces = documents.listing(view_of(ends[1]), values=True, choose=None)
     start = next(pieces)
-    ends[1].remove("pose")
+    ends[1].discard("pose")
     assert [s["stream"] for s in json.loads(start + "".join(pieces))["streams"]] == ["other"]
 
 

@@ -91,7 +91,7 @@ class PathPort:
 class Device:
     def __init__(self, watch: Watch, writer: LineWriter, opener: Callable[[], Port]) -> None:
         self._watch = watch
-        self._publisher = writer
+        self._writer = writer
         self._opener = opener
         self._hints: hints.Hints | None = None
         self._log = ThrottledLog("aoi_service.source")
@@ -113,7 +113,7 @@ class Device:
                 if data is not None:
                     born = now() if data else born
                     lines = cutter.feed(data)
-                    streams = self._publisher.publish(lines, born)
+                    streams = self._writer.publish(lines, born)
                     self._hints.arrived(born, data, len(lines), streams)
                     if lines:
                         self._watch.gave_value()
@@ -130,7 +130,7 @@ class Device:
 
     def _cutter(self, port: Port, mid_line: bool = False) -> Lines:
         # Noise from a device can look like a byte-order mark.
-        return Lines(raw=self._publisher.form.raw, marked=port.is_fifo, mid_line=mid_line)
+        return Lines(raw=self._writer.form.raw, marked=port.is_fifo, mid_line=mid_line)
 
     def _identity(self) -> tuple[int, int] | None:
         """None where there is no such file, as for a Windows port."""

@@ -76,7 +76,7 @@ def _stamp(path: str) -> _Stamp:
 class _Versions:
     def __init__(self, watch: Watch, writer: LineWriter, split: bool) -> None:
         self._watch = watch
-        self._publisher = writer
+        self._writer = writer
         self._split = split
         self._stamp: _Stamp | None = None
         self._data = b""
@@ -104,7 +104,7 @@ class _Versions:
             self._watch.gave_value()
 
     def _publish(self, data: bytes, born: float) -> None:
-        writer = self._publisher
+        writer = self._writer
         if self._split:
             writer.publish_whole(data, born)
         else:

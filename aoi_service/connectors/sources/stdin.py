@@ -56,11 +56,11 @@ class _Reader:
         """A person types the lines, and may take their time."""
         self.hints = hints.Hints(now(), "stdin", hints.WIRING if port else hints.FLUSH)
         self.failure: str | None = None
-        self._publisher = writer
+        self._writer = writer
         self._descriptor = descriptor
 
     def run(self) -> None:
-        cutter = Lines(raw=self._publisher.form.raw)
+        cutter = Lines(raw=self._writer.form.raw)
         on_disk = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
         born = now()
         while data := self._read():
@@ -68,12 +68,12 @@ class _Reader:
             arrived = now()
             born = arrived - age
             lines = cutter.feed(data)
-            streams = self._publisher.publish(lines, born)
+            streams = self._writer.publish(lines, born)
             if not on_disk:
                 self.hints.arrived(arrived, data, len(lines), streams)
         # A last line with no line break was made when it came, not when the input ended.
         if not self.failure:
-            self._publisher.publish(cutter.feed(b""), born)
+            self._writer.publish(cutter.feed(b""), born)
 
     def _read(self) -> bytes:
         while True:
