@@ -37,5 +37,6 @@ class Sessions:
         remaining.remove(connection.id)
         if not remaining:
             del self._connections[peer]
-        if not remaining or connection.decoder.said_goodbye:
             self._store.depart(peer)
+        elif connection.decoder.said_goodbye:
+            peer.stop()  # Its streams make way only once no connection can still write them.

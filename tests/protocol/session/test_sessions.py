@@ -11,14 +11,19 @@ OTHER = Key(bytes(range(32)))
 
 
 def connect(receiver, now, sender=b"a" * 8, key=OPEN_KEY):
-    """Returns a function that sends an update on a new connection."""
+    """Returns a function that sends an update on a new connection, or with no name a goodbye."""
     hello = packets.Hello(sender, 0.0, 1.1, 0.0, False, 1)
     dialing = Dialing(0.0, key, hello, 1.0, float, os.urandom)
     welcome = receiver.receive(now, dialing.hello(now))[0]
     sealer, _ = dialing.welcome(now, *dialing.pending, welcome)
-    return lambda name, seq: receiver.receive(
-        now, sealer.seal(format1.encode_update(name, seq, 0.0, 0.0, b"\1"))
-    )
+
+    def send(name="", seq=1, value=b"\1"):
+        update = format1.encode_update(name, seq, 0.0, 0.0, value)
+        receiver.receive(
+            now, sealer.seal(update if name else format1.encode_signal(format1.GOODBYE))
+        )
+
+    return send
 
 
 def test_a_sender_that_comes_back_still_owns_the_streams_that_it_has_not_sent_again():
@@ -65,3 +70,15 @@ def test_a_session_with_no_connection_and_no_stream_is_forgotten():
     receiver.discard(100.0, "a")
     assert not receiver._sessions._peers
     assert not receiver._sessions._connections
+
+
+def test_a_stream_does_not_make_way_for_its_own_update_after_a_goodbye(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_STORED", 2)
+    receiver = ReceiverCore()
+    old, new = connect(receiver, 0.0), connect(receiver, 1.0)
+    old("a")
+    new()
+    assert not receiver.streams["a"].owner.is_live(1.0)
+    old("a", 2, b"\xa2ab")
+    assert receiver.streams["a"].packed == b"\1"
+    assert receiver.dropped[Reason.STREAM_LIMIT] == 1

@@ -54,6 +54,9 @@ class Peer:
         self.gone = False
         self.streams: dict[str, Stream] = {}
 
+    def stop(self) -> None:
+        self.gone = True
+
     def may_write(self, name: str) -> bool:
         return self.key.allows(name)
 
@@ -256,9 +259,9 @@ class Store:
         self._lasting.pop(peer, None)
 
     def depart(self, peer: Peer) -> None:
-        """The peer has stopped, or has no connection left. Its streams age while there is room."""
-        peer.gone = True
-        if not peer.streams or peer in self._brief or peer in self._lasting:
+        """The peer has no connection left. Its streams stay, and age, while there is room."""
+        peer.stop()
+        if not peer.streams:
             return
         since = min(stream.meter.first or 0.0 for stream in peer.streams.values())
         (self._brief if peer.heard - since < _BRIEF else self._lasting)[peer] = None
