@@ -20,6 +20,19 @@ class Sent(NamedTuple):
     """How soon the streams' own limits allow another packet."""
     answer: int = 100
     """Its ACK on the link, which only a budget counts."""
+    lone: bool = False
+    """Whether it holds the whole value of the sender's only stream, so the next replaces it."""
+    weight: float = 1.0
+    """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait behind it."""
+
+
+class Tally(NamedTuple):
+    """All that a pacer had sent on a connection, up to and with one packet."""
+
+    packets: int = 0
+    size: int = 0
+    asks: int = 0
+    """The packets that were not quiet."""
 
 
 class Ack(NamedTuple):
@@ -37,6 +50,13 @@ class Ack(NamedTuple):
     """How many earlier packets, not yet accounted for, arrived although no ACK of theirs did."""
     size: int = 100
     """Its bytes on the link."""
+    tally: Tally = Tally()
+    """What the pacer returned for it. A heartbeat that led no pair has the one before its own."""
+    missed: int = 0
+    """The bytes of those that were `lost`."""
+    leads: bool = False
+    follows: bool = False
+    """Whether it is the first of a pair, and whether the second."""
 
 
 class Pacer(Protocol):
@@ -98,9 +118,9 @@ class Pacer(Protocol):
         """A handshake finished in `rtt`, or a stall that cost a TCP path is over and `rtt` is the
         round trip before it. No packet sent before now will be acknowledged."""
 
-    def sent(self, now: float, packet: Sent) -> None: ...
+    def sent(self, now: float, packet: Sent) -> Tally: ...
 
-    def led(self, now: float, heartbeat: Sent) -> None:
+    def led(self, now: float, heartbeat: Sent) -> Tally:
         """The heartbeat that `pair_due` asked for has left. Its ACK is passed on too."""
 
     def acked(self, now: float, ack: Ack) -> None: ...

@@ -1,87 +1,136 @@
-"""`--window auto`: when a packet may leave. docs/pacing.md explains it on one page.
+"""`--window auto`: the control law. docs/pacing.md explains it on one page.
 
-Where the link is a queue, one packet is in flight and the paper's rule sets the wait. Elsewhere
-packets leave at the pace that `Steering` finds, for as long as ACKs come on time.
+A packet leaves once four things allow it:
+
+1. The pace. From the last packet's wait, as far as that queue is ours, and the bytes sent since,
+   we know when the link will be free. The packet is timed to get there a small allowance earlier.
+2. The window: about two round trips' worth of bytes, and less where the link stalls.
+3. The paper's rule, which learns from each round trip ÷ the packets in the window. Its γ is the
+   least time between updates. With a window of one packet, this is the paper's sender.
+4. The ceilings, which are infinite unless the path is shared or policed.
 """
 
 import math
 
 from aoi_service.pacing.budget import Limits
-from aoi_service.pacing.constants import (
-    BASE_MEMORY,
-    BRIEF,
-    DATAGRAM,
-    FEW,
-    FIRST_RIDE,
-    FIRST_WINDOW,
-    GAIN,
-    LEAST_GAIN,
-    LONGEST_GAP,
-    NOISE,
-    PROBE_SPACING,
-    QUEUED_DEVIATIONS,
-)
-from aoi_service.pacing.controllers.contention import State
+from aoi_service.pacing.controllers.acks import AckFrequency
+from aoi_service.pacing.controllers.ceilings import Ceilings, Load
 from aoi_service.pacing.controllers.in_flight import InFlight
-from aoi_service.pacing.controllers.steering import Steering
-from aoi_service.pacing.estimators.acks import AckFrequency
-from aoi_service.pacing.pacer import Ack, Sent
+from aoi_service.pacing.estimators.base_delay import SLOPE
+from aoi_service.pacing.estimators.capacity import Capacity
+from aoi_service.pacing.estimators.path import Path, PathModel
+from aoi_service.pacing.estimators.rtt import PROBE_SPACING
+from aoi_service.pacing.pacer import Ack, Sent, Tally
 from aoi_service.pacing.rules.filtered import FilteredRule
+
+# The pace
+
+CAPACITY_POWER = 0.25  # how far it is from the delivered rate to the pairs' rate, in the logarithm
+LEAST_PACE = 0.73  # of the pairs' rate, so that a light sender's bursts are not held back
+ALLOWANCE = 0.0036  # seconds by which a packet is early, so that a late timer idles no link,
+ALLOWANCE_SERVICE = 0.026  # plus this share of the link's time for it,
+ALLOWANCE_JITTER = 0.3  # plus this share of the jitter, times the root of the packets in a turn
+LONE_SERVICE = 1.19  # times the link's time for a packet: the least spacing of a lone stream's,
+LONE_DEVIATIONS = 0.99  # plus so many deviations, since a newer value would replace one that queues
+
+# The window
+
+WINDOW_RTTS = 2.1  # base round trips that it spans,
+WINDOW_LATENESS = 1.6  # plus so many times the ACKs' lateness, to keep sending through wander,
+WINDOW_SLACK = 0.029  # plus these seconds where the queue is not ours
+STALL_WEIGHT = 0.45  # of stalls ÷ base round trip², by which it shrinks, as they hold it stale
+LONE_STALL_WEIGHT = 5.8  # the same for a lone stream, for which all but the last is useless too
+WINDOW_BACKLOG = 0.11  # of the backlog, which is added, since idling delays all of that
+WINDOW_GROWTH = 1.3  # times the delivered rate's peak: the most that it is sized for
+LEAST_WINDOW = 3.1  # packets that this bound leaves, as TCP first had (RFC 3390)
+FIRST_PACE = 5.8  # packets in a round trip, until a pair has measured the link
+SHORTEST_RTT = 1e-6  # seconds, which keeps all of this finite on a link with no delay
+
+# Packets
+
+FIRST_SIZE = 100  # bytes: one small value
+SENT_GAIN = 1 / 8  # the weight of a packet in the means of size, backlog and weight
+SIZE_SCALE = 0.87  # of √(overhead × bytes ready), which weighs headers against delay
+SIZE_RTTS = 0.089  # of the base round trip; a packet that takes less is not worth making smaller
+
+# Measuring
+
+FIRST_PAIRS = 4  # packets between the first pairs; half of all that has been sent is added
+PAIR_EVERY = 46  # packets between pairs, so that they take under 2% of a link that counts packets
+OWNER_PAIR_EVERY = 130  # the same for a sender that owns the queue, where a pair delays the rest
+DOUBTED_PAIR_EVERY = 12  # the same while there is a queue that the pairs say is not ours
+DOUBTED_WAIT = 4.2  # allowances of mean wait, from which there is such a queue
+LATE = 3.1  # allowances of wait, from which the receiver answers a packet that did not ask
+OVERDUE = 1.1  # round trips, plus the allowance; once an ACK has taken longer, every packet asks
+STALL_TIMEOUT = 11.0  # times the stalls' root mean square: a lone stream's patience with silence,
+LOSSY = 0.01  # which halves if this share of exchanges fails, as a probe then more likely helps
 
 
 class AutoPacer:
-    """`rule` paces a link that is a queue, and `cost` is its C."""
+    """`cost` is the C of `rule`. Without `cruise`, a calm link still answers every packet."""
 
     filters = True
 
     def __init__(
         self, rule: FilteredRule, cost: float, limits: Limits, cruise: bool = True
     ) -> None:
-        self._rule, self._limits, self._cruise = rule, limits, cruise
-        self._cost = cost
-        self._ride = FIRST_RIDE
-        """Seconds for which the pace is kept once an ACK is overdue."""
+        self._rule, self._cost, self._limits, self._cruise = rule, cost, limits, cruise
         self.connected(0.0, PROBE_SPACING)
 
     def connected(self, now: float, rtt: float) -> None:
         self._flight, self._acks = InFlight(now, rtt), AckFrequency(self._cruise)
-        self._steering = Steering(now, rtt, self._flight)
-        self._is_queue = True
+        rtt = max(self._flight.rtt.mean, SHORTEST_RTT)
+        self._capacity = Capacity(FIRST_SIZE, rtt / FIRST_PACE)
+        self._model, self._ceilings = PathModel(now, rtt, self._capacity), Ceilings()
+        self._size, self._backlog, self._weight = float(FIRST_SIZE), 0.0, 1.0
+        self._lone = False
+        self._free = -math.inf
+        """When the link will have sent all that we have given it."""
         self._spacing = math.sqrt(2 * self._cost)
-        """The least time between updates that the rule or the price allows."""
-        self._overdue = -math.inf
-        """How long the pace has been kept since an ACK became overdue."""
-        self._overhead = self._last_size = 0
-        self._plan()
+        """The least time between updates that the rule allows."""
+        self._last_size = self._acked_size = self._leader_size = 0
+        """The last packet's bytes count its leader's. `_leader_size` is 0 once that is followed."""
+        self._paired: float = -math.inf
+        """The packets that had been sent before the last pair."""
+        self._plan(self._model.path)
+        self.timeout = self._flight.rtt.probe_timeout
 
-    def _plan(self) -> None:
+    def _plan(self, path: Path) -> None:
         """Works out, once for each ACK, what each packet needs to know."""
-        steering, pace = self._steering, self._steering.pace
-        self._threshold = self._spacing if self._is_queue else max(self._spacing, pace.time)
-        self._lockstep = self._is_queue or steering.contention.state is State.TEST
-        self._sharing = steering.contention.state is State.SHARE
-        self._reach = (
-            steering.rtt + steering.tolerance + 2 * max(self._acks.least_gap, self.threshold)
-        )
-        """How long an ACK may take before it is overdue."""
-        self._reach += steering.queue.standing if self._sharing else 0.0
-        self._size = int(pace.best_size(self._overhead, self._last_size))
-        self._time_out()
+        size, backlog, ceiling = self._size, self._backlog, self._ceilings.rate
+        capacity, rounds = 1 / path.per_byte, 1 + backlog / size
+        base_rtt = max(path.base_rtt, SHORTEST_RTT)
 
-    def _time_out(self) -> None:
-        self.timeout = self._flight.rtt.probe_timeout + self._longer(self._last_size)
+        reach = path.delivered ** (1 - CAPACITY_POWER) * capacity**CAPACITY_POWER
+        self._pace = pace = max(reach, LEAST_PACE * capacity)
+        self._allowance = ALLOWANCE + ALLOWANCE_SERVICE * size / pace
+        self._allowance += ALLOWANCE_JITTER * path.jitter * math.sqrt(rounds)
 
-    def _longer(self, size: int) -> float:
-        """How much longer a packet of `size` takes than the mean one. No byte takes more than its
-        part of a round trip, however slow the pace is."""
-        pace = self._steering.pace
-        if size <= pace.size:
-            return 0.0
-        return min(pace.per_byte, self._flight.rtt.mean / pace.size) * (size - pace.size)
+        self._acks.plan(path, late=path.wait > LATE * self._allowance)
+        span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * path.lateness
+        span += WINDOW_SLACK * (1 - path.ownership)
+        wariness = LONE_STALL_WEIGHT if self._lone else STALL_WEIGHT / rounds
+        span = span / (1 + wariness * path.stalls / base_rtt**2) + self._acks.gap
+        spare = WINDOW_BACKLOG * backlog
+        grown = max(WINDOW_GROWTH * path.peak * span + spare, LEAST_WINDOW * size)
+        self._window = min(min(pace, ceiling) * span + spare, grown)
+
+        best = SIZE_SCALE * math.sqrt(path.overhead * (backlog + size) * self._weight)
+        self._best_size = max(best, min(capacity, ceiling) * SIZE_RTTS * base_rtt)
+
+        patience = STALL_TIMEOUT * math.sqrt(path.stalls) / (1 + self._flight.rtt.failure / LOSSY)
+        self._patience = min(patience, PROBE_SPACING) if self._lone else 0.0
+
+        every = PAIR_EVERY + (OWNER_PAIR_EVERY - PAIR_EVERY) * path.ownership
+        doubted = path.ownership < 1 and path.mean_wait > DOUBTED_WAIT * self._allowance
+        self._pair_every = DOUBTED_PAIR_EVERY if doubted else every
 
     @property
     def threshold(self) -> float:
-        return max(self._threshold, self._limits.spacing)
+        rate = self._ceilings.rate
+        if self._window >= self._size and self._pace < rate:
+            rate = self._pace
+        return max(self._spacing, self._limits.spacing, self._size / rate)
 
     @property
     def rule_threshold(self) -> float:
@@ -93,146 +142,112 @@ class AutoPacer:
 
     @property
     def window(self) -> int:
-        return 1 if self._lockstep else math.ceil(self._reach / self.threshold)
+        return 1 + int(self._window / self._size)
 
     @property
     def rate(self) -> float | None:
-        steering = self._steering
-        if not steering.capacity.usual:
-            return None
-        return 1 / min(steering.pace.time / steering.pace.size, steering.capacity.usual)
+        capacity = self._capacity
+        return min(1 / capacity.per_byte, self._ceilings.policed) if capacity.samples else None
 
     def _has_room(self) -> bool:
-        flight = self._flight
-        if self._lockstep:  # No ACK is due for a quiet packet, so it cannot be waited for.
-            return flight.waiting_since() == math.inf
-        if len(flight) >= FIRST_WINDOW + 2 * (flight.packets - len(flight)):
-            return False
-        # A burst of losses is ridden out, since backing off would only prolong it. A queue is not.
-        return self._overdue < (
-            self._ride if self._sharing or not self._steering.queue.streak else 0.0
-        )
+        # No ACK is due for a quiet packet, so it cannot be waited for.
+        return self._flight.size < self._window or self._flight.awaited == math.inf
 
     @property
     def pair_due(self) -> bool:
-        flight = self._flight
-        if flight.led or not self._steering.capacity.is_due(flight.packets):
-            return False
-        heard = flight.last_heard > flight.last_sent and not self._lockstep
-        return (heard or self._has_room()) and self._acks.least_gap <= self.threshold
+        sent = self._flight.tally.packets
+        every = 0 if self._capacity.surprised else min(FIRST_PAIRS + sent / 2, self._pair_every)
+        return sent - self._paired >= every and not self._leader_size and self._has_room()
 
     def next_send(self) -> float:
         spacing = max(self._limits.spacing, self._spacing)
         return max(self._limits.last_update + spacing, self.next_fragment())
 
     def next_fragment(self) -> float:
-        flight, steering = self._flight, self._steering
-        due = max(self._limits.next_fragment(), flight.last_heard)
-        if not self._has_room():
-            yielding = steering.contention.state is State.YIELD
-            due = max(
-                due, flight.probe_due(min(self.timeout, steering.floor if yielding else math.inf))
-            )
-        elif self._is_queue:
-            return due
-        if steering.due <= due:
-            return due
+        flight, path, size = self._flight, self._model.path, self._last_size
+        spacing = size / self._ceilings.rate
+        if self._lone and flight.packets:
+            service = LONE_SERVICE * size * path.per_byte
+            spacing = max(spacing, service + LONE_DEVIATIONS * path.service_deviation)
+        paced = max(self._free - self._allowance, flight.last_sent + spacing)
         # However slow the link is thought to be, a silence is probed.
-        silence = max(self.timeout, PROBE_SPACING, steering.queue.standing)
-        return max(due, min(steering.due, max(flight.last_sent, flight.last_heard) + silence))
+        silence = max(self.timeout, PROBE_SPACING) + path.mean_wait
+        paced = min(paced, max(flight.last_sent, flight.last_heard) + silence)
+        opened = flight.last_heard if self._has_room() else flight.probe_due(self.timeout)
+        return max(paced, opened, self._limits.next_fragment())
 
     def packet_size(self, most: int) -> int:
-        return min(self._size, most)
+        return int(min(self._best_size, most))
 
     def quiet_until(self, now: float, size: int) -> float:
-        if self._lockstep or self._flight.led:
+        flight, path = self._flight, self._model.path
+        if self._leader_size or not self._acked_size or flight.size + size >= self._window:
             return -math.inf
-        if self._acks.must_skip(now):
+        if self._acks.must_skip(now - flight.last_asked):
             return math.inf
-        if self._overdue >= 0 or not self._acks.may_skip(now):
+        overdue = now - flight.awaited > OVERDUE * path.rtt + self._allowance
+        if overdue or not self._acks.may_skip(now - flight.last_asked):
             return -math.inf
-        steering = self._steering
-        usual = steering.base(size) + (steering.queue.wait if self._sharing else 0.0)
-        return now + usual + 2 * steering.tolerance + BRIEF
+        base = path.base + SLOPE * path.per_byte * max(size - self._acked_size, 0)
+        return now + base + LATE * self._allowance
 
-    def led(self, now: float, heartbeat: Sent) -> None:
+    def led(self, now: float, heartbeat: Sent) -> Tally:
         self._limits.spent(heartbeat.size + heartbeat.answer)
-        self._flight.sent(now, heartbeat, leads=True)
-        self._steering.led(now, heartbeat)
-        self._overhead = heartbeat.size
+        self._leader_size, self._paired = heartbeat.size, self._flight.tally.packets
+        self._capacity.check()
+        self._free = max(self._free, now) + heartbeat.size / self._pace
+        return self._flight.sent(now, heartbeat)
 
-    def sent(self, now: float, packet: Sent) -> None:
-        flight = self._flight
+    def sent(self, now: float, packet: Sent) -> Tally:
+        flight, size = self._flight, packet.size
         self._limits.sent(now, packet, flight.answered)
-        probe = not flight.led and not self._has_room()
-        if now - flight.waiting_since() > self._reach + self._longer(self._last_size):
-            self._overdue = max(self._overdue, 0.0) + max(self.threshold, NOISE)
-        self._steering.sent(now, packet, flight.led)
-        flight.sent(now, packet, probe)
-        self._acks.sent(now, packet.quiet)
-        self._last_size = packet.size
-        self._time_out()
+        probe = not self._leader_size and not self._has_room()
+        self._last_size, self._leader_size, self._lone = size + self._leader_size, 0, packet.lone
+        self._free = max(self._free, now) + size / self._pace
+        self._size += SENT_GAIN * (size - self._size)
+        self._backlog += SENT_GAIN * (packet.backlog - self._backlog)
+        if packet.backlog:
+            self._weight += SENT_GAIN * (packet.weight - self._weight)
+        self._acks.sent(packet.quiet)
+        self.timeout = max(flight.rtt.probe_timeout, self._patience) + self._longer(size)
+        return flight.sent(now, packet, probe)
+
+    def _longer(self, size: int) -> float:
+        """How much longer a packet of `size` takes than the mean one. No byte takes more than its
+        part of a round trip, however slow the link is thought to be."""
+        if size <= self._size:
+            return 0.0
+        per_byte = min(self._capacity.per_byte, self._flight.rtt.mean / self._size)
+        return per_byte * (size - self._size)
 
     def acked(self, now: float, ack: Ack) -> None:
-        flight, steering = self._flight, self._steering
-        silence, earlier = now - flight.last_heard, steering.queue.wait
-        record = flight.settle(now, ack, self._longer(ack.size))
-        overdue, self._overdue = self._overdue, -math.inf
-        if record is None:
-            steering.overtaken(now, ack)
-        else:
-            wait = steering.acked(now, ack, record, self._is_queue)
-            self._learn_ride(silence, overdue, wait - earlier)
-            rtt = max(now - ack.sent, 0.0)
-            self._choose_mode(None if record.leads or record.paired else rtt)
-            wanted = max(steering.rtt / 2, 0.0 if steering.limited else self._ride)
-            # What the way there does not explain of a late ACK, the way back does.
-            usual = (1 + 2 * GAIN) * steering.least_rtt + steering.pace.of(DATAGRAM) + BRIEF
-            lateness = rtt - wait - steering.tolerance - usual
-            self._acks.learn(silence, lateness, wanted, self.threshold)
-        self._plan()
-        # In a queue even a quiet packet is late enough to be answered, so the oldest counts.
-        queued = steering.queue.streak and not self._sharing
-        if queued and flight.waiting_since() < math.inf and now - flight[0].sent > self._reach:
-            self._overdue = 0.0
+        flight, model = self._flight, self._model
+        awaited = min(flight.awaited, ack.sent)
+        if not flight.settle(now, ack, self._longer(ack.size), self._acks.gap):
+            model.overtaken(ack)
+            self._plan(model.path)
+            return
+        guessed = not self._capacity.samples
+        interval = model.learn(now, ack, awaited, self._lone)
+        path, self._acked_size = model.path, ack.size
+        if interval is not None:
+            load = Load(self._pace, self._ceilings.rate, self._size, self._backlog)
+            self._ceilings.learn(now, interval, path, load)
+        if guessed and self._capacity.samples:
+            self._ceilings.start(path, self._size)
+        self._plan(path)
 
-    def _learn_ride(self, silence: float, overdue: float, rise: float) -> None:
-        """A silence either held the packets back, which is a stall, or lost them."""
-        if overdue < 0:
-            self._ride += (LONGEST_GAP - self._ride) * min(GAIN * silence / BASE_MEMORY, 1.0)
-        elif rise > self._steering.tolerance + self._acks.gap:
-            self._ride /= 2
-        else:
-            self._ride = min(max(self._ride, FEW * overdue), PROBE_SPACING)
+        self._free = -math.inf
+        if flight.packets:
+            began = ack.sent + path.ownership * path.wait
+            self._free = began + (ack.size + flight.size) / self._pace
 
-    def _choose_mode(self, rtt: float | None) -> None:
-        """The link is a queue if waiting for each ACK idles it for less than pacing would queue.
-
-        A sender that takes several `rounds` of packets to send all it has idles it for each. The
-        rule's γ is for a packet that refreshes every stream, so it then counts for less.
-        """
-        steering, estimator = self._steering, self._flight.rtt
-        pace, deviation = steering.pace, steering.queue.deviation
-        if not self._is_queue and pace.time > 2 * steering.service:
-            # Its own jitter leaves out the queue of other senders, some of which may be waiting
-            # for each ACK. To pace beside those would take several shares of the link.
-            deviation = max(deviation, steering.queue.mean)
-        rounds, priced = 1 + pace.backlog / pace.size, 2 * self._cost
-        if self._is_queue and rtt is not None:
-            gamma = self._rule.learn(rtt, estimator.mean)
+        if not ack.leads and not ack.follows:
+            rtt, elapsed = max(now - ack.sent, 0.0), now - self._limits.last_update
+            gamma = self._rule.learn(rtt, flight.rtt.mean, self.window, elapsed)
+            # γ is for a packet that refreshes every stream. One of several counts for less.
+            priced, rounds = 2 * self._cost, 1 + self._backlog / self._size
             self._spacing = math.sqrt(max(priced + (gamma**2 - priced) / rounds, 0.0))
-        was_queue, service = self._is_queue, steering.service
-        if service or self._flight.packets > FIRST_WINDOW:  # A link with no buffer drops pairs.
-            path = max(min(steering.least_rtt, steering.rtt - service), 0.0)
-            idle = NOISE + rounds * (path + 2 * estimator.failure * steering.rtt)
-            gain = idle - QUEUED_DEVIATIONS * deviation * math.sqrt(rounds)
-            crowded = pace.time > 2 * (steering.rtt + service + deviation)
-            alone = steering.contention.state in (State.PACE, State.TEST) and not crowded
-            self._is_queue = alone and gain < LEAST_GAIN * (path + service)
-        if not self._is_queue:
-            self._spacing = math.sqrt(priced)
-            if was_queue:
-                pace.set(max(pace.time, service))
 
     def spent(self, now: float, size: int) -> None:
         self._limits.spent(size)

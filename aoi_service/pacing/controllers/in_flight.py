@@ -1,41 +1,30 @@
-"""The packets that a pacer has in flight, and when to probe if no ACK opens its window."""
+"""How much a pacer has in flight, and when to probe if no ACK opens its window.
+
+It keeps only totals. The connection holds the packets, and hands each one's `Tally` back.
+"""
 
 import math
-from collections import deque
-from dataclasses import dataclass
 
-from aoi_service.pacing.constants import FEW, GAIN, MOST_IN_FLIGHT, PROBE_SPACING
-from aoi_service.pacing.estimators.rtt import RttEstimator
-from aoi_service.pacing.pacer import Ack, Sent
+from aoi_service.pacing.estimators.rtt import PROBE_SPACING, RttEstimator
+from aoi_service.pacing.pacer import Ack, Sent, Tally
 
-
-@dataclass(slots=True)
-class Record:
-    """A packet in flight."""
-
-    number: int
-    sent: float
-    quiet: bool
-    leads: bool
-    paired: bool
-    """Whether it is the first of a pair, and whether the second."""
-    packets: int
-    size: int
-    """All that had been sent, up to and with it."""
+BACKOFF = 1 / 8  # of a silence so far; probes are this far apart, so its end is found as soon
+LEAST_RTT = 1 / 4  # of a round trip; the least that is left once a large packet is allowed for
 
 
-class InFlight(deque[Record]):
+class InFlight:
     """For one connection, whose handshake ended at `now` and took `rtt`."""
 
     def __init__(self, now: float = 0.0, rtt: float = PROBE_SPACING) -> None:
-        super().__init__(maxlen=MOST_IN_FLIGHT)
         self.rtt = RttEstimator(rtt)
-        self.last_sent = -math.inf
-        self.last_heard = now
+        self.tally = self._settled = Tally()
+        """All that has been sent, and all that ACKs have accounted for."""
         self.packets = self.size = 0
-        """All that has been sent."""
-        self.led = False
-        """Whether the last packet was the first of a pair."""
+        """What is in flight."""
+        self.last_sent = self.last_asked = -math.inf
+        self.last_heard = now
+        self.awaited = math.inf
+        """About when the oldest packet that asked for an ACK left."""
         self._probed = False
 
     @property
@@ -43,37 +32,35 @@ class InFlight(deque[Record]):
         """Whether an ACK has come since the last packet, which was no probe."""
         return self.last_heard >= self.last_sent > -math.inf and not self._probed
 
-    def waiting_since(self) -> float:
-        """When the oldest packet that asked for an ACK left."""
-        for record in self:
-            if not record.quiet:
-                return record.sent
-        return math.inf
-
     def probe_due(self, timeout: float) -> float:
-        """Probes spread out, so that the end of an outage is found within an eighth of it."""
         last = max(self.last_sent, self.last_heard)
-        return last + max(timeout, min(GAIN * (last - self.last_heard), PROBE_SPACING))
+        return last + max(timeout, min(BACKOFF * (last - self.last_heard), PROBE_SPACING))
 
-    def sent(self, now: float, packet: Sent, probe: bool = False, leads: bool = False) -> None:
+    def sent(self, now: float, packet: Sent, probe: bool = False) -> Tally:
+        packets, size, asks = self.tally
+        self.tally = Tally(packets + 1, size + packet.size, asks + (not packet.quiet))
         self.packets += 1
         self.size += packet.size
-        role = leads, self.led
-        self.append(Record(packet.number, now, packet.quiet, *role, self.packets, self.size))
-        self.last_sent, self.led = now, leads
+        self.last_sent = now
+        if not packet.quiet:
+            self.last_asked, self.awaited = now, min(self.awaited, now)
         self._probed |= probe
+        return self.tally
 
-    def settle(self, now: float, ack: Ack, longer: float = 0.0) -> Record | None:
-        """Frees the window up to an ACK. Returns the last packet freed, or None if it is overtaken.
+    def settle(self, now: float, ack: Ack, longer: float = 0.0, gap: float = 0.0) -> bool:
+        """Frees the window up to an ACK, and says whether that freed anything.
 
-        Its size made its round trip `longer` than most.
+        Its size made its round trip `longer` than most. Packets ask for an ACK every `gap`.
         """
-        record, quiet = None, 0
-        while self and self[0].number <= ack.number:
-            record = self.popleft()
-            quiet += record.quiet and record.number < ack.number
         silence, self.last_heard, self._probed = now - self.last_heard, now, False
-        if record is None or not record.leads:
-            rtt = max(now - ack.sent, 0.0)
-            self.rtt.learn(max(rtt - longer, rtt / FEW), silence, ack.lost + ack.unheard > quiet)
-        return record
+        if not ack.leads:
+            rtt, unanswered = max(now - ack.sent, 0.0), ack.tally.asks - self._settled.asks > 1
+            self.rtt.learn(max(rtt - longer, LEAST_RTT * rtt), silence, unanswered)
+        if ack.tally.packets <= self._settled.packets:
+            return False
+        sent, settled = self.tally, ack.tally
+        self.packets, self.size = sent.packets - settled.packets, sent.size - settled.size
+        asking = sent.asks > settled.asks
+        self.awaited = min(ack.sent + gap, self.last_asked) if asking else math.inf
+        self._settled = settled
+        return True

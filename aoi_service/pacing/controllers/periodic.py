@@ -4,7 +4,7 @@ import math
 
 from aoi_service.pacing.budget import Limits
 from aoi_service.pacing.estimators.rtt import RttEstimator
-from aoi_service.pacing.pacer import Ack, Sent
+from aoi_service.pacing.pacer import Ack, Sent, Tally
 
 FRAGMENTS = 16  # packets of fragments in a round trip, since no window holds them back
 
@@ -52,16 +52,18 @@ class PeriodicPacer:
         self._connected = now
         self._rtt = RttEstimator(rtt)
 
-    def sent(self, now: float, packet: Sent) -> None:
+    def sent(self, now: float, packet: Sent) -> Tally:
         if packet.updates:
             deadline = self._on_time()
             # A little lateness must not add up to drift, nor a lot be caught up in a burst.
             self._deadline = deadline if now - deadline < self.threshold / 2 else now
         self._last_sent = now
         self._limits.sent(now, packet, answered=False)
+        return Tally()
 
-    def led(self, now: float, heartbeat: Sent) -> None:
+    def led(self, now: float, heartbeat: Sent) -> Tally:
         """It asks for no pairs."""
+        return Tally()
 
     def acked(self, now: float, ack: Ack) -> None:
         self._rtt.learn(now - ack.sent, now - self._heard, ack.lost + ack.unheard > 0)

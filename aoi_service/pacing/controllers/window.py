@@ -4,7 +4,7 @@ import math
 
 from aoi_service.pacing.budget import Limits
 from aoi_service.pacing.controllers.in_flight import InFlight
-from aoi_service.pacing.pacer import Ack, Sent
+from aoi_service.pacing.pacer import Ack, Sent, Tally
 from aoi_service.pacing.rules.filtered import FilteredRule
 
 
@@ -45,7 +45,7 @@ class WindowPacer:
     def next_fragment(self) -> float:
         flight = self._flight
         due = max(self._limits.next_fragment(), flight.last_heard)
-        return due if len(flight) < self.window else max(due, flight.probe_due(self.timeout))
+        return due if flight.packets < self.window else max(due, flight.probe_due(self.timeout))
 
     def packet_size(self, most: int) -> int:
         return most
@@ -56,12 +56,13 @@ class WindowPacer:
     def connected(self, now: float, rtt: float) -> None:
         self._flight = InFlight(now, rtt)
 
-    def sent(self, now: float, packet: Sent) -> None:
+    def sent(self, now: float, packet: Sent) -> Tally:
         self._limits.sent(now, packet, self._flight.answered)
-        self._flight.sent(now, packet, len(self._flight) >= self.window)
+        return self._flight.sent(now, packet, self._flight.packets >= self.window)
 
-    def led(self, now: float, heartbeat: Sent) -> None:
+    def led(self, now: float, heartbeat: Sent) -> Tally:
         """It asks for no pairs."""
+        return self._flight.tally
 
     def acked(self, now: float, ack: Ack) -> None:
         rtt = max(now - ack.sent, 0.0)

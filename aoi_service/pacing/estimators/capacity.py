@@ -1,87 +1,67 @@
-"""The link's own rate, from pairs: a heartbeat with a packet right behind it.
+"""The bottleneck's time for a byte, from packets that reach it together (Keshav's packet pairs).
 
-No other flow comes between the two, so the gap between their arrivals is the second's service time.
-That holds however little of the link the sender uses. It fails where packets are handed over in
-batches, as by a radio with slots: each gap is then nothing, or a whole slot.
+A pair is a heartbeat and, right behind it, a packet. The gap between their arrivals is the link's
+time for the second, however little of the link the sender uses and whoever else does. A link that
+works in slots or stalls gives gaps of nothing and gaps that are long, and their mean is its rate.
 """
 
-import math
-from collections import deque
-
-from aoi_service.pacing.constants import FEW, PAIR_EVERY, PAIRS
+FASTEST = 1e-9  # seconds for a byte, at the least, which keeps every rate finite
+PAIR_GAIN = 0.18  # the weight of a pair; they are rare, and a cell's rate moves within seconds
+SURPRISE_GAIN = 0.5  # that of a pair which shows that the link may have changed
+TRAIN_GAIN = 0.24  # that of other packets sent faster than the link works, which come often
+DEVIATION_GAIN = 0.047  # the weight of a pair's error in the mean of those
+SURPRISE_DEVIATIONS = 1.6  # an error beyond so many of that mean,
+SURPRISE_SHARE = 0.27  # plus this share of the gap that was expected,
+SURPRISE_NOISE = 0.001  # plus these seconds for the hosts, is a surprise
+TRAIN_SPACING = 0.87  # of the link's time for them; packets that leave closer meet in its queue
+BACK_TO_BACK = 5e-5  # seconds between packets that a host sends as fast as it can
+SPREAD = 2.0  # times its gap on leaving; only a pair that arrives further apart was held back
+HEADROOM = 2.0  # times what is delivered: the least that the link is taken for, until measured
 
 
 class Capacity:
-    """Its figures are seconds for each byte, and 0 until a pair has arrived."""
+    """Until a pair has arrived, it guesses that `size` bytes take `time`."""
 
-    def __init__(self) -> None:
-        self.usual = 0.0
-        """The mean of the middle half of the pairs."""
-        self.slow = 0.0
-        """The mean of the slowest quarter, but for one, which a stalled host may explain."""
-        self.bunched = False
-        """Whether most pairs came too close together to time. The link may then be much slower."""
-        self._pairs: deque[tuple[float, bool]] = deque(maxlen=PAIRS)
-        self._bytes = self._span = 0.0
-        """What has arrived since the last pair, and the time that it took."""
-        self._noise = 0.0
-        """As it was before any far slower pair, since a link that narrows inflates it."""
-        self._odd = 0
-        """Pairs in a row that were far slower than usual, or below 0 far faster."""
-        self._next = 0.0
+    def __init__(self, size: float, time: float) -> None:
+        self.per_byte = max(time / size, FASTEST)
+        self.deviation = 0.0
+        """Of the pairs' gaps, in seconds: how erratic the link's service is."""
+        self.samples = 0
+        self.surprised = False
+        """Whether a pair was far from what was expected, and none has left since."""
+        self._size, self._time = size, time
 
-    def is_due(self, packets: int) -> bool:
-        """Whether to send a pair, after so many packets."""
-        return packets >= self._next
+    def pair(self, size: int, left: float, arrived: float) -> None:
+        """The second packet had `size` bytes. The two `left` and `arrived` so far apart."""
+        expected = self.per_byte * size
+        gap = arrived if arrived > SPREAD * left else min(arrived, expected)
+        if self.samples:
+            error = abs(gap - expected)
+            usual = SURPRISE_DEVIATIONS * self.deviation + SURPRISE_SHARE * expected
+            self.surprised = error > usual + SURPRISE_NOISE
+            self.deviation += DEVIATION_GAIN * (error - self.deviation)
+        self._learn(size, gap, SURPRISE_GAIN if self.surprised else PAIR_GAIN)
 
-    def sent(self, packets: int) -> None:
-        """A pair has left. A new link gets them more often."""
-        self._next = packets + 1 + min(packets / 2, PAIR_EVERY)
+    def train(self, packets: int, size: int, left: float, arrived: float) -> None:
+        """The same for any run of packets, which counts only if it left fast enough.
+
+        Choosing by how they arrived would take a delay that wanders for a narrow link.
+        """
+        if self.samples and left < TRAIN_SPACING * self.per_byte * size + BACK_TO_BACK * packets:
+            self._learn(size, arrived, TRAIN_GAIN)
 
     def check(self) -> None:
-        """The link may have changed, so the next packet is paired."""
-        self._next = -math.inf
+        """Another pair has left, which will confirm a surprise or not."""
+        self.surprised = False
 
-    @property
-    def guessed(self) -> bool:
-        return not self._pairs
+    def delivered(self, rate: float) -> None:
+        """A link with no buffer drops every pair, so the guess must keep ahead of the sender."""
+        if not self.samples and HEADROOM * rate * self.per_byte > 1:
+            self.per_byte = max(1 / (HEADROOM * rate), FASTEST)
 
-    @property
-    def in_doubt(self) -> bool:
-        """Whether the last pair may show a narrower link."""
-        return self._odd > 0
-
-    def guess(self, per_byte: float) -> None:
-        """A link with no buffer drops every pair. The pace that loss last forced must then do."""
-        if self.guessed:
-            self.usual = self.slow = per_byte
-
-    def delivered(self, size: float, span: float) -> None:
-        """So many more bytes arrived, over `span` seconds."""
-        self._bytes, self._span = self._bytes + size, self._span + span
-
-    def learn(self, per_byte: float, noise: float, together: bool = False) -> bool:
-        """Takes a pair, which chance moves by `noise`, or by a few times that if a slot parts it.
-        Says whether the link has narrowed."""
-        pairs, usual = self._pairs, self.usual
-        if self.in_doubt and self._span > 0 and self._bytes > 0:
-            per_byte = min(per_byte, self._span / self._bytes)  # It is no slower than it has been.
-        self._bytes = self._span = 0.0
-        alike = usual / 2 < per_byte < 2 * usual or -noise < per_byte - usual < FEW * self._noise
-        odd = 0 if alike or not pairs else 1 if per_byte > usual else -1
-        self._odd = self._odd + odd if odd * self._odd > 0 else odd
-        pairs.append((per_byte, together))
-        if odd <= 0:
-            self._noise = noise
-        if changed := abs(self._odd) == FEW - 1:
-            self._odd = 0
-            while len(pairs) >= FEW:
-                pairs.popleft()
-        elif odd:
-            self.check()
-        self.bunched = 2 * sum(close for _, close in pairs) > len(pairs)
-        ranked, quarter = sorted(each for each, _ in pairs), (len(pairs) + 1) // FEW
-        middle = ranked[quarter : len(ranked) - quarter]
-        slowest = ranked[-quarter - 1 : -1] or ranked[-1:]
-        self.usual, self.slow = sum(middle) / len(middle), sum(slowest) / len(slowest)
-        return changed and odd > 0
+    def _learn(self, size: int, gap: float, gain: float) -> None:
+        self.samples += 1
+        gain = max(gain, 1 / self.samples)
+        self._size += gain * (size - self._size)
+        self._time += gain * (gap - self._time)
+        self.per_byte = max(self._time / self._size, FASTEST)

@@ -3,7 +3,10 @@
 import math
 from typing import Protocol
 
-from aoi_service.pacing.constants import FEW, OUTLIER, PROBE_SPACING, SHORT_LINK
+SLOW = 3.0  # times the mean round trip, beyond which one begins a bad spell
+SPELL = 4  # round trips after such a one that probably belong to the same spell
+SHORT_LINK = 0.1  # seconds of mean round trip, below which
+OUTAGE = 1.0  # one of over so many seconds sat out an outage
 
 
 class Rule(Protocol):
@@ -39,8 +42,8 @@ class FilteredRule:
         wait must not have the stall added to it.
         """
         spacing = gamma = self._rule.threshold
-        slow = rtt > OUTLIER * mean
-        outage = mean < SHORT_LINK and rtt > PROBE_SPACING
+        slow = rtt > SLOW * mean
+        outage = mean < SHORT_LINK and rtt > OUTAGE
         if not self._filters or (self._spell <= 0 and not outage):
             delay = rtt / window
             wait = self._rule.wait(delay)
@@ -49,5 +52,5 @@ class FilteredRule:
                 spacing = (min(delay, elapsed) if slow else delay) + wait if wait else 0.0
         # The few after a slow one probably belong to the same bad spell. Leaving them out leaves a
         # fair sample if round trips are independent.
-        self._spell = FEW if slow else self._spell - 1
+        self._spell = SPELL if slow else self._spell - 1
         return spacing

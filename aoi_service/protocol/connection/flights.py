@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict, deque
 
+from aoi_service.pacing.pacer import Tally
 from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.wire.packets import HISTORY
 
@@ -17,10 +18,20 @@ _HALF_LIFE = 10.0
 
 
 class Flight:
-    __slots__ = ("carried", "missed", "number", "sent", "size")
+    __slots__ = ("carried", "missed", "number", "role", "sent", "size", "tally")
 
-    def __init__(self, number: int, sent: float, size: int, carried: list[Carried]) -> None:
+    def __init__(
+        self,
+        number: int,
+        sent: float,
+        size: int,
+        carried: list[Carried],
+        tally: Tally,
+        role: tuple[bool, bool] = (False, False),
+    ) -> None:
         self.number, self.sent, self.size = number, sent, size
+        self.tally, self.role = tally, role
+        """For the pacer: its own count, and whether this leads a pair and whether it follows."""
         self.carried = carried
         """Empty for a heartbeat."""
         self.missed = math.inf

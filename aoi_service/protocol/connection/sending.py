@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from aoi_service import limits
 from aoi_service.pacing.estimators.mtu import LEAST, PathMtu
-from aoi_service.pacing.pacer import Ack, Pacer, Sent
+from aoi_service.pacing.pacer import Ack, Pacer, Sent, Tally
 from aoi_service.protocol.connection.builder import Builder, Contents, Room
 from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
+from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.recovery import Recovery
 from aoi_service.protocol.events import Acknowledged
@@ -87,9 +88,11 @@ class SendingHalf:
         self._terms, self._numbered = terms, numbered
         self.turn = 0.0
         """Seconds that its owner may put between packets, apart from the pacer."""
-        self.leader = -1
-        """The number of the last heartbeat that led a pair. The pacer hears of its ACK too."""
-        self._repaired = 0
+        self._tally = Tally()
+        """What the pacer returned for the last packet that it was told of."""
+        self.led = False
+        """Whether that was a heartbeat which leads a pair."""
+        self._repaired: list[Flight] = []
         """Losses that the pacer has yet to hear of."""
         self._unanswered = 0
         """Packets in a row that left after a timeout."""
@@ -165,7 +168,8 @@ class SendingHalf:
         return Room(target, limit, updates)
 
     def heartbeat(self, now: float) -> bytes:
-        packet = self._empty(now)
+        number, packet = self.connection.next_number, self.connection.seal(self._heartbeat_body)
+        self.recovery.sent(Flight(number, now, len(packet), [], self._tally), 0.0)
         self._pacer.spent(now, len(packet) + packets.ACK_SIZE + 2 * self._terms.headers)
         if self.ask_due < math.inf:
             self.ask_due = math.inf
@@ -176,16 +180,11 @@ class SendingHalf:
 
     def lead(self, now: float) -> bytes:
         """The heartbeat that goes right before a packet, so that the two measure the link."""
-        self.leader, headers = self.connection.next_number, self._terms.headers
-        packet = self._empty(now)
-        number, size = self._numbered + self.leader, len(packet) + headers
-        self._pacer.led(now, Sent(number, size, updates=0, answer=packets.ACK_SIZE + headers))
-        return packet
-
-    def _empty(self, now: float) -> bytes:
-        number = self.connection.next_number
-        packet = self.connection.seal(self._heartbeat_body)
-        self.recovery.sent(Flight(number, now, len(packet), []), 0.0)
+        number, packet = self.connection.next_number, self.connection.seal(self._heartbeat_body)
+        size, answer = len(packet) + self._terms.headers, packets.ACK_SIZE + self._terms.headers
+        sent = Sent(self._numbered + number, size, updates=0, answer=answer)
+        self._tally, self.led = self._pacer.led(now, sent), True
+        self.recovery.sent(Flight(number, now, len(packet), [], self._tally, (True, False)), 0.0)
         return packet
 
     def goodbye(self) -> bytes:
@@ -212,18 +211,25 @@ class SendingHalf:
             scheduler.backlog if shared else 0.0,
             0.0 if shared else updates[0].turn.slot.period,
             packets.ACK_SIZE + headers,
+            not shared,
+            self._weight(carried) if scheduler.backlog else 1.0,
         )
-        pacer.sent(now, sent)
+        self._tally = pacer.sent(now, sent)
+        flight = Flight(number, now, len(packet), carried, self._tally, (False, self.led))
+        self.led = False
         self.last_sent, self.ask_due = now, now + follow_up if quiet else math.inf
         timeout = self._await_ack(now, len(packet))
-        self.recovery.sent(
-            Flight(number, now, len(packet), carried), math.inf if quiet else timeout
-        )
+        self.recovery.sent(flight, math.inf if quiet else timeout)
         self.mtu.sent(now, len(packet), timeout)
         self._last_update = now if updates else self._last_update
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
         return packet
+
+    def _weight(self, carried: list[Carried]) -> float:
+        """Frames go in order of worth, so the last one stands for those that were left over."""
+        handler, frame = carried[-1]
+        return min(handler.update_of(frame).turn.slot.weight / self._scheduler.mean_weight, 1.0)
 
     def _await_ack(self, now: float, size: int) -> float:
         """A packet with frames has left. Returns the seconds after which it is presumed lost."""
@@ -257,14 +263,15 @@ class SendingHalf:
         flight, lost, unheard = flights.settle(now, number, ack.missing, self._path.rtt or 0.0)
         connection.learn(now, flight.sent, ack)
         self._unanswered = 0
-        if number != self.leader:  # What follows that one may still be crossing.
+        leads = flight.role[0]
+        if not leads:  # What follows that one may still be crossing.
             self.bulky_until = -math.inf
         if self._rtt_before_stall is not None:
             self._resume(now, min(self._rtt_before_stall, now - flight.sent))
         known = self._known_from
-        if number >= known and (flight.carried or lost or unheard or number <= self.leader):
+        if number >= known and (flight.carried or lost or unheard or leads):
             repaired = resent or (overtaken and self._terms.tcp and bool(flight.carried))
-            missed = sum(each.number >= known for each in lost) if lost else 0
+            missed = [each for each in lost if each.number >= known] if lost else lost
             passed = sum(each.number >= known for each in unheard) if unheard else 0
             self._teach(now, flight, ack.arrived, missed, passed, repaired, overtaken)
         if not self._terms.tcp:
@@ -291,7 +298,8 @@ class SendingHalf:
         """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the
         packets of the stall, nor takes their round trips for the link's."""
         self._rtt_before_stall, self._known_from = None, self.connection.next_number
-        self._repaired, self.bulky_until = 0, -math.inf
+        self._repaired, self.bulky_until = [], -math.inf
+        self._tally, self.led = Tally(), False
         self.recovery.probe_at(now)
         self._clock_zero = now + self.connection.offset(now)[0] - rtt / 2
         self._pacer.connected(now, rtt)
@@ -301,7 +309,7 @@ class SendingHalf:
         now: float,
         flight: Flight,
         arrived: float,
-        lost: int,
+        lost: list[Flight],
         unheard: int,
         repaired: bool,
         overtaken: bool,
@@ -309,9 +317,13 @@ class SendingHalf:
         # The time that TCP takes to repair a loss is not the link's delay (Karn's rule). The pacer
         # sees the loss, as it would over UDP.
         if repaired and self._pacer.filters:
-            self._repaired += lost + (not overtaken)
+            self._repaired += lost if overtaken else [*lost, flight]
+            del self._repaired[: -packets.HISTORY]
             return
-        lost, self._repaired = lost + self._repaired, 0
-        number, size = self._numbered + flight.number, flight.size + self._terms.headers
-        arrived -= self._clock_zero
-        self._pacer.acked(now, Ack(number, flight.sent, arrived, lost, unheard, size))
+        if self._repaired:
+            lost, self._repaired = lost + self._repaired, []
+        number, headers = self._numbered + flight.number, self._terms.headers
+        missed = sum(each.size + headers for each in lost) if lost else 0
+        size, arrived = flight.size + headers, arrived - self._clock_zero
+        told = number, flight.sent, arrived, len(lost), unheard, size, flight.tally, missed
+        self._pacer.acked(now, Ack(*told, *flight.role))

@@ -4,7 +4,7 @@ import pytest
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.lab.simulator.simulation import Simulation
-from aoi_service.pacing.constants import PAIR_EVERY
+from aoi_service.pacing.controllers.auto import PAIR_EVERY
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.reasons import Reason
 from tests.protocol.world import Clock, Host, World, dead

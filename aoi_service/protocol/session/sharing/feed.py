@@ -111,7 +111,7 @@ class Feed:
     @property
     def has_led(self) -> bool:
         """Whether its last packet was the first of a pair."""
-        return self.sending.connection.next_number == self.sending.leader + 1 > 0
+        return self.sending.led
 
     @property
     def is_spent(self) -> bool:

@@ -7,7 +7,7 @@ from collections import Counter
 
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
-from aoi_service.pacing.constants import LONGEST_GAP
+from aoi_service.pacing.controllers.acks import LONGEST_GAP
 from aoi_service.pacing.settings import STREAM_RATE, Pacing
 from aoi_service.protocol.streams.age import AgeMeter, AgeReading
 from aoi_service.protocol.streams.latest.suggestions import Suggestions

@@ -9,6 +9,7 @@ gets half the bytes for as long as both it and the live streams have something t
 
 import math
 from collections import OrderedDict, deque
+from fractions import Fraction
 from heapq import heapify, heappop, heappush
 from itertools import count
 
@@ -48,6 +49,9 @@ class Scheduler:
         """About how many bytes are ready to go."""
         self.ready_since = -math.inf
         """Since when something always has been."""
+        self.mean_weight = 1.0
+        """Of the streams that it has sent."""
+        self._weighed, self._total_weight = 0, Fraction()  # exact, as weights may be far apart
         self._heartbeat = heartbeat
         self._live: _Heap = []
         self._first: _Heap = []
@@ -221,6 +225,8 @@ class Scheduler:
     def sent(self, now: float, turn: Turn, number: int, size: int) -> None:
         """The slot's value has been coded in `size` bytes. Then `offer` the turn again."""
         slot = turn.slot
+        if turn.weight != slot.weight:
+            self._weigh(turn, slot.weight)
         self._lead += size if self._ready.get(turn) else -size
         if turn.held > -math.inf:  # A first frame has the name, and no base.
             turn.ratio += (size / (len(slot.packed or b"") + 1) - turn.ratio) / 2
@@ -266,6 +272,13 @@ class Scheduler:
     def forget(self, slot: Slot) -> None:
         self.withdraw(turn := self.turns.pop(slot))
         self._read.pop(turn, None)
+        self._weigh(turn, 0.0)
+
+    def _weigh(self, turn: Turn, weight: float) -> None:
+        self._weighed += bool(weight) - bool(turn.weight)
+        self._total_weight += Fraction(weight) - Fraction(turn.weight)
+        self.mean_weight = float(self._total_weight / self._weighed) if self._weighed else 1.0
+        turn.weight = weight
 
 
 def _gain(now: float, turn: Turn) -> float:

@@ -29,6 +29,7 @@ class Turn:
         "seen",
         "slot",
         "ticket",
+        "weight",
         "yielded",
     )
 
@@ -44,6 +45,8 @@ class Turn:
         """The birth time of the value that the receiver is taken to hold, and of the one before."""
         self.carrying = 0.0
         """While fragments are waiting to go, the index of the update that they belong to."""
+        self.weight = 0.0
+        """What it counts for in the scheduler's mean, from when it is first sent."""
         self.ratio = 1.0
         """Bytes in its last frames for each byte of value."""
         self.last_sent = self.not_before = -math.inf

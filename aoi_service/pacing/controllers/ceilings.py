@@ -1,0 +1,231 @@
+"""Rates to stay under where the link's own rate is not the limit: in a crowd of other senders,
+behind a policer, and beside TCP. Each is infinite until the path gives evidence.
+
+The first two watch a running sum that chance keeps near 0 (Page's CUSUM). When it passes its
+bound, the rate that was delivered meanwhile is the limit. The ceiling drops below that, and
+returns along CUBIC's curve (RFC 9438): quickly, then slowly near the limit, then ever faster.
+"""
+
+import math
+from typing import NamedTuple
+
+from aoi_service.pacing.estimators.path import Interval, Path
+
+SLOWEST = 2.7  # packets a second, below which no limit is set, so that ACKs keep coming
+QUEUED = 0.039  # seconds of standing wait, from which a loss is put down to a full buffer
+
+# A crowd
+
+FIRST_CROWD = 34.0  # senders; a new one starts as if it shared the link with so many,
+FIRST_RATE = 25.0  # or at these packets a second if that is more,
+FIRST_PHASE = 0.51  # and from this far along the curve
+LARGEST_CROWD = 87.0  # senders; one that gets more than its part among so many is left that part
+DRIFT = 0.027  # seconds of wait gained in a second, which are put down to clocks and wander
+STEEPEST = 0.95  # the most that counts; a queue grows steadily, while a path's delay jumps
+LEAST_CLIMB = 0.017  # seconds of wait that must have been gained,
+CLIMB_JITTERS = 2.1  # plus so many times the jitter,
+CLIMB_TURNS = 0.17  # plus this share of the sender's turn, which slowing would lengthen
+CLIMB_STEPS = 2.7  # one ACK counts for one part in so many of that, so that a stall is not enough
+OWN_LOAD = 0.38  # the share of the link from which the queue is left to the pace
+CROWD_CUT = 0.83  # of the limit: where the ceiling starts again after a slight climb
+CLIMB_DEPTH = 0.62  # of the climb, in turns, by which the cut is deeper so that the queue empties
+WAIT_DEPTH = 0.17  # the same for the whole wait
+DEEPEST_CUT = 0.32  # of the limit: the least that it starts again from
+FALLING = 0.055  # seconds of wait lost in a second, above which the ceiling waits for the queue
+FALL_GAIN = 0.81  # the weight of an ACK in that
+EQUAL_GROWTH = 2.9  # packets a second that each sender's curve adds alike, which evens out shares
+FIRST_RETURN = 1.7  # seconds that the curve takes from nothing to the limit, at first
+QUICKEST_RETURN = 0.37  # the same with no sign of a crowd
+SLOWEST_RETURN = 2.5  # the same with many
+CALM = 5.3  # seconds far above the last limit, in which those signs fade
+VANISHING = 0.84  # seconds of wait lost in a second, which is faster than a crowd's queue empties
+VANISHED = 0.004  # seconds that must be lost so, to be more than noise
+
+# A policer
+
+EXTRA_LOSS = 0.1  # the share of packets, beyond the usual, whose loss is tested for
+LOSS_EVIDENCE = 12.0  # the log of the odds at which that is believed
+LONGEST_RUN = 2  # losses in a row that count, since a fade or an outage loses many at once
+FIRST_LOSS, LEAST_LOSS, MOST_LOSS = 0.06, 0.005, 0.35  # the usual share: at first, and its bounds
+FIRST_LOSS_MEMORY = 42  # packets that the first share counts for
+LOSS_MEMORY = 240  # packets over which it is learned, at most
+MILD_LOSS = 0.07  # the share up to which it is learned at any rate, since a cut would cost more
+LOSS_FADE = 20.0  # seconds in which a higher one fades, so that it is tested again
+POLICER_CUT = 0.85  # of the limit: where the ceiling starts again, so that the bucket refills
+POLICER_RETURN = 3.7  # seconds that the curve takes from nothing to the limit
+
+# TCP
+
+SEGMENT = 1500  # bytes in TCP's packets
+RENO = 1.22  # segments in Reno's window, times the root of its rate of loss events (RFC 5348, 3.1)
+FAIR = 2.0  # times TCP's rate, which that RFC calls reasonably fair
+EVENT_MEMORY = 8.6  # seconds over which loss events are counted
+
+
+class Load(NamedTuple):
+    """The sender's side: its rates, its mean packet, and the bytes that one leaves behind.
+
+    A turn is the time that it takes to send all of those.
+    """
+
+    pace: float
+    ceiling: float
+    size: float
+    backlog: float
+
+
+class _Curve:
+    """limit + scale × phase³, until that is above the pace. The phase is 0 at the limit."""
+
+    def __init__(self) -> None:
+        self.rate = self.limit = self.phase = math.inf
+        self._scale = 0.0
+
+    def cut(self, limit: float, share: float, scale: float) -> None:
+        self.rate, self.limit, self._scale = share * limit, limit, scale
+        self.phase = -math.cbrt((limit - self.rate) / scale)
+
+    def grow(self, step: float, pace: float) -> None:
+        if self.rate < math.inf:
+            self.phase += step
+            self.rate = self.limit + self._scale * self.phase**3
+            if self.rate > pace:
+                self.rate = self.limit = self.phase = math.inf
+
+
+class CrowdCeiling:
+    """Many light senders fill a link together, and the wait then climbs from ACK to ACK.
+
+    Wander and TCP sometimes do the same. So the return is quick, and slows only while the climb
+    keeps coming back as the ceiling rises.
+    """
+
+    def __init__(self) -> None:
+        self.curve = _Curve()
+        self._return = FIRST_RETURN
+        self._evidence = self._fall = 0.0
+        self._climb = self._bytes = self._time = 0.0
+        """Since the evidence was last 0."""
+
+    def start(self, path: Path, size: float) -> None:
+        """A sender that joined a full buffer would take it for the path, so none may fill it."""
+        limit = max(1 / path.per_byte / FIRST_CROWD, FIRST_RATE * size)
+        self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
+        self.curve.grow(FIRST_PHASE, math.inf)
+
+    def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
+        """After an `overflow`, the lost packet counts as the wait that it would have added."""
+        curve, left = self.curve, interval.left
+        rise = interval.rise + overflow * left / interval.packets
+        turn = (sender.size + sender.backlog) / max(min(path.delivered, sender.ceiling), 1.0)
+        bound = LEAST_CLIMB + CLIMB_JITTERS * path.jitter + CLIMB_TURNS * turn
+        if not self._evidence:
+            self._climb = self._bytes = self._time = 0.0
+        step = min(min(rise, STEEPEST * left) - DRIFT * left, bound / CLIMB_STEPS)
+        self._evidence = max(self._evidence + step, 0.0)
+        self._climb += rise
+        self._bytes += interval.delivered
+        self._time += max(left, interval.arrived)
+
+        if -interval.rise > max(VANISHING * left, VANISHED):
+            self._return = max(self._return / 2, QUICKEST_RETURN)
+        self._fall += FALL_GAIN * (-rise - FALLING * left - self._fall)
+        if self._fall <= 0:
+            curve.grow(left / self._return, sender.pace)
+        if curve.phase > 1:
+            self._return = max(self._return * math.exp(-left / CALM), QUICKEST_RETURN)
+
+        if self._evidence > bound and path.delivered * path.per_byte < OWN_LOAD:
+            if curve.rate < math.inf:
+                self._return = min(2 * self._return, SLOWEST_RETURN)
+            least = min(1 / path.per_byte / LARGEST_CROWD, path.delivered)
+            limit = max(min(self._bytes / self._time, curve.rate), least, SLOWEST * sender.size)
+            depth = 1 + (CLIMB_DEPTH * self._climb + WAIT_DEPTH * path.wait) / turn
+            share = max(CROWD_CUT / depth, DEEPEST_CUT)
+            curve.cut(limit, share, limit + EQUAL_GROWTH * sender.size)
+            self._evidence = 0.0
+
+
+class PolicerCeiling:
+    """A policer, or a buffer too short to see, drops packets that have not waited.
+
+    So does noise. Heavy loss must go on below the limit to be taken for the link's usual one.
+    """
+
+    def __init__(self) -> None:
+        self.curve = _Curve()
+        self._usual, self._tested = FIRST_LOSS, 0
+        self._evidence = self._time = 0.0
+        self._bytes = 0
+        self._cut = -math.inf
+
+    def learn(self, now: float, interval: Interval, queued: bool, sender: Load) -> None:
+        curve, usual, left = self.curve, self._usual, interval.left
+        lost = 0 if queued else min(interval.lost, LONGEST_RUN)
+        arrived, fresh = max(interval.packets - interval.lost, 1), interval.sent > self._cut
+        if self._evidence:
+            self._bytes, self._time = self._bytes + interval.delivered, self._time + left
+        else:
+            self._bytes, self._time = 0, 0.0
+        if fresh and (lost or self._evidence):
+            against = arrived * math.log(1 - EXTRA_LOSS / (1 - usual))
+            self._evidence += lost * math.log(1 + EXTRA_LOSS / usual) + against
+            self._evidence = max(self._evidence, 0.0)
+
+        packets, testing = lost + arrived, fresh and curve.phase < 0
+        self._tested += testing * packets
+        memory = min(FIRST_LOSS_MEMORY + self._tested, LOSS_MEMORY) if testing else LOSS_MEMORY
+        most = math.inf if testing else max(usual * math.exp(-left / LOSS_FADE), MILD_LOSS)
+        usual = min(usual + min(packets / memory, 1.0) * (lost / packets - usual), most)
+        self._usual = min(max(usual, LEAST_LOSS), MOST_LOSS)
+
+        curve.grow(left / POLICER_RETURN, sender.pace)
+        if self._evidence > LOSS_EVIDENCE and self._time:
+            limit = max(min(self._bytes / self._time, curve.rate), SLOWEST * sender.size)
+            curve.cut(limit, POLICER_CUT, limit)
+            self._evidence, self._cut = 0.0, now
+
+
+class TcpCeiling:
+    """Losses in a full buffer allow what TCP's equation does, as in TFRC (RFC 5348)."""
+
+    def __init__(self) -> None:
+        self.rate = math.inf
+        self._events = 0.0
+        """Overflows in a second."""
+
+    def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
+        self._events *= math.exp(-interval.left / EVENT_MEMORY)
+        self._events += overflow / EVENT_MEMORY
+        self.rate = math.inf
+        if self._events:
+            window = RENO * SEGMENT * math.sqrt(path.delivered / SEGMENT / self._events)
+            self.rate = max(FAIR * window / path.rtt, SLOWEST * sender.size)
+
+
+class Ceilings:
+    def __init__(self) -> None:
+        self.rate = math.inf
+        """The lowest of the three."""
+        self._crowd, self._policer, self._tcp = CrowdCeiling(), PolicerCeiling(), TcpCeiling()
+        self._overflowed = -math.inf
+
+    @property
+    def policed(self) -> float:
+        """The rate that a policer is taken to allow."""
+        return self._policer.curve.limit
+
+    def start(self, path: Path, size: float) -> None:
+        """The first pair has measured the link."""
+        self._crowd.start(path, size)
+        self.rate = min(self.rate, self._crowd.curve.rate)
+
+    def learn(self, now: float, interval: Interval, path: Path, sender: Load) -> None:
+        queued = min(path.wait, path.mean_wait) > QUEUED
+        # The losses of one round trip in a full buffer are one overflow.
+        overflow = queued and interval.lost > 0 and interval.sent > self._overflowed
+        self._overflowed = now if overflow else self._overflowed
+        self._crowd.learn(interval, overflow, path, sender)
+        self._policer.learn(now, interval, queued, sender)
+        self._tcp.learn(interval, overflow, path, sender)
+        self.rate = min(self._crowd.curve.rate, self._policer.curve.rate, self._tcp.rate)
