@@ -34,7 +34,7 @@ def test_it_agrees_with_an_independent_simulator(aoi):
     timer = simulate(aoi, "lossy", "--policy", "periodic", "--interval", "1s", "--runs", "8")
     assert zero_wait["cost"] == pytest.approx(0.2183, rel=0.01)
     assert timer["cost"] == pytest.approx(0.6305, rel=0.02)
-    assert set(timer) == set(re.findall(r"`(\w+)`", PAGE.partition("| Field |")[2])) | {"capped"}
+    assert set(timer) == set(re.findall(r"`(\w+)`", PAGE.partition("| Field |")[2]))
 
 
 @pytest.mark.parametrize(
@@ -95,4 +95,4 @@ def test_a_workload_runs_as_documented(aoi, tmp_path):
     assert set(figures["streams"]) == {"pump/state", "pump/flow"}
     assert figures["added_age"] == figures["streams"]["pump/flow"]["added_age"] > 0.02
     documented = re.findall(r"`(\w+)`", (PAGE + page).partition("| Field |")[2])
-    assert {*figures, *figures["streams"]["pump/flow"]} <= {*documented, "capped"}
+    assert {*figures, *figures["streams"]["pump/flow"]} <= {*documented}

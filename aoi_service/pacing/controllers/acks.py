@@ -7,10 +7,10 @@ narrow even for that.
 from aoi_service.pacing.estimators.path import Path
 
 LONGEST_GAP = 0.1  # seconds between ACKs, at most, so that the sender knows each stream's age
-STEERING_GAP = 0.17  # of the base round trip: the same, for a sender that owns the queue
+STEERING_GAP = 0.19  # of the base round trip: the same, for a sender that owns the queue
 STRIDE = 16  # packets for each ACK, at most, so that a fast sender is still steered
-REVERSE_WAITS = 6.5  # times the ACKs' own wait: the least time between them, which empties a queue
-REVERSE_NOISE = 0.003  # seconds of that wait which are put down to the hosts
+REVERSE_WAITS = 6.6  # times the ACKs' own wait: the least time between them, which empties a queue
+REVERSE_NOISE = 0.0025  # seconds of that wait which are put down to the hosts
 LONGEST_NARROW_GAP = 0.5  # seconds between ACKs, at most, however long they wait
 NARROW_STRIDE = 48  # packets for each ACK then, at most; one ACK can account for 64
 

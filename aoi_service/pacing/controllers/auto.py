@@ -25,44 +25,46 @@ from aoi_service.pacing.rules.filtered import FilteredRule
 
 # The pace
 
-CAPACITY_POWER = 0.25  # how far it is from the delivered rate to the pairs' rate, in the logarithm
-LEAST_PACE = 0.73  # of the pairs' rate, so that a light sender's bursts are not held back
-ALLOWANCE = 0.0036  # seconds by which a packet is early, so that a late timer idles no link,
-ALLOWANCE_SERVICE = 0.026  # plus this share of the link's time for it,
-ALLOWANCE_JITTER = 0.3  # plus this share of the jitter, times the root of the packets in a turn
+CAPACITY_POWER = 0.27  # how far it is from the delivered rate to the pairs' rate, in the logarithm
+LEAST_PACE = 0.76  # of the pairs' rate, so that a light sender's bursts are not held back
+ALLOWANCE = 0.003  # seconds by which a packet is early, so that a late timer idles no link,
+ALLOWANCE_SERVICE = 0.025  # plus this share of the link's time for it,
+ALLOWANCE_JITTER = 0.32  # plus this share of the jitter, times the root of the packets in a turn
+CONTESTED_WAIT = 0.03  # seconds of wait that count twice while the buffer overflows
 LONE_SERVICE = 1.19  # times the link's time for a packet: the least spacing of a lone stream's,
-LONE_DEVIATIONS = 0.99  # plus so many deviations, since a newer value would replace one that queues
+LONE_DEVIATIONS = 1.0  # plus so many deviations, since a newer value would replace one that queues
 
 # The window
 
-WINDOW_RTTS = 2.1  # base round trips that it spans,
-WINDOW_LATENESS = 1.6  # plus so many times the ACKs' lateness, to keep sending through wander,
-WINDOW_SLACK = 0.029  # plus these seconds where the queue is not ours
-STALL_WEIGHT = 0.45  # of stalls ÷ base round trip², by which it shrinks, as they hold it stale
+WINDOW_RTTS = 2.0  # base round trips that it spans,
+WINDOW_LATENESS = 1.5  # plus so many times the ACKs' lateness, to keep sending through wander,
+WINDOW_SLACK = 0.027  # plus these seconds where the queue is not ours
+STALL_WEIGHT = 0.43  # of stalls ÷ base round trip², by which it shrinks, as they hold it stale
 LONE_STALL_WEIGHT = 5.8  # the same for a lone stream, for which all but the last is useless too
-WINDOW_BACKLOG = 0.11  # of the backlog, which is added, since idling delays all of that
+WINDOW_BACKLOG = 0.13  # of the backlog, which is added, since idling delays all of that
 WINDOW_GROWTH = 1.3  # times the delivered rate's peak: the most that it is sized for
-LEAST_WINDOW = 3.1  # packets that this bound leaves, as TCP first had (RFC 3390)
-FIRST_PACE = 5.8  # packets in a round trip, until a pair has measured the link
+LEAST_WINDOW = 3.6  # packets that this bound leaves, as TCP first had (RFC 3390)
+FIRST_PACE = 7.3  # packets in a round trip, until a pair has measured the link
 SHORTEST_RTT = 1e-6  # seconds, which keeps all of this finite on a link with no delay
 
 # Packets
 
 FIRST_SIZE = 100  # bytes: one small value
 SENT_GAIN = 1 / 8  # the weight of a packet in the means of size, backlog and weight
-SIZE_SCALE = 0.87  # of √(overhead × bytes ready), which weighs headers against delay
-SIZE_RTTS = 0.089  # of the base round trip; a packet that takes less is not worth making smaller
+SIZE_SCALE = 0.81  # of √(overhead × bytes ready), which weighs headers against delay
+LEAST_SIZE = 98  # bytes, below which weights shrink no packet; a fragment must fit beside a value
+SIZE_RTTS = 0.09  # of the base round trip; a packet that takes less is not worth making smaller
 
 # Measuring
 
 FIRST_PAIRS = 4  # packets between the first pairs; half of all that has been sent is added
 PAIR_EVERY = 46  # packets between pairs, so that they take under 2% of a link that counts packets
 OWNER_PAIR_EVERY = 130  # the same for a sender that owns the queue, where a pair delays the rest
-DOUBTED_PAIR_EVERY = 12  # the same while there is a queue that the pairs say is not ours
-DOUBTED_WAIT = 4.2  # allowances of mean wait, from which there is such a queue
-LATE = 3.1  # allowances of wait, from which the receiver answers a packet that did not ask
+DOUBTED_PAIR_EVERY = 11  # the same while there is a queue that the pairs say is not ours
+DOUBTED_WAIT = 4.8  # allowances of mean wait, from which there is such a queue
+LATE = 3.6  # allowances of wait, from which the receiver answers a packet that did not ask
 OVERDUE = 1.1  # round trips, plus the allowance; once an ACK has taken longer, every packet asks
-STALL_TIMEOUT = 11.0  # times the stalls' root mean square: a lone stream's patience with silence,
+STALL_TIMEOUT = 13.0  # times the stalls' root mean square: a lone stream's patience with silence,
 LOSSY = 0.01  # which halves if this share of exchanges fails, as a probe then more likely helps
 
 
@@ -105,9 +107,13 @@ class AutoPacer:
         self._pace = pace = max(reach, LEAST_PACE * capacity)
         self._allowance = ALLOWANCE + ALLOWANCE_SERVICE * size / pace
         self._allowance += ALLOWANCE_JITTER * path.jitter * math.sqrt(rounds)
+        # Heavier streams wait behind what is queued, and behind each packet.
+        modesty = math.sqrt(self._weight)
+        self._lead = modesty * self._allowance
 
         self._acks.plan(path, late=path.wait > LATE * self._allowance)
-        span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * path.lateness
+        lateness = max(path.lateness, (1 - path.ownership) * path.mean_wait)
+        span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * lateness
         span += WINDOW_SLACK * (1 - path.ownership)
         wariness = LONE_STALL_WEIGHT if self._lone else STALL_WEIGHT / rounds
         span = span / (1 + wariness * path.stalls / base_rtt**2) + self._acks.gap
@@ -115,8 +121,9 @@ class AutoPacer:
         grown = max(WINDOW_GROWTH * path.peak * span + spare, LEAST_WINDOW * size)
         self._window = min(min(pace, ceiling) * span + spare, grown)
 
-        best = SIZE_SCALE * math.sqrt(path.overhead * (backlog + size) * self._weight)
-        self._best_size = max(best, min(capacity, ceiling) * SIZE_RTTS * base_rtt)
+        best = SIZE_SCALE * math.sqrt(path.overhead * (backlog + size))
+        best = max(best, min(capacity, ceiling) * SIZE_RTTS * base_rtt)
+        self._best_size = max(modesty * best, min(best, LEAST_SIZE))
 
         patience = STALL_TIMEOUT * math.sqrt(path.stalls) / (1 + self._flight.rtt.failure / LOSSY)
         self._patience = min(patience, PROBE_SPACING) if self._lone else 0.0
@@ -147,7 +154,7 @@ class AutoPacer:
     @property
     def rate(self) -> float | None:
         capacity = self._capacity
-        return min(1 / capacity.per_byte, self._ceilings.policed) if capacity.samples else None
+        return min(1 / capacity.per_byte, self._ceilings.policed) if capacity.pairs else None
 
     def _has_room(self) -> bool:
         # No ACK is due for a quiet packet, so it cannot be waited for.
@@ -169,7 +176,7 @@ class AutoPacer:
         if self._lone and flight.packets:
             service = LONE_SERVICE * size * path.per_byte
             spacing = max(spacing, service + LONE_DEVIATIONS * path.service_deviation)
-        paced = max(self._free - self._allowance, flight.last_sent + spacing)
+        paced = max(self._free - self._lead, flight.last_sent + spacing)
         # However slow the link is thought to be, a silence is probed.
         silence = max(self.timeout, PROBE_SPACING) + path.mean_wait
         paced = min(paced, max(flight.last_sent, flight.last_heard) + silence)
@@ -227,19 +234,21 @@ class AutoPacer:
             model.overtaken(ack)
             self._plan(model.path)
             return
-        guessed = not self._capacity.samples
+        guessed = not self._capacity.pairs
         interval = model.learn(now, ack, awaited, self._lone)
         path, self._acked_size = model.path, ack.size
         if interval is not None:
-            load = Load(self._pace, self._ceilings.rate, self._size, self._backlog)
+            load = Load(self._pace, self._ceilings.rate, self._size, self._backlog, self._allowance)
             self._ceilings.learn(now, interval, path, load)
-        if guessed and self._capacity.samples:
+        if guessed and self._capacity.pairs:
             self._ceilings.start(path, self._size)
         self._plan(path)
 
         self._free = -math.inf
         if flight.packets:
-            began = ack.sent + path.ownership * path.wait
+            # TCP keeps its half of a short buffer only if we shun that more than its wait warrants.
+            wait = path.wait + self._ceilings.contested * min(path.wait, CONTESTED_WAIT)
+            began = ack.sent + path.ownership * wait
             self._free = began + (ack.size + flight.size) / self._pace
 
         if not ack.leads and not ack.follows:

@@ -11,55 +11,59 @@ from typing import NamedTuple
 
 from aoi_service.pacing.estimators.path import Interval, Path
 
-SLOWEST = 2.7  # packets a second, below which no limit is set, so that ACKs keep coming
-QUEUED = 0.039  # seconds of standing wait, from which a loss is put down to a full buffer
+SLOWEST = 2.4  # packets a second, below which no limit is set, so that ACKs keep coming
+QUEUED = 0.041  # seconds of standing wait, from which a loss is not put down to a policer
 
 # A crowd
 
-FIRST_CROWD = 34.0  # senders; a new one starts as if it shared the link with so many,
-FIRST_RATE = 25.0  # or at these packets a second if that is more,
+FIRST_CROWD = 29.0  # senders; a new one starts as if it shared the link with so many,
+FIRST_RATE = 10.0  # or at these packets a second if that is more,
 FIRST_PHASE = 0.51  # and from this far along the curve
-LARGEST_CROWD = 87.0  # senders; one that gets more than its part among so many is left that part
+LEAST_CROWD = 10  # senders; on a link with no room for so many at that rate, the pace will do
+LARGEST_CROWD = 79.0  # senders; one that gets more than its part among so many is left that part
 DRIFT = 0.027  # seconds of wait gained in a second, which are put down to clocks and wander
-STEEPEST = 0.95  # the most that counts; a queue grows steadily, while a path's delay jumps
-LEAST_CLIMB = 0.017  # seconds of wait that must have been gained,
-CLIMB_JITTERS = 2.1  # plus so many times the jitter,
-CLIMB_TURNS = 0.17  # plus this share of the sender's turn, which slowing would lengthen
-CLIMB_STEPS = 2.7  # one ACK counts for one part in so many of that, so that a stall is not enough
-OWN_LOAD = 0.38  # the share of the link from which the queue is left to the pace
-CROWD_CUT = 0.83  # of the limit: where the ceiling starts again after a slight climb
-CLIMB_DEPTH = 0.62  # of the climb, in turns, by which the cut is deeper so that the queue empties
-WAIT_DEPTH = 0.17  # the same for the whole wait
-DEEPEST_CUT = 0.32  # of the limit: the least that it starts again from
-FALLING = 0.055  # seconds of wait lost in a second, above which the ceiling waits for the queue
-FALL_GAIN = 0.81  # the weight of an ACK in that
-EQUAL_GROWTH = 2.9  # packets a second that each sender's curve adds alike, which evens out shares
-FIRST_RETURN = 1.7  # seconds that the curve takes from nothing to the limit, at first
-QUICKEST_RETURN = 0.37  # the same with no sign of a crowd
-SLOWEST_RETURN = 2.5  # the same with many
-CALM = 5.3  # seconds far above the last limit, in which those signs fade
-VANISHING = 0.84  # seconds of wait lost in a second, which is faster than a crowd's queue empties
+STEEPEST = 1.0  # the most that counts; a queue grows steadily, while a path's delay jumps
+LEAST_CLIMB = 0.015  # seconds of wait that must have been gained,
+CLIMB_JITTERS = 1.9  # plus so many times the jitter,
+CLIMB_TURNS = 0.21  # plus this share of the sender's turn, which slowing would lengthen
+CLIMB_STEPS = 3.1  # one ACK counts for one part in so many of that, so that a stall is not enough
+OWN_LOAD = 0.37  # the share of the link from which the queue is left to the pace
+CROWD_CUT = 0.8  # of the limit: where the ceiling starts again after a slight climb
+CLIMB_DEPTH = 0.56  # of the climb, in turns, by which the cut is deeper so that the queue empties
+WAIT_DEPTH = 0.16  # the same for the whole wait
+DEEPEST_CUT = 0.31  # of the limit: the least that it starts again from
+FALLING = 0.05  # seconds of wait lost in a second, above which the ceiling waits for the queue
+FALL_GAIN = 0.88  # the weight of an ACK in that
+EQUAL_GROWTH = 3.4  # packets a second that each sender's curve adds alike, which evens out shares
+FIRST_RETURN = 1.6  # seconds that the curve takes from nothing to the limit, at first
+QUICKEST_RETURN = 0.36  # the same with no sign of a crowd
+SLOWEST_RETURN = 2.6  # the same with many
+CALM = 5.8  # seconds far above the last limit, in which those signs fade
+VANISHING = 0.8  # seconds of wait lost in a second, which is faster than a crowd's queue empties
 VANISHED = 0.004  # seconds that must be lost so, to be more than noise
 
 # A policer
 
-EXTRA_LOSS = 0.1  # the share of packets, beyond the usual, whose loss is tested for
+EXTRA_LOSS = 0.095  # the share of packets, beyond the usual, whose loss is tested for
 LOSS_EVIDENCE = 12.0  # the log of the odds at which that is believed
 LONGEST_RUN = 2  # losses in a row that count, since a fade or an outage loses many at once
 FIRST_LOSS, LEAST_LOSS, MOST_LOSS = 0.06, 0.005, 0.35  # the usual share: at first, and its bounds
-FIRST_LOSS_MEMORY = 42  # packets that the first share counts for
-LOSS_MEMORY = 240  # packets over which it is learned, at most
-MILD_LOSS = 0.07  # the share up to which it is learned at any rate, since a cut would cost more
-LOSS_FADE = 20.0  # seconds in which a higher one fades, so that it is tested again
+LOSS_MEMORY = 210  # packets over which it is learned
+MILD_LOSS = 0.072  # the share up to which it is learned at any rate, since a cut would cost more
+LOSS_FADE = 21.0  # seconds in which a higher one fades, so that it is tested again
+NOISE_LOSSES = 8  # losses below the limit, and
+NOISE_SHARE = 0.55  # so much of their share above it, which show that no policer causes them
 POLICER_CUT = 0.85  # of the limit: where the ceiling starts again, so that the bucket refills
-POLICER_RETURN = 3.7  # seconds that the curve takes from nothing to the limit
+POLICER_RETURN = 4.1  # seconds that the curve takes from nothing to the limit
 
 # TCP
 
 SEGMENT = 1500  # bytes in TCP's packets
 RENO = 1.22  # segments in Reno's window, times the root of its rate of loss events (RFC 5348, 3.1)
 FAIR = 2.0  # times TCP's rate, which that RFC calls reasonably fair
-EVENT_MEMORY = 8.6  # seconds over which loss events are counted
+FOREIGN_WAIT = 1.5  # allowances of standing wait, from which a loss is an overflow
+CONTEST = 2.0  # overflows in memory, from which another flow is surely filling the buffer
+EVENT_MEMORY = 7.6  # seconds over which loss events are counted
 
 
 class Load(NamedTuple):
@@ -72,14 +76,36 @@ class Load(NamedTuple):
     ceiling: float
     size: float
     backlog: float
+    allowance: float
+    """The wait that it aims for."""
+
+
+class _Count(NamedTuple):
+    """Packets lost and arrived, the bytes that arrived, and the time in which they all left."""
+
+    lost: int = 0
+    arrived: int = 0
+    size: int = 0
+    time: float = 0.0
+
+    @property
+    def loss(self) -> float:
+        return self.lost / (self.lost + self.arrived)
+
+    def plus(self, lost: int, arrived: int, interval: Interval) -> "_Count":
+        size, time = self.size + interval.delivered, self.time + interval.left
+        return _Count(self.lost + lost, self.arrived + arrived, size, time)
 
 
 class _Curve:
     """limit + scale × phase³, until that is above the pace. The phase is 0 at the limit."""
 
     def __init__(self) -> None:
-        self.rate = self.limit = self.phase = math.inf
         self._scale = 0.0
+        self.lift()
+
+    def lift(self) -> None:
+        self.rate = self.limit = self.phase = math.inf
 
     def cut(self, limit: float, share: float, scale: float) -> None:
         self.rate, self.limit, self._scale = share * limit, limit, scale
@@ -90,7 +116,7 @@ class _Curve:
             self.phase += step
             self.rate = self.limit + self._scale * self.phase**3
             if self.rate > pace:
-                self.rate = self.limit = self.phase = math.inf
+                self.lift()
 
 
 class CrowdCeiling:
@@ -110,8 +136,9 @@ class CrowdCeiling:
     def start(self, path: Path, size: float) -> None:
         """A sender that joined a full buffer would take it for the path, so none may fill it."""
         limit = max(1 / path.per_byte / FIRST_CROWD, FIRST_RATE * size)
-        self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
-        self.curve.grow(FIRST_PHASE, math.inf)
+        if limit * path.per_byte * LEAST_CROWD < 1:
+            self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
+            self.curve.grow(FIRST_PHASE, math.inf)
 
     def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
         """After an `overflow`, the lost packet counts as the wait that it would have added."""
@@ -149,41 +176,44 @@ class CrowdCeiling:
 class PolicerCeiling:
     """A policer, or a buffer too short to see, drops packets that have not waited.
 
-    So does noise. Heavy loss must go on below the limit to be taken for the link's usual one.
+    So does noise, but that goes on below the limit. The ceiling then lifts, and the loss is usual.
     """
 
     def __init__(self) -> None:
         self.curve = _Curve()
-        self._usual, self._tested = FIRST_LOSS, 0
-        self._evidence = self._time = 0.0
-        self._bytes = 0
-        self._cut = -math.inf
+        self._usual, self._evidence = FIRST_LOSS, 0.0
+        self._above, self._below = _Count(), _Count()
+        """Since the evidence was last 0, and since the last cut."""
+        self._cut, self._cause = -math.inf, 0.0
+        """When that was, and the share of losses that caused it."""
 
     def learn(self, now: float, interval: Interval, queued: bool, sender: Load) -> None:
         curve, usual, left = self.curve, self._usual, interval.left
         lost = 0 if queued else min(interval.lost, LONGEST_RUN)
-        arrived, fresh = max(interval.packets - interval.lost, 1), interval.sent > self._cut
-        if self._evidence:
-            self._bytes, self._time = self._bytes + interval.delivered, self._time + left
-        else:
-            self._bytes, self._time = 0, 0.0
-        if fresh and (lost or self._evidence):
-            against = arrived * math.log(1 - EXTRA_LOSS / (1 - usual))
-            self._evidence += lost * math.log(1 + EXTRA_LOSS / usual) + against
-            self._evidence = max(self._evidence, 0.0)
-
-        packets, testing = lost + arrived, fresh and curve.phase < 0
-        self._tested += testing * packets
-        memory = min(FIRST_LOSS_MEMORY + self._tested, LOSS_MEMORY) if testing else LOSS_MEMORY
-        most = math.inf if testing else max(usual * math.exp(-left / LOSS_FADE), MILD_LOSS)
-        usual = min(usual + min(packets / memory, 1.0) * (lost / packets - usual), most)
-        self._usual = min(max(usual, LEAST_LOSS), MOST_LOSS)
-
+        arrived = max(interval.packets - interval.lost, 1)
+        learned = usual + (lost - usual * (lost + arrived)) / max(LOSS_MEMORY, lost + arrived)
+        most = max(usual * math.exp(-left / LOSS_FADE), MILD_LOSS)
+        self._usual = max(min(learned, most), LEAST_LOSS)
         curve.grow(left / POLICER_RETURN, sender.pace)
-        if self._evidence > LOSS_EVIDENCE and self._time:
-            limit = max(min(self._bytes / self._time, curve.rate), SLOWEST * sender.size)
+        if interval.sent <= self._cut:
+            return
+
+        if curve.phase < 0:
+            below = self._below = self._below.plus(lost, arrived, interval)
+            if below.lost >= NOISE_LOSSES and NOISE_SHARE * self._cause < below.loss < MOST_LOSS:
+                self._usual, self._evidence = below.loss, 0.0
+                curve.lift()
+                return
+        if not (lost or self._evidence):
+            return
+        above = self._above.plus(lost, arrived, interval) if self._evidence else _Count()
+        odds = lost * math.log(1 + EXTRA_LOSS / usual)
+        odds += arrived * math.log(1 - EXTRA_LOSS / (1 - usual))
+        self._above, self._evidence = above, max(self._evidence + odds, 0.0)
+        if self._evidence > LOSS_EVIDENCE and above.time:
+            limit = max(min(above.size / above.time, curve.rate), SLOWEST * sender.size)
             curve.cut(limit, POLICER_CUT, limit)
-            self._evidence, self._cut = 0.0, now
+            self._evidence, self._below, self._cut, self._cause = 0.0, _Count(), now, above.loss
 
 
 class TcpCeiling:
@@ -191,15 +221,15 @@ class TcpCeiling:
 
     def __init__(self) -> None:
         self.rate = math.inf
-        self._events = 0.0
+        self.events = 0.0
         """Overflows in a second."""
 
     def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
-        self._events *= math.exp(-interval.left / EVENT_MEMORY)
-        self._events += overflow / EVENT_MEMORY
+        self.events *= math.exp(-interval.left / EVENT_MEMORY)
+        self.events += overflow / EVENT_MEMORY
         self.rate = math.inf
-        if self._events:
-            window = RENO * SEGMENT * math.sqrt(path.delivered / SEGMENT / self._events)
+        if self.events:
+            window = RENO * SEGMENT * math.sqrt(path.delivered / SEGMENT / self.events)
             self.rate = max(FAIR * window / path.rtt, SLOWEST * sender.size)
 
 
@@ -215,17 +245,23 @@ class Ceilings:
         """The rate that a policer is taken to allow."""
         return self._policer.curve.limit
 
+    @property
+    def contested(self) -> float:
+        """From 0 to 1, how sure it is that the buffer keeps overflowing."""
+        return min(self._tcp.events * EVENT_MEMORY / CONTEST, 1.0)
+
     def start(self, path: Path, size: float) -> None:
         """The first pair has measured the link."""
         self._crowd.start(path, size)
         self.rate = min(self.rate, self._crowd.curve.rate)
 
     def learn(self, now: float, interval: Interval, path: Path, sender: Load) -> None:
-        queued = min(path.wait, path.mean_wait) > QUEUED
+        standing = min(path.wait, path.mean_wait)
+        full = standing > FOREIGN_WAIT * sender.allowance
         # The losses of one round trip in a full buffer are one overflow.
-        overflow = queued and interval.lost > 0 and interval.sent > self._overflowed
+        overflow = full and interval.lost > 0 and interval.sent > self._overflowed
         self._overflowed = now if overflow else self._overflowed
         self._crowd.learn(interval, overflow, path, sender)
-        self._policer.learn(now, interval, queued, sender)
+        self._policer.learn(now, interval, standing > QUEUED, sender)
         self._tcp.learn(interval, overflow, path, sender)
         self.rate = min(self._crowd.curve.rate, self._policer.curve.rate, self._tcp.rate)

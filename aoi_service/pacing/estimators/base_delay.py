@@ -2,7 +2,7 @@
 
 import math
 
-MEMORY = 13.0  # seconds; a least delay counts for one to two of these, as clocks and routes move
+MEMORY = 10.0  # seconds; a least delay counts for one to two of these, as clocks and routes move
 CLASSES = 2  # of size in each doubling, for which a least delay is kept
 SLOPE = 2.0  # times the link's time for a byte: the most by which a larger packet takes longer
 

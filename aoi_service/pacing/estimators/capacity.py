@@ -6,14 +6,16 @@ works in slots or stalls gives gaps of nothing and gaps that are long, and their
 """
 
 FASTEST = 1e-9  # seconds for a byte, at the least, which keeps every rate finite
-PAIR_GAIN = 0.18  # the weight of a pair; they are rare, and a cell's rate moves within seconds
+PAIR_GAIN = 0.17  # the weight of a pair; they are rare, and a cell's rate moves within seconds
 SURPRISE_GAIN = 0.5  # that of a pair which shows that the link may have changed
-TRAIN_GAIN = 0.24  # that of other packets sent faster than the link works, which come often
-DEVIATION_GAIN = 0.047  # the weight of a pair's error in the mean of those
-SURPRISE_DEVIATIONS = 1.6  # an error beyond so many of that mean,
-SURPRISE_SHARE = 0.27  # plus this share of the gap that was expected,
+TRAIN_GAIN = 0.22  # that of other packets sent faster than the link works, where pairs vary much
+TRAIN_TRUST = 4.5  # times the pairs' relative deviation: the share of that weight which is given,
+LEAST_TRAIN_TRUST = 0.058  # plus this share; other flows' packets come between, unlike in a pair
+DEVIATION_GAIN = 0.052  # the weight of a pair's error in the mean of those
+SURPRISE_DEVIATIONS = 1.8  # an error beyond so many of that mean,
+SURPRISE_SHARE = 0.29  # plus this share of the gap that was expected,
 SURPRISE_NOISE = 0.001  # plus these seconds for the hosts, is a surprise
-TRAIN_SPACING = 0.87  # of the link's time for them; packets that leave closer meet in its queue
+TRAIN_SPACING = 0.86  # of the link's time for them; packets that leave closer meet in its queue
 BACK_TO_BACK = 5e-5  # seconds between packets that a host sends as fast as it can
 SPREAD = 2.0  # times its gap on leaving; only a pair that arrives further apart was held back
 HEADROOM = 2.0  # times what is delivered: the least that the link is taken for, until measured
@@ -26,7 +28,7 @@ class Capacity:
         self.per_byte = max(time / size, FASTEST)
         self.deviation = 0.0
         """Of the pairs' gaps, in seconds: how erratic the link's service is."""
-        self.samples = 0
+        self.pairs = 0
         self.surprised = False
         """Whether a pair was far from what was expected, and none has left since."""
         self._size, self._time = size, time
@@ -35,20 +37,28 @@ class Capacity:
         """The second packet had `size` bytes. The two `left` and `arrived` so far apart."""
         expected = self.per_byte * size
         gap = arrived if arrived > SPREAD * left else min(arrived, expected)
-        if self.samples:
+        if self.pairs:
             error = abs(gap - expected)
             usual = SURPRISE_DEVIATIONS * self.deviation + SURPRISE_SHARE * expected
             self.surprised = error > usual + SURPRISE_NOISE
             self.deviation += DEVIATION_GAIN * (error - self.deviation)
-        self._learn(size, gap, SURPRISE_GAIN if self.surprised else PAIR_GAIN)
+        self.pairs += 1
+        self._learn(size, gap, max(SURPRISE_GAIN if self.surprised else PAIR_GAIN, 1 / self.pairs))
 
     def train(self, packets: int, size: int, left: float, arrived: float) -> None:
         """The same for any run of packets, which counts only if it left fast enough.
 
         Choosing by how they arrived would take a delay that wanders for a narrow link.
         """
-        if self.samples and left < TRAIN_SPACING * self.per_byte * size + BACK_TO_BACK * packets:
-            self._learn(size, arrived, TRAIN_GAIN)
+        if self.pairs and left < TRAIN_SPACING * self.per_byte * size + BACK_TO_BACK * packets:
+            erratic = self.deviation * packets / (self.per_byte * max(size, 1))
+            trust = min(LEAST_TRAIN_TRUST + TRAIN_TRUST * erratic, 1.0)
+            self._learn(size, arrived, TRAIN_GAIN * trust)
+
+    def overtaken(self, size: int) -> None:
+        """A packet arrived after a later one, so no queue held the two apart."""
+        if self.pairs:
+            self._learn(size, 0.0, TRAIN_GAIN)
 
     def check(self) -> None:
         """Another pair has left, which will confirm a surprise or not."""
@@ -56,12 +66,10 @@ class Capacity:
 
     def delivered(self, rate: float) -> None:
         """A link with no buffer drops every pair, so the guess must keep ahead of the sender."""
-        if not self.samples and HEADROOM * rate * self.per_byte > 1:
+        if not self.pairs and HEADROOM * rate * self.per_byte > 1:
             self.per_byte = max(1 / (HEADROOM * rate), FASTEST)
 
     def _learn(self, size: int, gap: float, gain: float) -> None:
-        self.samples += 1
-        gain = max(gain, 1 / self.samples)
         self._size += gain * (size - self._size)
         self._time += gain * (gap - self._time)
         self.per_byte = max(self._time / self._size, FASTEST)

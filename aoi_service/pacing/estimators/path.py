@@ -11,24 +11,25 @@ from aoi_service.pacing.estimators.capacity import Capacity
 from aoi_service.pacing.pacer import Ack
 
 GAIN = 1 / 8  # the weight of a new round trip or wait in its mean, as in TCP (RFC 6298)
-JITTER_GAIN = 0.022  # that of a change of wait, as RTP measures jitter (RFC 3550) but slower
-LARGEST_CHANGE = 0.08  # seconds; a larger change of wait is a stall, and counts as this much jitter
+JITTER_GAIN = 0.022  # that of a change of wait, like the jitter of RTP (RFC 3550)
+LARGEST_CHANGE = 0.075  # seconds; a larger change of wait is a stall, and counts as this
 LEAST_JITTER = 0.003  # seconds that hosts and timers may add, which no pair is asked to explain
 RATE_MEMORY = 5.9  # round trips over which the delivered rate is averaged
 MOST_ROUNDS = 1.6  # of those, that one ACK counts for, so that rare ones are still averaged
-PEAK_MEMORY = 7.8  # seconds in which its peak fades, so that a pause does not shut the window
-PEAK_HASTE = 0.2  # seconds of wait gained, over which it fades too, as the link may have narrowed
-PEAK_JITTERS = 1.7  # times the jitter: the gain of wait that is too small for that
+PEAK_MEMORY = 10.0  # seconds in which its peak fades, so that a pause does not shut the window
+PEAK_HASTE = 0.23  # seconds of wait gained, over which it fades too, as the link may have narrowed
+PEAK_JITTERS = 1.8  # times the jitter: the gain of wait that is too small for that
 LONGEST_GAP = 3.0  # round trips; an arrival that is later than this counts as this late
 LOAD_WEIGHT = 2.6  # a sender that uses one part in so many of the link answers for its whole queue
-SERVICE_WEIGHT = 6.3  # so does one whose pairs show one part in so many of the jitter
-STALL_MEMORY = 280  # ACKs over which the stalls' mean square is taken: some seconds
-LONE_STALL_MEMORY = 3000  # the same for one stream, which loses little by being wary for minutes
+SERVICE_WEIGHT = 6.4  # so does one whose pairs show one part in so many of the jitter
+STALL_MEMORY = 360  # ACKs over which the stalls' mean square is taken: some seconds
+LONE_STALL_MEMORY = 3600  # the same for one stream, which loses little by being wary for minutes
 FIRST_STALL_MEMORY = 10  # the ACKs without a stall that a new path is credited with
-LATENESS_MEMORY = 7.8  # seconds in which the peak of lateness fades
-LATENESS_RISE = 0.12  # seconds that it may gain in a second; faster would follow a narrowing link
+LATENESS_MEMORY = 8.1  # seconds in which the peak of lateness fades
+LATENESS_RISE = 0.11  # seconds that it may gain in a second; faster would follow a narrowing link
+MOST_FOUND = 8  # late packets that are held against losses to come
 HEADERS = 78  # bytes that a packet takes with nothing in it
-SIZE_JITTERS = 3.0  # times the jitter, by which two base delays may be wrong about each other
+SIZE_JITTERS = 3.4  # times the jitter, by which two base delays may be wrong about each other
 SIZE_NOISE = 0.001  # seconds by which they may be wrong on any link
 
 
@@ -87,14 +88,18 @@ class PathModel:
         self._forward, self._reverse = BaseDelay(now), BaseDelay(now)
         self._last: Ack | None = None
         self._acks = 0
+        self._found = self._found_bytes = 0
+        """What was reported lost and then arrived. It is taken off the next losses."""
         self._bytes = self._time = 0.0
         """Fading sums, whose ratio is the delivered rate."""
 
     def overtaken(self, ack: Ack) -> None:
-        """If a later packet arrived first, no queue held the two apart."""
+        """Takes an ACK that came after a later one. That may have happened on either way."""
         last = self._last
         if last is not None and ack.number < last.number and ack.arrived > last.arrived:
-            self._capacity.train(1, ack.size, 0.0, 0.0)
+            self._capacity.overtaken(ack.size)
+            if not ack.leads:
+                self._found, self._found_bytes = self._found + 1, self._found_bytes + ack.size
             self.path = self.path._replace(per_byte=self._capacity.per_byte)
 
     def learn(self, now: float, ack: Ack, awaited: float, lone: bool) -> Interval | None:
@@ -160,7 +165,12 @@ class PathModel:
         left = ack.sent - last.sent
         arrived = min(max(ack.arrived - last.arrived, 0.0), left + LONGEST_GAP * self.path.rtt)
         packets, size = ack.tally.packets - last.tally.packets, ack.tally.size - last.tally.size
-        return Interval(ack.sent, left, arrived, packets, ack.lost, max(size - ack.missed, 0), rise)
+        found, found_bytes = min(self._found, ack.lost), min(self._found_bytes, ack.missed)
+        if ack.lost:
+            self._found = min(self._found - found, MOST_FOUND)
+            self._found_bytes = self._found_bytes - found_bytes if self._found else 0
+        delivered = max(size - ack.missed + found_bytes, 0)
+        return Interval(ack.sent, left, arrived, packets, ack.lost - found, delivered, rise)
 
     def _delivered(self, interval: Interval, elapsed: float) -> float:
         rtt = self.path.rtt

@@ -15,6 +15,7 @@ class Recovery:
         self.probe_due = math.inf
         """When the newest packet is presumed lost, if no ACK comes."""
         self._dropped = dropped
+        self._last_delay = math.inf
 
     def sent(self, flight: Flight, timeout: float) -> None:
         self.flights.add(flight)
@@ -46,8 +47,12 @@ class Recovery:
     ) -> Outcome:
         """`flight` arrived at `arrived` by our clock, and those `unheard` before it."""
         outcome = Outcome()
+        # A packet is often answered for being late, which those before it were not.
+        # So a rise since the last ACK counts half for them.
+        last, self._last_delay = self._last_delay, arrived - flight.sent
+        delay = min(self._last_delay, (last + self._last_delay) / 2)
         for earlier in unheard:
-            then = earlier.sent + arrived - flight.sent
+            then = earlier.sent + delay
             for handler, frame in earlier.carried:
                 handler.passed(now, frame, then, outcome)
         refusals = ack.refusals

@@ -14,7 +14,6 @@ from aoi_service.protocol.connection.builder import Builder, Contents, Room
 from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
-from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.recovery import Recovery
 from aoi_service.protocol.events import Acknowledged
@@ -212,7 +211,7 @@ class SendingHalf:
             0.0 if shared else updates[0].turn.slot.period,
             packets.ACK_SIZE + headers,
             not shared,
-            self._weight(carried) if scheduler.backlog else 1.0,
+            scheduler.backlog_weight,
         )
         self._tally = pacer.sent(now, sent)
         flight = Flight(number, now, len(packet), carried, self._tally, (False, self.led))
@@ -225,11 +224,6 @@ class SendingHalf:
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
         return packet
-
-    def _weight(self, carried: list[Carried]) -> float:
-        """Frames go in order of worth, so the last one stands for those that were left over."""
-        handler, frame = carried[-1]
-        return min(handler.update_of(frame).turn.slot.weight / self._scheduler.mean_weight, 1.0)
 
     def _await_ack(self, now: float, size: int) -> float:
         """A packet with frames has left. Returns the seconds after which it is presumed lost."""

@@ -1,90 +1,111 @@
 """The controller and its parts alone, with no protocol around them."""
 
+import math
+
 import pytest
 
-from aoi_service.pacing.controllers.contention import Contention, State
+from aoi_service.pacing.controllers.acks import LONGEST_GAP, STRIDE, AckFrequency
+from aoi_service.pacing.controllers.ceilings import Ceilings, Load
 from aoi_service.pacing.controllers.in_flight import InFlight
-from aoi_service.pacing.controllers.pace import Pace
-from aoi_service.pacing.estimators.queue import QueueEstimator
+from aoi_service.pacing.estimators.path import Interval, Path
 from aoi_service.pacing.pacer import Ack, Sent
 from aoi_service.pacing.settings import Pacing, make_pacer
 
-
-def test_the_push_doubles_on_a_calm_link_and_starts_again_at_a_queue():
-    pace, steps = Pace(1.0), []
-    pace.stop(0.0)
-    for _ in range(8):
-        before = pace.time
-        pace.push(0.0, calm=True, least=0.0)
-        steps.append(1 - pace.time / before)
-    assert steps == pytest.approx([0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.5, 0.5])
-    pace.push(0.0, calm=True, least=0.1)
-    assert (pace.time, pace.step) == (0.1, 0.01)
+WIDE = Path(rtt=0.06, base_rtt=0.06, per_byte=1e-6, service_deviation=0.0, delivered=10_000)
 
 
-def test_the_pace_has_a_part_for_each_byte_and_a_share_stretches_it():
-    pace = Pace(0.03)
-    pace.sent(200, 0.0)
-    pace.fit(None, 0.0)
-    assert pace.of(400) == pytest.approx(0.06)
-    pace.fit(1e-4, 1.5e-4)
-    assert pace.of(400) == pytest.approx(0.05)
-    pace.set(0.06)
-    pace.fit(1e-4, 1.5e-4)
-    assert pace.of(400) == pytest.approx(0.1)
-
-
-def states(waits):
-    """Those that a sender goes through whose packets, 0.1 s apart, wait so long."""
-    queue = QueueEstimator()
-    contention, seen = Contention(queue), [State.PACE]
+def ceilings_after(waits, lost=lambda step: 0, path=WIDE):
+    """The ceiling after each ACK, for packets of 100 bytes that leave 10 ms apart."""
+    ceilings, rates = Ceilings(), []
     for step, wait in enumerate(waits):
-        queue.learn(step / 10, Ack(step, step / 10, 0.0, 0, 0), wait, tolerance=0.005)
-        contention.learn(step / 10, 0.1, floor=0.1, matters=queue.standing > 0.01)
-        if contention.state is State.SHARE:
-            contention.overloads(step / 10, 0.05, heavy_loss=False)
-        elif queue.stands:
-            contention.suspect(step / 10, step / 10, 0.05)
-        seen += [contention.state] * (contention.state is not seen[-1])
-    return " ".join(state.name for state in seen), contention.depth
-
-
-SAWTOOTH = [0.18 + 0.003 * (step % 25) for step in range(50)]
+        rise, missing = wait - waits[max(step - 1, 0)], lost(step)
+        left = 0.01 * (1 + missing)
+        now = (rates[-1][0] if rates else 0) + left
+        interval = Interval(now, left, max(left + rise, 0), 1 + missing, missing, 100, rise)
+        load = Load(pace=700_000, ceiling=ceilings.rate, size=100, backlog=0, allowance=0.005)
+        ceilings.learn(now + 0.06, interval, path._replace(wait=wait, mean_wait=wait), load)
+        rates.append((now, ceilings.rate))
+    return [rate for _, rate in rates]
 
 
 @pytest.mark.parametrize(
-    ("waits", "expected", "depth"),
+    "waits",
     [
-        ([0.1] * 3 + [0] * 9, "PACE", 1),
-        ([0.1] * 4 + [0.007] + [0] * 9, "PACE TEST PACE", 1),
-        ([3 - 0.05 * step for step in range(60)] + [0] * 9, "PACE TEST YIELD PACE", 1),
-        (SAWTOOTH + [0] * 20, "PACE TEST YIELD SHARE PACE", 1),
-        (
-            SAWTOOTH + [0.25 + step / 10 for step in range(20)],
-            "PACE TEST YIELD SHARE TEST YIELD",
-            2,
-        ),
+        [0.0] * 50 + [0.3] * 50,
+        [0.0] * 50 + [0.1 - 0.01 * step for step in range(10)] + [0.0] * 50,
+        [0.02 * (step // 20 % 4) for step in range(400)],
+        [0.0001 * step for step in range(1000)],
     ],
-    ids=[
-        "ours",
-        "ours, with jitter behind",
-        "a crowd's, which drains",
-        "an upload's, which ends",
-        "a crowd's, which surges",
-    ],
+    ids=["a longer route", "a stall", "wander", "drift"],
 )
-def test_a_queue_is_told_by_what_it_does_once_we_yield(waits, expected, depth):
-    assert states(waits) == (expected, pytest.approx(depth, abs=0.1))
+def test_a_wait_that_does_not_climb_sets_no_ceiling(waits):
+    assert min(ceilings_after(waits)) == math.inf
+
+
+def test_a_climb_sets_a_ceiling_below_what_arrived_and_it_lifts_again():
+    climb = [0.0025 * step for step in range(12)]
+    rates = ceilings_after([*climb, *climb[::-1], *[0.0] * 1500])
+    assert 0.25 * 8000 < min(rates) < 8000
+    assert rates[-1] == math.inf
+
+
+def test_the_ceiling_waits_while_the_queue_empties():
+    climb = [0.0025 * step for step in range(12)]
+    rates = ceilings_after([*climb, *climb[::-1], 0, 0, 0, 0, 0, 0, 0, 0])
+    assert rates[14] == rates[22] < rates[-1] < math.inf
+
+
+def test_a_climb_is_left_to_the_pace_of_a_sender_that_fills_the_link():
+    full = WIDE._replace(per_byte=1e-4)
+    assert min(ceilings_after([0.0025 * step for step in range(40)], path=full)) == math.inf
+
+
+def test_heavy_loss_with_no_wait_sets_a_ceiling_below_what_arrived():
+    rates = ceilings_after([0.0] * 60, lost=lambda step: 1)
+    assert 0.7 * 5000 < next(rate for rate in rates if rate < math.inf) < 5000
+
+
+@pytest.mark.parametrize(
+    "lost", [lambda step: step % 20 == 0, lambda step: 60 * (step == 50)], ids=["mild", "an outage"]
+)
+def test_other_loss_sets_none(lost):
+    assert min(ceilings_after([0.0] * 2000, lost)) == math.inf
+
+
+def test_overflows_allow_twice_what_reno_would_get():
+    busy = WIDE._replace(rtt=0.2, delivered=150_000)
+    rates = ceilings_after([0.14] * 6000, lambda step: step % 99 == 0, busy)
+    # One overflow a second is one in a hundred segments.
+    assert rates[-50] == pytest.approx(2 * 1.22 * 1500 * 10 / 0.2, rel=0.05)
+
+
+def test_a_calm_link_is_asked_at_least_ten_times_a_second_and_once_in_a_stride():
+    frequency = AckFrequency()
+    frequency.plan(WIDE, late=False)
+    assert frequency.may_skip(LONGEST_GAP / 2)
+    assert not frequency.may_skip(LONGEST_GAP)
+    for _ in range(STRIDE - 1):
+        frequency.sent(quiet=True)
+    assert not frequency.may_skip(0.0)
+
+
+def test_acks_that_queue_are_asked_for_less_often():
+    frequency = AckFrequency(may_cruise=False)
+    frequency.plan(WIDE._replace(reverse_wait=0.02), late=True)
+    assert frequency.must_skip(0.05)
+    assert not frequency.must_skip(0.2)
+    assert not frequency.may_skip(0.001)
 
 
 def test_an_ack_settles_the_packets_before_it():
-    flight = InFlight()
-    for number, quiet in enumerate([True, True, False, True, False]):
-        flight.sent(number, Sent(number, quiet=quiet))
-    assert flight.waiting_since() == 2
-    assert flight.settle(5.0, Ack(2, 2.0, 0.0, 0, 2)).packets == 3
-    assert (len(flight), flight.waiting_since()) == (2, 4)
-    assert flight.settle(5.0, Ack(1, 1.0, 0.0, 0, 0)) is None
+    flight, quiet = InFlight(), [True, True, False, True, False]
+    tallies = [flight.sent(n, Sent(n, quiet=each)) for n, each in enumerate(quiet)]
+    assert flight.awaited == 2
+    assert flight.settle(5.0, Ack(2, 2.0, 0.0, 0, 2, tally=tallies[2]), gap=2)
+    assert (flight.packets, flight.size, flight.awaited) == (2, 200, 4)
+    assert not flight.settle(5.0, Ack(1, 1.0, 0.0, 0, 0, tally=tallies[1]))
+    assert flight.settle(6.0, Ack(4, 4.0, 0.0, 0, 1, tally=tallies[4]))
+    assert (flight.packets, flight.size, flight.awaited) == (0, 0, math.inf)
 
 
 def test_probes_back_off_to_one_a_second():
@@ -124,21 +145,23 @@ def drive(pacer, service, seconds, **sent):
             pacer.acked(now, ack)
             continue
         now = max(now, pacer.next_send())
-        for leads in (True, False) if pacer.pair_due else (False,):
+        paired = pacer.pair_due
+        for leads in (True, False) if paired else (False,):
             if leads:
-                pacer.led(now, Sent(number, size := 78))
+                tally = pacer.led(now, Sent(number, size := 78))
             else:
                 size = pacer.packet_size(1150) + 66 if "backlog" in sent else 100
-                pacer.sent(now, Sent(number, size, **sent))
+                tally = pacer.sent(now, Sent(number, size, **sent))
                 waits.append((now, size, max(free - now, 0.0)))
             free = max(free, now) + service(size)
-            acks.append((free + 0.1, Ack(number, now, free - service(190), 0, 0, size)))
+            ack = Ack(number, now, free, 0, 0, size, tally, 0, leads, paired and not leads)
+            acks.append((free + 0.1, ack))
             number += 1
     return [each for each in waits if each[0] > seconds / 2]
 
 
 def test_one_stream_is_paced_just_under_a_steady_bottleneck():
-    waits = drive(make_pacer(Pacing()), lambda _: 0.02, 20, period=0.01)
+    waits = drive(make_pacer(Pacing()), lambda _: 0.02, 20, period=0.01, lone=True)
     assert 0.9 < len(waits) * 0.02 / 10 <= 1
     assert sum(wait for *_, wait in waits) / len(waits) < 0.002
 

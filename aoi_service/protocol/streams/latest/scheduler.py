@@ -49,7 +49,7 @@ class Scheduler:
         """About how many bytes are ready to go."""
         self.ready_since = -math.inf
         """Since when something always has been."""
-        self.mean_weight = 1.0
+        self._mean_weight = 1.0
         """Of the streams that it has sent."""
         self._weighed, self._total_weight = 0, Fraction()  # exact, as weights may be far apart
         self._heartbeat = heartbeat
@@ -71,6 +71,13 @@ class Scheduler:
     @property
     def ready(self) -> int:
         return len(self._ready)
+
+    @property
+    def backlog_weight(self) -> float:
+        """That of a stream which is waiting, over the mean of all, up to 1."""
+        for turn in self._ready:
+            return min(turn.slot.weight / self._mean_weight, 1.0)
+        return 1.0
 
     @property
     def due(self) -> float:
@@ -277,7 +284,7 @@ class Scheduler:
     def _weigh(self, turn: Turn, weight: float) -> None:
         self._weighed += bool(weight) - bool(turn.weight)
         self._total_weight += Fraction(weight) - Fraction(turn.weight)
-        self.mean_weight = float(self._total_weight / self._weighed) if self._weighed else 1.0
+        self._mean_weight = float(self._total_weight / self._weighed) if self._weighed else 1.0
         turn.weight = weight
 
 
