@@ -21,7 +21,7 @@ class AckFrequency:
     def __init__(self, may_cruise: bool = True) -> None:
         self.gap = 0.0
         """The time between packets that ask."""
-        self._least_gap = 0.0
+        self.least_gap = 0.0
         """The same, for the sake of the way back alone."""
         self._may_cruise = may_cruise
         self._run = 0
@@ -29,14 +29,14 @@ class AckFrequency:
     def plan(self, path: Path, late: bool) -> None:
         """Packets that are `late` are answered anyway, so the window need not wait for a gap."""
         waited = max(path.reverse_wait - REVERSE_NOISE, 0.0)
-        self._least_gap = min(REVERSE_WAITS * waited, LONGEST_NARROW_GAP)
+        self.least_gap = min(REVERSE_WAITS * waited, LONGEST_NARROW_GAP)
         wanted = STEERING_GAP * path.base_rtt
         wanted = wanted / path.ownership if wanted < LONGEST_GAP * path.ownership else LONGEST_GAP
-        self.gap = max(self._least_gap, wanted if self._may_cruise and not late else 0.0)
+        self.gap = max(self.least_gap, wanted if self._may_cruise and not late else 0.0)
 
     def must_skip(self, since: float) -> bool:
         """Whether the way back has no room for an ACK, so long `since` the last was asked for."""
-        return since < self._least_gap and self._run + 1 < NARROW_STRIDE
+        return since < self.least_gap and self._run + 1 < NARROW_STRIDE
 
     def may_skip(self, since: float) -> bool:
         """Whether a packet that arrives on time needs none."""

@@ -39,7 +39,7 @@ LONE_DEVIATIONS = 1.0  # plus so many deviations, since a newer value would repl
 WINDOW_RTTS = 2.0  # base round trips that it spans,
 WINDOW_LATENESS = 1.5  # plus so many times the ACKs' lateness, to keep sending through wander,
 WINDOW_SLACK = 0.027  # plus these seconds where the queue is not ours
-STALL_WEIGHT = 0.43  # of stalls ÷ base round trip², by which it shrinks, as they hold it stale
+STALL_WEIGHT = 0.6  # of stalls ÷ base round trip², by which it shrinks, as they hold it stale
 LONE_STALL_WEIGHT = 5.8  # the same for a lone stream, for which all but the last is useless too
 WINDOW_BACKLOG = 0.13  # of the backlog, which is added, since idling delays all of that
 WINDOW_GROWTH = 1.3  # times the delivered rate's peak: the most that it is sized for
@@ -58,10 +58,14 @@ SIZE_RTTS = 0.09  # of the base round trip; a packet that takes less is not wort
 # Measuring
 
 FIRST_PAIRS = 4  # packets between the first pairs; half of all that has been sent is added
-PAIR_EVERY = 46  # packets between pairs, so that they take under 2% of a link that counts packets
-OWNER_PAIR_EVERY = 130  # the same for a sender that owns the queue, where a pair delays the rest
-DOUBTED_PAIR_EVERY = 11  # the same while there is a queue that the pairs say is not ours
+PAIR_EVERY = 46  # packets between pairs, which then cost about 2% more packets
+OWNER_PAIR_COST = 220  # overheads' worth of bytes between those of a sender that owns the queue,
+OWNER_PAIR_EVERY = 32  # and at least so many packets
+DOUBTED_PAIR_EVERY = (
+    11  # packets between them while there is a queue that the pairs say is not ours
+)
 DOUBTED_WAIT = 4.8  # allowances of mean wait, from which there is such a queue
+PAIR_GAPS = 8.0  # gaps between ACKs that the way back needs, at least, since a pair asks for two
 LATE = 3.6  # allowances of wait, from which the receiver answers a packet that did not ask
 OVERDUE = 1.1  # round trips, plus the allowance; once an ACK has taken longer, every packet asks
 STALL_TIMEOUT = 13.0  # times the stalls' root mean square: a lone stream's patience with silence,
@@ -112,8 +116,7 @@ class AutoPacer:
         self._lead = modesty * self._allowance
 
         self._acks.plan(path, late=path.wait > LATE * self._allowance)
-        lateness = max(path.lateness, (1 - path.ownership) * path.mean_wait)
-        span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * lateness
+        span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * path.lateness
         span += WINDOW_SLACK * (1 - path.ownership)
         wariness = LONE_STALL_WEIGHT if self._lone else STALL_WEIGHT / rounds
         span = span / (1 + wariness * path.stalls / base_rtt**2) + self._acks.gap
@@ -128,9 +131,14 @@ class AutoPacer:
         patience = STALL_TIMEOUT * math.sqrt(path.stalls) / (1 + self._flight.rtt.failure / LOSSY)
         self._patience = min(patience, PROBE_SPACING) if self._lone else 0.0
 
-        every = PAIR_EVERY + (OWNER_PAIR_EVERY - PAIR_EVERY) * path.ownership
+        owned = max(OWNER_PAIR_COST * path.overhead / size, OWNER_PAIR_EVERY)
         doubted = path.ownership < 1 and path.mean_wait > DOUBTED_WAIT * self._allowance
-        self._pair_every = DOUBTED_PAIR_EVERY if doubted else every
+        every = (
+            DOUBTED_PAIR_EVERY if doubted else PAIR_EVERY + (owned - PAIR_EVERY) * path.ownership
+        )
+        every = min(every, FIRST_PAIRS + self._flight.tally.packets / 2)
+        answerable = PAIR_GAPS * self._acks.least_gap * path.delivered / size
+        self._pair_every = max(0.0 if self._capacity.surprised else every, answerable)
 
     @property
     def threshold(self) -> float:
@@ -162,9 +170,8 @@ class AutoPacer:
 
     @property
     def pair_due(self) -> bool:
-        sent = self._flight.tally.packets
-        every = 0 if self._capacity.surprised else min(FIRST_PAIRS + sent / 2, self._pair_every)
-        return sent - self._paired >= every and not self._leader_size and self._has_room()
+        due = self._flight.tally.packets - self._paired >= self._pair_every
+        return due and not self._leader_size and self._has_room()
 
     def next_send(self) -> float:
         spacing = max(self._limits.spacing, self._spacing)
@@ -202,6 +209,7 @@ class AutoPacer:
         self._limits.spent(heartbeat.size + heartbeat.answer)
         self._leader_size, self._paired = heartbeat.size, self._flight.tally.packets
         self._capacity.check()
+        self._pair_every = max(self._pair_every, FIRST_PAIRS)
         self._free = max(self._free, now) + heartbeat.size / self._pace
         return self._flight.sent(now, heartbeat)
 

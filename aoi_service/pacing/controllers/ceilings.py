@@ -11,35 +11,35 @@ from typing import NamedTuple
 
 from aoi_service.pacing.estimators.path import Interval, Path
 
-SLOWEST = 2.4  # packets a second, below which no limit is set, so that ACKs keep coming
+SLOWEST = 2.0  # packets a second, below which no limit is set, so that ACKs keep coming
 QUEUED = 0.041  # seconds of standing wait, from which a loss is not put down to a policer
 
 # A crowd
 
-FIRST_CROWD = 29.0  # senders; a new one starts as if it shared the link with so many,
+FIRST_CROWD = 27.0  # senders; a new one starts as if it shared the link with so many,
 FIRST_RATE = 10.0  # or at these packets a second if that is more,
-FIRST_PHASE = 0.51  # and from this far along the curve
+START_RETURN = 0.7  # and doubles its rate in about these seconds, ever faster until a first climb
 LEAST_CROWD = 10  # senders; on a link with no room for so many at that rate, the pace will do
-LARGEST_CROWD = 79.0  # senders; one that gets more than its part among so many is left that part
-DRIFT = 0.027  # seconds of wait gained in a second, which are put down to clocks and wander
-STEEPEST = 1.0  # the most that counts; a queue grows steadily, while a path's delay jumps
-LEAST_CLIMB = 0.015  # seconds of wait that must have been gained,
+LARGEST_CROWD = 76.0  # senders; one that gets more than its part among so many is left that part
+DRIFT = 0.03  # seconds of wait gained in a second, which are put down to clocks and wander
+STEEPEST = 0.96  # the most that counts; a queue grows steadily, while a path's delay jumps
+LEAST_CLIMB = 0.014  # seconds of wait that must have been gained,
 CLIMB_JITTERS = 1.9  # plus so many times the jitter,
-CLIMB_TURNS = 0.21  # plus this share of the sender's turn, which slowing would lengthen
-CLIMB_STEPS = 3.1  # one ACK counts for one part in so many of that, so that a stall is not enough
-OWN_LOAD = 0.37  # the share of the link from which the queue is left to the pace
-CROWD_CUT = 0.8  # of the limit: where the ceiling starts again after a slight climb
-CLIMB_DEPTH = 0.56  # of the climb, in turns, by which the cut is deeper so that the queue empties
-WAIT_DEPTH = 0.16  # the same for the whole wait
-DEEPEST_CUT = 0.31  # of the limit: the least that it starts again from
-FALLING = 0.05  # seconds of wait lost in a second, above which the ceiling waits for the queue
-FALL_GAIN = 0.88  # the weight of an ACK in that
+CLIMB_TURNS = 0.17  # plus this share of the sender's turn, which slowing would lengthen
+CLIMB_STEPS = 2.8  # one ACK counts for one part in so many of that, so that a stall is not enough
+OWN_LOAD = 0.4  # the share of the link from which the queue is left to the pace
+CROWD_CUT = 0.77  # of the limit: where the ceiling starts again after a slight climb
+CLIMB_DEPTH = 0.51  # of the climb, in turns, by which the cut is deeper so that the queue empties
+WAIT_DEPTH = 0.061  # the same for the whole wait
+DEEPEST_CUT = 0.25  # of the limit: the least that it starts again from
+FALLING = 0.041  # seconds of wait lost in a second, above which the ceiling waits for the queue
+FALL_GAIN = 0.84  # the weight of an ACK in that
 EQUAL_GROWTH = 3.4  # packets a second that each sender's curve adds alike, which evens out shares
-FIRST_RETURN = 1.6  # seconds that the curve takes from nothing to the limit, at first
-QUICKEST_RETURN = 0.36  # the same with no sign of a crowd
-SLOWEST_RETURN = 2.6  # the same with many
-CALM = 5.8  # seconds far above the last limit, in which those signs fade
-VANISHING = 0.8  # seconds of wait lost in a second, which is faster than a crowd's queue empties
+FIRST_RETURN = 2.4  # seconds that the curve takes from nothing to the limit, at first
+QUICKEST_RETURN = 0.25  # the same with no sign of a crowd
+SLOWEST_RETURN = 2.7  # the same with many
+CALM = 7.1  # seconds far above the last limit, in which those signs fade
+VANISHING = 0.81  # seconds of wait lost in a second, which is faster than a crowd's queue empties
 VANISHED = 0.004  # seconds that must be lost so, to be more than noise
 
 # A policer
@@ -128,7 +128,7 @@ class CrowdCeiling:
 
     def __init__(self) -> None:
         self.curve = _Curve()
-        self._return = FIRST_RETURN
+        self._return, self._starting = FIRST_RETURN, True
         self._evidence = self._fall = 0.0
         self._climb = self._bytes = self._time = 0.0
         """Since the evidence was last 0."""
@@ -138,7 +138,6 @@ class CrowdCeiling:
         limit = max(1 / path.per_byte / FIRST_CROWD, FIRST_RATE * size)
         if limit * path.per_byte * LEAST_CROWD < 1:
             self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
-            self.curve.grow(FIRST_PHASE, math.inf)
 
     def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
         """After an `overflow`, the lost packet counts as the wait that it would have added."""
@@ -158,7 +157,9 @@ class CrowdCeiling:
             self._return = max(self._return / 2, QUICKEST_RETURN)
         self._fall += FALL_GAIN * (-rise - FALLING * left - self._fall)
         if self._fall <= 0:
-            curve.grow(left / self._return, sender.pace)
+            curve.grow(
+                left / min(self._return, START_RETURN if self._starting else math.inf), sender.pace
+            )
         if curve.phase > 1:
             self._return = max(self._return * math.exp(-left / CALM), QUICKEST_RETURN)
 
@@ -170,7 +171,7 @@ class CrowdCeiling:
             depth = 1 + (CLIMB_DEPTH * self._climb + WAIT_DEPTH * path.wait) / turn
             share = max(CROWD_CUT / depth, DEEPEST_CUT)
             curve.cut(limit, share, limit + EQUAL_GROWTH * sender.size)
-            self._evidence = 0.0
+            self._evidence, self._starting = 0.0, False
 
 
 class PolicerCeiling:

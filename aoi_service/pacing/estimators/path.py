@@ -107,12 +107,12 @@ class PathModel:
         old, last, capacity = self.path, self._last, self._capacity
         self._last, self._acks = ack, self._acks + 1
         forward, reverse = ack.arrived - ack.sent, now - ack.arrived
-        self._forward.learn(now, ack.size, forward)
+        self._forward.learn(now, ack.size, forward, old.per_byte)
         self._reverse.learn(now, HEADERS, reverse)
         base = self._forward.at(ack.size, old.per_byte)
         rtt = max(now - ack.sent, 0.0)  # No wait is longer, whatever the receiver says.
-        wait = min(forward - base, rtt)
-        reverse_wait = min(reverse - self._reverse.at(HEADERS, 0.0), rtt)
+        wait = min(max(forward - base, 0.0), rtt)
+        reverse_wait = min(reverse - self._reverse.at(HEADERS), rtt)
         if last is None:
             self.path = old._replace(base=base)
             return None
@@ -187,6 +187,7 @@ class PathModel:
         per_byte, more = self._capacity.per_byte, size - small
         if more <= 0:
             return HEADERS
-        slower = base - self._forward.at(small, per_byte)
+        # A wait that stays may be a base delay which has yet to catch up with the link.
+        slower = max(base - self._forward.at(small, per_byte), 0.0) + self.path.mean_wait
         most = (slower + SIZE_JITTERS * self.path.jitter + SIZE_NOISE) / more
         return HEADERS + max(per_byte / most - 1, 0.0) * size

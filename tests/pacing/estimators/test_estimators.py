@@ -15,7 +15,7 @@ def test_the_base_delay_is_found_although_most_packets_queue():
     rng, base = random.Random(0), BaseDelay(0.0)
     for _ in range(2000):
         size = rng.choice((100, 300, 1200))
-        base.learn(0.0, size, -7 + size * 1e-4 + rng.expovariate(20) * (rng.random() < 0.8))
+        base.learn(0.0, size, -7 + size * 1e-4 + rng.expovariate(20) * (rng.random() < 0.8), 1e-4)
     for size in (100, 300, 1200):
         assert base.at(size, 1e-4) == pytest.approx(-7 + size * 1e-4)
 
@@ -23,7 +23,7 @@ def test_the_base_delay_is_found_although_most_packets_queue():
 def test_a_size_that_only_ever_queued_is_bounded_by_the_others():
     base = BaseDelay(0.0)
     for size, delay in [(100, 0.05), (200, 0.9), (1000, 0.14)]:
-        base.learn(0.0, size, delay)
+        base.learn(0.0, size, delay, 1e-4)
     assert 0.06 <= base.at(200, 1e-4) <= 0.07
 
 
@@ -38,6 +38,13 @@ def test_a_base_delay_is_forgotten_in_time(times, expected):
     for time in times:
         base.learn(time, 100, 0.3)
     assert base.at(100, 0.0) == expected
+
+
+def test_a_base_delay_from_a_far_wider_link_is_raised():
+    base = BaseDelay(0.0)
+    base.learn(0.0, 1000, 0.031, 1e-6)
+    assert base.at(1000, 1.5e-6) == 0.031
+    assert base.at(1000, 1e-4) == pytest.approx(0.13, abs=0.002)
 
 
 def capacity_after(gaps):
@@ -113,7 +120,7 @@ def test_a_full_links_queue_is_the_senders_own():
 
 
 def test_a_link_that_charges_by_the_packet_has_a_large_overhead():
-    assert path_after(0.05, lambda size: 0.02).overhead > 2000
+    assert path_after(0.05, lambda size: 0.02).overhead > 1200
 
 
 def rtt_after(failed_every):
