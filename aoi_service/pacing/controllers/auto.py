@@ -61,8 +61,7 @@ FIRST_PAIRS = 4  # packets between the first pairs; half of all that has been se
 PAIR_EVERY = 46  # packets between pairs, which then cost about 2% more packets
 OWNER_PAIR_COST = 220  # overheads' worth of bytes between those of a sender that owns the queue,
 OWNER_PAIR_EVERY = 32  # and at least so many packets
-DOUBTED_PAIR_EVERY = (
-    11  # packets between them while there is a queue that the pairs say is not ours
+DOUBTED_PAIR_EVERY = 11  # packets between them while there is a queue that the pairs say is not ours
 )
 DOUBTED_WAIT = 4.8  # allowances of mean wait, from which there is such a queue
 PAIR_GAPS = 8.0  # gaps between ACKs that the way back needs, at least, since a pair asks for two

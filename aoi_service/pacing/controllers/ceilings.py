@@ -16,11 +16,11 @@ QUEUED = 0.041  # seconds of standing wait, from which a loss is not put down to
 
 # A crowd
 
-FIRST_CROWD = 27.0  # senders; a new one starts as if it shared the link with so many,
-FIRST_RATE = 10.0  # or at these packets a second if that is more,
-START_RETURN = 0.7  # and doubles its rate in about these seconds, ever faster until a first climb
+FIRST_CROWD = 45.0  # senders; a new one starts as if it shared the link with so many,
+FIRST_RATE = 6.0  # or at these packets a second if that is more,
+START_RETURN = 0.5  # and doubles its rate in about these seconds, ever faster until a first climb
 LEAST_CROWD = 10  # senders; on a link with no room for so many at that rate, the pace will do
-LARGEST_CROWD = 76.0  # senders; one that gets more than its part among so many is left that part
+LARGEST_CROWD = 110.0  # senders; no cut takes away the part that one of so many would get
 DRIFT = 0.03  # seconds of wait gained in a second, which are put down to clocks and wander
 STEEPEST = 0.96  # the most that counts; a queue grows steadily, while a path's delay jumps
 LEAST_CLIMB = 0.014  # seconds of wait that must have been gained,
@@ -30,7 +30,7 @@ CLIMB_STEPS = 2.8  # one ACK counts for one part in so many of that, so that a s
 OWN_LOAD = 0.4  # the share of the link from which the queue is left to the pace
 CROWD_CUT = 0.77  # of the limit: where the ceiling starts again after a slight climb
 CLIMB_DEPTH = 0.51  # of the climb, in turns, by which the cut is deeper so that the queue empties
-WAIT_DEPTH = 0.061  # the same for the whole wait
+WAIT_DEPTH = 0.13  # the same for the whole wait
 DEEPEST_CUT = 0.25  # of the limit: the least that it starts again from
 FALLING = 0.041  # seconds of wait lost in a second, above which the ceiling waits for the queue
 FALL_GAIN = 0.84  # the weight of an ACK in that
@@ -169,7 +169,7 @@ class CrowdCeiling:
             least = min(1 / path.per_byte / LARGEST_CROWD, path.delivered)
             limit = max(min(self._bytes / self._time, curve.rate), least, SLOWEST * sender.size)
             depth = 1 + (CLIMB_DEPTH * self._climb + WAIT_DEPTH * path.wait) / turn
-            share = max(CROWD_CUT / depth, DEEPEST_CUT)
+            share = max(CROWD_CUT / depth, DEEPEST_CUT, least / limit)
             curve.cut(limit, share, limit + EQUAL_GROWTH * sender.size)
             self._evidence, self._starting = 0.0, False
 

@@ -11,6 +11,7 @@ SURPRISE_GAIN = 0.5  # that of a pair which shows that the link may have changed
 TRAIN_GAIN = 0.22  # that of other packets sent faster than the link works, where pairs vary much
 TRAIN_TRUST = 4.5  # times the pairs' relative deviation: the share of that weight which is given,
 LEAST_TRAIN_TRUST = 0.058  # plus this share; other flows' packets come between, unlike in a pair
+OVERTAKEN_GAIN = 0.5  # the weight of a packet that another passed, as a gap of nothing
 DEVIATION_GAIN = 0.052  # the weight of a pair's error in the mean of those
 SURPRISE_DEVIATIONS = 1.8  # an error beyond so many of that mean,
 SURPRISE_SHARE = 0.29  # plus this share of the gap that was expected,
@@ -58,7 +59,7 @@ class Capacity:
     def overtaken(self, size: int) -> None:
         """A packet arrived after a later one, so no queue held the two apart."""
         if self.pairs:
-            self._learn(size, 0.0, TRAIN_GAIN)
+            self._learn(size, 0.0, OVERTAKEN_GAIN)
 
     def check(self) -> None:
         """Another pair has left, which will confirm a surprise or not."""
