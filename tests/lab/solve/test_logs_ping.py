@@ -193,3 +193,20 @@ def test_the_installed_ping(program):
     assert (len(delays), lost) == (3, 0)
     average = float(re.search(r"= [\d.]+/([\d.]+)/", ran.stdout)[1])
     assert sum(delays) / 3 == pytest.approx(average, rel=0.02, abs=0.002)
+
+
+@pytest.mark.parametrize("before", ["", "12:00:05 "])
+@pytest.mark.parametrize("middle", [" ", " tos=0 iplen=28\n"])
+def test_hping_marks_a_duplicate_before_the_reply(before, middle):
+    line = "len=28 ip=192.0.2.1 ttl=64 id=7" + middle + "icmp_seq={} rtt={}.0 ms\n"
+    late = f"{before}DUP! {line.format(65_200, 4500)}"
+    assert found(line.format(0, 5) + line.format(1, 6) + late + line.format(2, 7)) == (
+        [5, 6, 7],
+        0,
+        1,
+    )
+
+
+def test_a_duplicate_in_translation_long_after_its_probe():
+    rows = "".join(map(reply, range(1, 5001))) + reply(2, 900, " (YİNELENEN!)") + reply(5001)
+    assert found(rows) == ([5] * 5001, 0, 1)

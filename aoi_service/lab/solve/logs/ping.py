@@ -89,10 +89,16 @@ def recognises(head: str) -> bool:
 def read(blocks: Iterable[str]) -> DelayLog:
     log = DelayLog("ping")
     probes = Probes(log)
+    continued = False  # hping -V gives a duplicate's time on the line after its mark
     for number, line in enumerate(lines(blocks), 1):
         if len(line) > LONGEST_LINE:
             log.skip("not a reply", number)
             continue
+        if "DUP!" in line or (continued and "rtt=" in line and "len=" not in line):
+            log.duplicates += "DUP!" in line
+            continued = "iplen=" in line
+            continue
+        continued = False
         is_windows = "TTL" in line and "seq" not in line
         if not is_windows and (match := _ENGLISH_REPLY.search(line) or _numbered_reply(line)):
             seq, sign, value, unit, warning = match.groups()
@@ -121,9 +127,6 @@ def read(blocks: Iterable[str]) -> DelayLog:
 
 def _read_other(line: str, number: int, probes: Probes, log: DelayLog) -> None:
     """Takes in a line with no delay, and reports it as skipped unless it tells of a probe."""
-    if line.startswith("DUP!"):
-        log.duplicates += 1
-        return
     unread = ""
     if (match := _UNIX_UNTIMED.search(line)) and not _FAILURE.search(line):
         probes.untimed(int(match[1]))

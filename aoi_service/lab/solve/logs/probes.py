@@ -53,7 +53,8 @@ class Probes:
         return number
 
     def is_answered(self, seq: int) -> bool:
-        return self._highest - self._answered.get(seq % _WRAP, -_WRAP) < _LATEST
+        """However long ago, unless the numbers are about to come round to it again."""
+        return self._highest - self._answered.get(seq % _WRAP, -_WRAP) < _WRAP - _LATEST
 
     def untimed(self, seq: int, first: int = 1) -> None:
         """A reply with no time: its line was cut, or its packet was too small to hold one."""
