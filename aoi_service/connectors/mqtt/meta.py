@@ -10,7 +10,12 @@ from mqtt5 import PublishPacket
 
 from aoi_service.connectors.brokers.stamp import PROPERTY
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, VIA, Route
-from aoi_service.connectors.mqtt.topics import filter_problem, has_wildcard
+from aoi_service.connectors.mqtt.topics import (
+    UNSENDABLE,
+    filter_problem,
+    has_wildcard,
+    text_problem,
+)
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
 from aoi_service.net.events import Change
 
@@ -48,6 +53,8 @@ class Meta(NamedTuple):
     route: Route = ()
     overwrote: bool = False
     """The daemon's own sink put this in place of a message that its source had sent."""
+    unfit: int = 0
+    """How many properties were left out when it was read, since a broker would hang up on them."""
 
     def pack(self) -> bytes:
         fields: dict[int, object] = {
@@ -99,8 +106,7 @@ def _read(packed: bytes) -> Meta | None:
     try:
         fields = msgpack.unpackb(packed, strict_map_key=False, use_list=False)
         properties = {name: fields[key] for key, name in _PROPERTIES.items() if key in fields}
-        if "user_properties" in properties:
-            properties["user_properties"] = list(properties["user_properties"])
+        properties, unfit = _sendable(properties)
         site, length, expiry = fields.get(_SITE), fields.get(_LENGTH, 0), fields.get(_EXPIRY)
         PublishPacket("any", b"", message_expiry_interval=expiry, **properties)
         inventory = Inventory(*fields[_INVENTORY]) if _INVENTORY in fields else None
@@ -114,10 +120,31 @@ def _read(packed: bytes) -> Meta | None:
     if type(length) is not int or not (site is None or (type(site) is int and site >= 0)):
         return None
     retain, overwrote = not fields.get(_UNRETAINED), bool(fields.get(_OVERWROTE))
-    return Meta(site, length, retain, expiry, inventory, properties, route, overwrote)
+    return Meta(site, length, retain, expiry, inventory, properties, route, overwrote, unfit)
 
 
 _read_short = lru_cache(maxsize=4096)(_read)
+
+
+def _sendable(given: dict[str, Any]) -> tuple[dict[str, Any], int]:
+    """The properties that MQTT allows, and the number of others. Raises TypeError or ValueError."""
+    pairs = given.pop("user_properties", ())
+    fit = {name: value for name, value in given.items() if _is_allowed(name, value)}
+    # A sender must not forge the two that the sink adds.
+    kept = [(k, v) for k, v in pairs if not (UNSENDABLE.search(k + v) or k in (PROPERTY, VIA))]
+    unfit = len(given) - len(fit) + len(pairs) - len(kept)
+    return fit | ({"user_properties": kept} if kept else {}), unfit
+
+
+def _is_allowed(name: str, value: Any) -> bool:
+    match name:
+        case "payload_format_indicator":
+            return value in (0, 1)
+        case "content_type":
+            return not UNSENDABLE.search(value)
+        case "response_topic":
+            return bool(value) and not (has_wildcard(value) or text_problem(value))
+    return True
 
 
 def _are_filters(filters: object) -> bool:

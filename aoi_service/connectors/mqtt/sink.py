@@ -90,7 +90,9 @@ class Sink:
             if is_topic and not self._echoes.is_echo(stream, meta):
                 self._delete(stream.name, meta.route)
             return
-        if stream.name in self._ledger.notices and is_retained(stream):
+        if (notice := self._ledger.notices.get(stream.name)) and is_retained(stream):
+            if notice.lasting and stream.peer.local:  # It is a status that our source has read.
+                return
             del self._ledger.notices[stream.name]
         self._offer(stream)
 

@@ -45,9 +45,19 @@ class _Claim:
     origin: str
     heard: float
     route: Route
+    stripped: str
+    """What `--strip-prefix` has taken off the near broker's own names."""
+
+    def near_topic(self, name: str) -> str:
+        return self.stripped + name.removeprefix(self.prefix)
+
+    def filters(self) -> list[str]:
+        """As they read after `prefix` here."""
+        stripped, filters = self.stripped, self.inventory.filters
+        return [each.removeprefix(stripped) or each for each in filters]
 
     def covers(self, name: str) -> bool:
-        topic = name.removeprefix(self.prefix)
+        topic = self.near_topic(name)
         return name.startswith(self.prefix) and any(
             matches(topics, topic) for topics in self.inventory.filters
         )
@@ -119,9 +129,11 @@ class Sweeper:
             return
         peer, heard = stream.peer, stream.arrived
         where = meta.prefix(name), meta.origin(name)
-        claim = _Claim(meta.inventory, peer.id, *where, heard, meta.route)
+        # The inventory's name began with its first filter.
+        stripped = "".join(meta.inventory.filters[:1])[: max(meta.length - len(name), 0)]
+        claim = _Claim(meta.inventory, peer.id, *where, heard, meta.route, stripped)
         held = self._held_under(claim)
-        current = [s.name.removeprefix(claim.prefix) for s in held if s.peer.id == peer.id]
+        current = [claim.near_topic(s.name) for s in held if s.peer.id == peer.id]
         if (len(current), digest_of(current)) != (
             decode_value(stream.packed),
             meta.inventory.digest,
@@ -143,7 +155,7 @@ class Sweeper:
 
     def _held_under(self, claim: _Claim) -> list[Change]:
         # A receiver may have many other sites' streams, and this test of them is quick.
-        fixed = (re.split("/?[+#]", topics)[0] for topics in claim.inventory.filters)
+        fixed = (re.split("/?[+#]", topics)[0] for topics in claim.filters())
         starts = tuple(claim.prefix + start for start in fixed)
         held = self._node.held
         near = [held[name] for name in held if name.startswith(starts)]
@@ -166,8 +178,10 @@ class Sweeper:
         self, session: Session, claim: _Claim, may_write: Callable[[str], bool]
     ) -> None:
         wildcards = session.limits.wildcard_subscription_available
-        for topics in {under_prefix(claim.prefix, each) for each in claim.inventory.filters}:
-            if filter_problem(topics) or (has_wildcard(topics) and not wildcards):
+        for topics in {under_prefix(claim.prefix, each) for each in claim.filters()}:
+            # No sink writes under $, and a broker may hang up on such a subscription to $share.
+            unusable = filter_problem(topics) or topics.startswith("$")
+            if unusable or (has_wildcard(topics) and not wildcards):
                 continue
             for _ in range(_SCANS):
                 stamps, whole = await self._read(session, topics)

@@ -165,10 +165,16 @@ class TopicWriter:
             name, payload, born = item.name, item.payload, item.born
         else:
             name, payload, born = item.name, payload_of(item.packed), item.born
-        properties = dict(meta.properties)
+        properties, unfit = dict(meta.properties), meta.unfit
+        if properties.get("payload_format_indicator") and not _is_utf8(payload):
+            del properties["payload_format_indicator"]
+            unfit += 1
+        if unfit:
+            lacking = f"{unfit} of its properties, which MQTT does not allow"
+            self._skip("property", f"stream {name!r} goes without {lacking}")
         own = [*properties.get("user_properties", ()), (VIA, self._echoes.via(meta.route))]
         properties["user_properties"] = own
-        left = None if meta.expiry is None else meta.expiry - int(now() - born)
+        left = None if meta.expiry is None else meta.expiry - max(int(now() - born), 0)
         expired = left is not None and left <= 0 and (meta.retain or bool(meta.expiry))
         if left is not None and not expired and self._session.v5:
             properties["message_expiry_interval"] = max(left, 0)
@@ -229,3 +235,11 @@ class TopicWriter:
             if self._next is not None:
                 self._next.cancel()
             self._next = self._loop.call_later(self._pause, self._fill)
+
+
+def _is_utf8(payload: bytes) -> bool:
+    try:
+        payload.decode()
+    except UnicodeDecodeError:
+        return False
+    return True

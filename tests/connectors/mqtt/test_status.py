@@ -1,10 +1,11 @@
 import asyncio
 import copy
 
-from tests.connectors.mqtt.rig import (
-    holds,
-    receiving,
-)
+from aoi_service.connectors import Node
+from aoi_service.connectors.mqtt.bridge import drain, feed
+from aoi_service.net.address import parse_url
+from aoi_service.net.receiver import ReceiverDriver
+from tests.connectors.mqtt.rig import holds, receiving, running
 from tests.ends import deliver, eventually, new_sender
 
 
@@ -35,3 +36,19 @@ async def test_the_receiver_that_a_sender_left_does_not_call_it_offline(far):
             await asyncio.sleep(0.3)  # Several looks.
             assert far.received("boat/link") == 2
             assert far.read("boat/link", "%p") == "online"
+
+
+async def test_the_receivers_own_streams_keep_no_site_online(far):
+    listen = [parse_url("udp://127.0.0.1:0", listen=True)]
+    async with (
+        ReceiverDriver(listen, share=["*"]) as hub,
+        running(drain(f"{far.url}?status=+/link", Node(reading=hub))),
+        running(feed(f"{far.url}/#?retain=as-published", Node(hub.publisher))),
+    ):
+        async with new_sender(hub) as sender:
+            await deliver(sender, {"a/lamp": b"1"})
+            await holds(far, {"a/lamp": b"1", "a/link": b"online"})
+            topics = {"a/lamp/set": b"0", "b/lamp/set": b"0", "a/link": b"online"}
+            far.publish_all(list(topics.items()))
+            await eventually(lambda: topics.keys() <= hub.streams.keys())
+        await holds(far, topics | {"a/lamp": b"1", "a/link": b"offline"})
