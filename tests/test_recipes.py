@@ -92,6 +92,16 @@ def test_the_boat(run, program, tmp_path):
         wait_until(lambda: ashore.retained() == wanted, ashore.retained)
         assert not shore.metric("aoi_dropped_total", reason="forbidden")
 
+        def heard():
+            ashore.publish("boat-7/R/abc/keepalive", b"1")
+            return aboard.received("R/abc/keepalive")
+
+        wait_until(heard, aboard.history)
+        ashore.publish("boat-7/lamp/wanted", b"on", "-r")
+        wanted = {"battery/soc": b"87.5", "lamp/wanted": b"on"}
+        wait_until(lambda: aboard.retained() == wanted, aboard.retained)
+        assert not [each for each in ashore.history() if "boat-7/boat-7" in each[0]]
+
 
 def test_the_drone(run):
     ground, drone = run(*DRONE)

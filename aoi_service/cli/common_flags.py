@@ -21,6 +21,14 @@ Bridge = Annotated[
         help="An installed connector that both publishes and reads. May be repeated.",
     ),
 ]
+StripPrefix = Annotated[
+    str | None,
+    Option(
+        "--strip-prefix",
+        metavar="TEXT",
+        help="Comes off each name before a sink gets it.",
+    ),
+]
 KeyFile = Annotated[
     str | None, Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'.")
 ]

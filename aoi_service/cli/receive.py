@@ -29,6 +29,7 @@ def command(
     ] = None,
     sink: common_flags.Sink = None,
     bridge: common_flags.Bridge = None,
+    strip_prefix: common_flags.StripPrefix = None,
     key_file: Annotated[
         list[str] | None,
         Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'. May be repeated."),
@@ -71,7 +72,7 @@ def command(
         settings.url,
         [load_key(path) for path in settings.key_file],
         insecure=settings.insecure,
-        share=[*settings.share, *streams_of(bridges)],
+        share=[*settings.share, *streams_of(bridges, settings.strip_prefix)],
         compress=not settings.no_compress,
         dscp=settings.dscp,
         synced=settings.clock == "synced",
@@ -88,7 +89,10 @@ async def _receive(
 ) -> None:
     async with driver, serving(driver, settings):
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
-        await feed_and_drain(partial(_feed, feed), drain_all(readers, driver, driver.publisher))
+        await feed_and_drain(
+            partial(_feed, feed),
+            drain_all(readers, driver, driver.publisher, settings.strip_prefix),
+        )
 
 
 async def _feed(feed: Job | None) -> None:

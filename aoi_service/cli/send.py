@@ -61,6 +61,14 @@ def command(
             help="Send each line to the stream NAME/VALUE. A JSON key, or a column from 1.",
         ),
     ] = None,
+    match: Annotated[
+        str | None,
+        Option(
+            "--match",
+            metavar="REGEX",
+            help="Send only the part of a line that matches. Its first group names the stream.",
+        ),
+    ] = None,
     raw: Annotated[
         bool, Option("--raw", help="Send lines and outputs as bytes, unparsed.")
     ] = False,
@@ -74,6 +82,7 @@ def command(
     ] = None,
     sink: common_flags.Sink = None,
     bridge: common_flags.Bridge = None,
+    strip_prefix: common_flags.StripPrefix = None,
     key_file: common_flags.KeyFile = None,
     dscp: common_flags.Dscp = None,
     record: Annotated[
@@ -104,18 +113,18 @@ def _start(settings: SendSettings) -> None:
         cruise=not settings.record,  # A record wants every round trip.
         prefix=settings.prefix,
     )
-    form = Format(settings.raw, settings.split_by)
+    form = Format(settings.raw, settings.split_by, settings.match)
     bridges = find_bridges(settings.bridge)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
     feed = attach_sources(sources, settings.stream, driver, form)
-    if patterns := [*settings.subscribe, *streams_of(bridges)]:
+    if patterns := [*settings.subscribe, *streams_of(bridges, settings.strip_prefix)]:
         specs = name_sources([parse_spec(text) for text in sources], settings.stream)
         own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(
             links, patterns, key, synced=synced, beside=driver.core, own=own
         )
         sinks = find_sinks(settings.sink) if settings.subscribe else []
-        feed = partial(_both_ways, feed, driver, way_back, sinks + bridges)
+        feed = partial(_both_ways, feed, driver, way_back, sinks + bridges, settings.strip_prefix)
     daemon.run(_send(settings, driver, feed))
 
 
@@ -128,10 +137,14 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None
 
 
 async def _both_ways(
-    feed: Job, sender: SenderDriver, subscriber: SubscriberDriver, readers: list[Connector]
+    feed: Job,
+    sender: SenderDriver,
+    subscriber: SubscriberDriver,
+    readers: list[Connector],
+    strip: str,
 ) -> None:
     async with subscriber:
-        await feed_and_drain(feed, drain_all(readers, subscriber, sender))
+        await feed_and_drain(feed, drain_all(readers, subscriber, sender, strip))
 
 
 def _record(driver: SenderDriver, recorder: Recorder) -> None:

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from aoi_service.connectors.sources.fields import parse_fields
 from aoi_service.connectors.sources.function import load_rule
+from aoi_service.connectors.sources.matching import Matcher
 from aoi_service.connectors.sources.spec import from_folder
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_NAME
@@ -118,6 +119,7 @@ class DaemonSettings(BaseModel):
     metrics: Annotated[str, PlainValidator(_metrics)] = "full"
     clock: Annotated[str, PlainValidator(_clock)] = "estimated"
     dscp: Annotated[int, PlainValidator(parse_dscp)] = 0
+    strip_prefix: Annotated[str, PlainValidator(_prefix)] = ""
 
     _LISTS: ClassVar[tuple[str, ...]] = ()
     """Settings whose variable holds several values, with commas between."""
@@ -183,6 +185,7 @@ class SendSettings(DaemonSettings):
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
     prefix: Annotated[str, PlainValidator(_prefix)] = ""
     split_by: Annotated[tuple[str, ...], PlainValidator(_fields)] = ()
+    match: Annotated[Matcher | None, PlainValidator(lambda value: Matcher(_text(value)))] = None
     raw: Annotated[bool, PlainValidator(parse_switch)] = False
     key_file: Annotated[Path | None, PlainValidator(_path)] = None
     record: Annotated[Path | None, PlainValidator(_path)] = None

@@ -26,6 +26,7 @@ def command(
         Argument(metavar="PATTERN...", help="The streams to read, such as 'robot-7/*'."),
     ] = None,
     sink: common_flags.Sink = None,
+    strip_prefix: common_flags.StripPrefix = None,
     key_file: common_flags.KeyFile = None,
     dscp: common_flags.Dscp = None,
     http: daemon_flags.Http = None,
@@ -50,4 +51,4 @@ async def _subscribe(
     settings: SubscribeSettings, driver: SubscriberDriver, sinks: list[Connector]
 ) -> None:
     async with serving(driver, settings), driver:
-        await drain_all(sinks, driver)
+        await drain_all(sinks, driver, strip=settings.strip_prefix)

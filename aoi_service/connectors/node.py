@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Protocol
 
+from aoi_service.connectors.stripping import Stripped
 from aoi_service.errors import AoiError, InputError
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
@@ -56,7 +57,7 @@ class Publishing(Protocol):
 
     def count(self, reason: Reason) -> None: ...
 
-    async def flush(self) -> None: ...
+    async def flush(self, streams: Collection[str] | None = None) -> None: ...
 
 
 class Reading(Protocol):
@@ -82,7 +83,8 @@ class Reading(Protocol):
 class Node:
     """What docs/connectors.md leaves out of it is private, and for the built-in connectors.
 
-    `events` tells only of the streams that match `streams`, if any are given.
+    `events` tells only of the streams that match `streams`, if any are given. `strip` comes off
+    each name that is read, and a pattern may match with or without it.
     """
 
     def __init__(
@@ -90,11 +92,14 @@ class Node:
         publishing: Publishing | None = None,
         reading: Reading | None = None,
         streams: Sequence[str] = (),
+        strip: str = "",
     ) -> None:
+        if reading is not None and strip:
+            reading = Stripped(reading, strip)
         either = publishing or reading
         assert either is not None
         self._out, self._in, self._either = publishing, reading, either
-        self._streams = streams
+        self._streams, self._strip = streams, strip
 
     @property
     def _publishing(self) -> Publishing:
@@ -144,9 +149,12 @@ class Node:
             raise InputError("give a function that returns the value")
         self._publishing.sample(stream, function)
 
-    async def flush(self) -> None:
-        """Waits until all that was published has arrived. Raises RefusedError if it cannot."""
-        await self._publishing.flush()
+    async def flush(self, streams: Collection[str] | None = None) -> None:
+        """Waits until all that was published has arrived, or only what `streams` have.
+
+        Raises RefusedError if it cannot.
+        """
+        await self._publishing.flush(streams)
 
     @property
     def held(self) -> Mapping[str, Updated]:
@@ -189,8 +197,8 @@ class Node:
         return peer.is_live() and not self._is_echo(peer)
 
     def _wants(self, change: Updated | Removed) -> bool:
-        patterns = self._streams
-        matches = not patterns or any(fnmatchcase(change.name, each) for each in patterns)
+        patterns, names = self._streams, {change.name, self._strip + change.name}
+        matches = not patterns or any(fnmatchcase(n, each) for each in patterns for n in names)
         return matches and not self._is_echo(change.peer)
 
     def count(self, reason: str) -> None:

@@ -1,6 +1,7 @@
 """Runs a connector in its role, and the sinks and bridges of a daemon together."""
 
 import asyncio
+import glob
 import os
 from collections.abc import Iterable
 
@@ -43,19 +44,27 @@ def find_bridges(texts: Iterable[str]) -> list[Connector]:
     return bridges
 
 
-def streams_of(bridges: Iterable[Connector]) -> list[str]:
+def streams_of(bridges: Iterable[Connector], strip: str = "") -> list[str]:
     """The patterns that a receiver must share for them, and a sender subscribe to."""
-    return [pattern for bridge in bridges for pattern in bridge.streams]
+    starts = dict.fromkeys(["", glob.escape(strip)])
+    return [start + each for bridge in bridges for each in bridge.streams for start in starts]
 
 
 async def drain_all(
-    connectors: Iterable[Connector], reading: Reading, publishing: Publishing | None = None
+    connectors: Iterable[Connector],
+    reading: Reading,
+    publishing: Publishing | None = None,
+    strip: str = "",
 ) -> None:
     """Runs sinks and bridges until one ends, and raises what it raised. With none, it waits."""
     tasks = []
     for each in connectors:
         bridges = each.role == "bridge"
-        node = Node(publishing, reading, each.streams) if bridges else Node(reading=reading)
+        node = (
+            Node(publishing, reading, each.streams, strip)
+            if bridges
+            else Node(None, reading, (), strip)
+        )
         tasks.append(asyncio.create_task(run(each, node)))
     if not tasks:
         await asyncio.Event().wait()

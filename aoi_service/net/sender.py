@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Self
 
@@ -132,16 +132,20 @@ class SenderDriver(Publisher):
     def _take_batch(self) -> None:
         self._pump()
 
-    async def flush(self) -> None:
+    async def flush(self, streams: Collection[str] | None = None) -> None:
         """Returns once each stream's value as of now, or a newer one, has been acknowledged.
 
-        It waits as long as that takes. Raises RefusedError if the receiver turned one away.
+        It waits as long as that takes, but only for `streams` if they are given. Raises
+        RefusedError if the receiver turned one away.
         """
         self.owner.check()
         if self._thread is None:
             raise AoiError("the sender has not started: flush inside its 'async with'")
         self._pump()
         slots = (*self.core.slots.values(), *self.core.outbox.ending.values())
+        if streams is not None:
+            wanted = set(map(self._named, streams))
+            slots = tuple(slot for slot in slots if slot.name in wanted)
         refusal = None
         for slot, seq in [(s, s.seq + s.unsent) for s in slots if not s.settled]:
             while slot.acknowledged_seq < seq and slot.refusal is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Collection
 from typing import Self
 
 from aoi_service.net import clock
@@ -71,7 +72,7 @@ class SharingDriver(Publisher):
                     self._sources.ask(name)
             await asyncio.sleep(HEARTBEAT)
 
-    async def flush(self) -> None:
+    async def flush(self, streams: Collection[str] | None = None) -> None:
         """A value has arrived once the receiver holds it."""
         self._take_batch()
 

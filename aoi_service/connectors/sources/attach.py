@@ -37,9 +37,11 @@ def attach_sources(
     sources = {spec: kinds.make(spec.kind, spec.target, "source") for spec in specs}
     singles = [each for each in sources.values() if isinstance(each, Single)]
     # Beside a source of lines, a command or a file is one reading, with other fields or none.
-    split = not _shared_inputs(singles) and bool(form.split_by)
+    split = not _shared_inputs(singles) and bool(form.sorting)
     if split and not any(each.is_text for each in singles):
-        raise InputError("--split-by needs lines: give --source stdin, serial:, file: or exec:")
+        raise InputError(
+            f"{form.sorting} needs lines: give --source stdin, serial:, file: or exec:"
+        )
     writers = {spec.name: spec for spec in specs if spec.name and not spec.names_its_streams}
     feeds: dict[Spec, Job] = {}
     for spec, source in sources.items():

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
-from aoi_service.connectors.sources import hints, terminal
+from aoi_service.connectors.sources import hints, holders, terminal
 from aoi_service.connectors.sources.lines import Lines, LineWriter
 from aoi_service.connectors.sources.watch import Watch
 from aoi_service.errors import InputError
@@ -19,7 +19,7 @@ _CHUNK = 1 << 16
 """Bytes in one read: all that a pipe holds."""
 
 _CHECK = 0.25
-"""Seconds between checks that the path still names what is open."""
+"""Seconds between checks that the path still names what is open, and that nobody claims it."""
 
 _QUIET = 0.04
 """Seconds of silence which show that a device is between lines. It is over one character at
@@ -31,6 +31,9 @@ class Port(Protocol):
 
     def read(self, timeout: float) -> bytes | None:
         """None if nothing came in time, and no bytes if a FIFO's writers left. Raises OSError."""
+
+    def check_free(self) -> None:
+        """Raises InputError if another program has claimed the port."""
 
     def close(self) -> None: ...
 
@@ -52,12 +55,19 @@ class PathPort:
         self._descriptor = self._open()
         self._more = self._had_data = False
         self.is_fifo = stat.S_ISFIFO(os.fstat(self._descriptor).st_mode)
+        self._is_port = terminal.is_port(self._descriptor)
         try:
-            if terminal.is_port(self._descriptor):
+            if self._is_port:
+                self.check_free()
+                holders.lock(self._descriptor)
                 terminal.make_raw(self._descriptor)
-        except OSError:
+        except (OSError, InputError):
             self.close()
             raise
+
+    def check_free(self) -> None:
+        if self._is_port:
+            holders.check_free(self._descriptor, self._path)
 
     def _open(self) -> int:
         # Else the open waits for a writer or a carrier, and a hang-up signals this process.
@@ -114,7 +124,7 @@ class Device:
                     born = now() if data else born
                     lines = cutter.feed(data)
                     streams = self._writer.publish(lines, born)
-                    self._hints.arrived(born, data, len(lines), streams)
+                    self._hints.arrived(born, data, len(lines), len(streams))
                     if lines:
                         self._watch.gave_value()
                     if not data:
@@ -125,6 +135,7 @@ class Device:
                         self._hints.overdue()
                     if self._identity() != identity:
                         break
+                    port.check_free()
                 data = port.read(_CHECK)
         return 0.0
 

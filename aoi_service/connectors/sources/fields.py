@@ -35,6 +35,12 @@ def field_values(line: bytes, fields: Sequence[str]) -> list[str] | None:
     return values if all(values) else None
 
 
+def name_text(name: bytes) -> str | None:
+    """What `--match` found, as a column would give it."""
+    text = name.decode(errors="backslashreplace")
+    return None if _CONTROL.search(text) else text
+
+
 def _record(line: str) -> object:
     if (start := line.lstrip()[:1]) in ("{", "["):
         try:

@@ -7,11 +7,13 @@ import os
 import stat
 import time
 from functools import partial
+from typing import NamedTuple
 
 from aoi_service.connectors.sources.device import Device, PathPort, gives_lines
 from aoi_service.connectors.sources.lines import LineWriter
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, parse_contents
 from aoi_service.connectors.sources.watch import Watch
+from aoi_service.connectors.sources.writes import Progress, State, Writes
 from aoi_service.errors import InputError
 from aoi_service.net.clock import now
 
@@ -22,7 +24,18 @@ _IDLE_POLL = 0.05
 _BUSY_FOR = 5.0
 """Seconds after a change for which the file counts as busy."""
 
-_Stamp = tuple[int, int, int]
+_LEAST_POLL = 0.0005
+"""Seconds between looks while a write is under way, however many events it makes."""
+
+_TRUST = 0.25
+"""Seconds after which a file is read again although its stamp has not moved."""
+
+
+class _Stamp(NamedTuple):
+    modified: int
+    """Nanoseconds of Unix time."""
+    inode: int
+    size: int
 
 
 def check(path: str) -> None:
@@ -43,7 +56,18 @@ def check(path: str) -> None:
 
 def is_live(path: str) -> bool:
     """Whether the kernel makes the contents at each read, so that they are to be sampled."""
-    return os.path.realpath(path).startswith(("/proc/", "/sys/")) and not gives_lines(path)
+    if gives_lines(path) or os.name != "posix":
+        return False
+    if os.path.realpath(path).startswith(("/proc/", "/sys/")):
+        return True
+    try:
+        # Wherever such a file system is mounted, it has no storage, and its sizes are not true.
+        status = os.stat(path)
+        if status.st_blocks or os.statvfs(path).f_blocks:
+            return False
+        return len(_contents(path)) != status.st_size and os.stat(path).st_size == status.st_size
+    except OSError:
+        return False
 
 
 def read(path: str) -> bytes:
@@ -57,8 +81,8 @@ async def feed(path: str, writer: LineWriter, split: bool) -> None:
     """Publishes each version of the file, whole or `split` into lines, until cancelled."""
     watch = Watch(path, writer.node)
     device = Device(watch, writer, partial(PathPort, path))
-    versions = _Versions(watch, writer, split)
-    await watch.run(lambda: device.read() if gives_lines(path) else versions.look())
+    versions = _Versions(watch, writer, split, writes := Writes())
+    await watch.run(lambda: device.read() if gives_lines(path) else versions.look(), writes.close)
 
 
 def _contents(path: str) -> bytes:
@@ -70,38 +94,66 @@ def _stamp(path: str) -> _Stamp:
     status = os.stat(path)
     if not stat.S_ISREG(status.st_mode):
         raise InputError("it is not a regular file")
-    return status.st_mtime_ns, status.st_ino, status.st_size
+    return _Stamp(status.st_mtime_ns, status.st_ino, status.st_size)
 
 
 class _Versions:
-    def __init__(self, watch: Watch, writer: LineWriter, split: bool) -> None:
+    """Publishes each whole version. A stamp only hints at one: contents can change under it."""
+
+    def __init__(self, watch: Watch, writer: LineWriter, split: bool, writes: Writes) -> None:
         self._watch = watch
         self._writer = writer
         self._split = split
-        self._stamp: _Stamp | None = None
+        self._writes = writes
+        self._progress = Progress(now())
+        self._live = False
+        self._seen: _Stamp | None = None
+        self._taken: _Stamp | None = None
         self._data = b""
-        self._settled = False
-        self._changed = now()
+        self._unstamped = False
+        """The last change did not move the stamp."""
+        self._read_at = self._changed = now()
 
     def look(self) -> float:
         """Publishes a new version, if there is one. Returns the seconds to the next look."""
-        stamp = _stamp(self._watch.path)
-        if stamp != self._stamp or not self._settled:
+        path, writes, moment = self._watch.path, self._writes, now()
+        written, stamp = writes.catch_up(), _stamp(path)
+        before, self._seen = self._seen, stamp
+        if before is None or stamp.inode != before.inode:
+            writes.follow(path)
+            self._live = is_live(path)
+            if before is not None and writes.state is State.UNKNOWN:
+                writes.state = State.CLOSED  # As far as can be told, it was renamed into place.
+        if not self._progress.is_whole(moment, writes.state, written or stamp != before):
+            if writes.state is not State.OPEN:
+                return _BUSY_POLL
+            writes.wait(_BUSY_POLL)  # The next write may begin soon after this one's close.
+            return _LEAST_POLL
+        closed, busy = writes.state is State.CLOSED, moment - self._changed < _BUSY_FOR
+        if closed:
+            writes.state = State.UNKNOWN  # It says nothing of the next change.
+        doubted = self._live or (busy and self._unstamped) or moment - self._read_at >= _TRUST
+        if closed or written or doubted or stamp != self._taken:
             self._read(stamp)
-        return _BUSY_POLL if now() - self._changed < _BUSY_FOR else _IDLE_POLL
+        return _BUSY_POLL if busy else _IDLE_POLL
 
     def _read(self, stamp: _Stamp) -> None:
-        age = time.time() - stamp[0] / 1e9
-        data = _contents(self._watch.path)
+        began, data = now(), _contents(self._watch.path)
         # A writer that empties the file and then fills it is in the middle of that.
-        if not data or _stamp(self._watch.path) != stamp:
+        if self._writes.catch_up() or not data or _stamp(self._watch.path) != stamp:
             return
-        # A second write within one tick of the file system's clock leaves the same stamp.
-        self._settled = abs(age) > (0.02 if stamp[0] % 10**9 else 2.0)
-        if (stamp, data) != (self._stamp, self._data):
-            self._stamp, self._data, self._changed = stamp, data, now()
-            self._publish(data, born=self._changed - (time.time() - stamp[0] / 1e9))
-            self._watch.gave_value()
+        last_read, self._read_at = self._read_at, began
+        if (stamp, data) == (self._taken, self._data) and not self._live:
+            return
+        self._unstamped = self._taken is not None and stamp.modified == self._taken.modified
+        born = now() - (time.time() - stamp.modified / 1e9)
+        if self._live:
+            born = began
+        elif self._unstamped and data != self._data:
+            born = max(born, last_read)
+        self._taken, self._data, self._changed = stamp, data, began
+        self._publish(data, born)
+        self._watch.gave_value()
 
     def _publish(self, data: bytes, born: float) -> None:
         writer = self._writer

@@ -1,6 +1,7 @@
-"""One hint in the log, when what a source of lines gives looks like a mistake in the setup."""
+"""Hints in the log, when what a source of lines gives looks like a mistake in the setup."""
 
 import logging
+import re
 
 from aoi_service.text import printable
 from aoi_service.units import format_time
@@ -24,6 +25,14 @@ _BACKLOG = 10
 _SAMPLE = 200
 _NOISE = 0.3
 """Of this many first bytes, the share that is not text. At a wrong baud rate, over half is not."""
+
+_WHOLE_LINES = 10
+"""Streams named by a whole line with a number in it, which leaves their values nothing to say."""
+
+_LONE_STREAMS = 500
+"""Streams with one line each. It is more kinds of line than a vehicle's bus has."""
+
+_DIGIT = re.compile(rb"[0-9]")
 
 log = logging.getLogger("aoi_service.source")
 
@@ -62,6 +71,39 @@ class Hints:
         if not self._given:
             self._given = True
             log.warning("%s %s", printable(self._origin), hint)
+
+
+class Churn:
+    """Warns once of a field that holds a reading or a time, so that each line makes a stream."""
+
+    def __init__(self, origin: str) -> None:
+        self._origin = origin
+        self._lone: set[str] = set()
+        """The streams that have had one line. The source's limit on streams bounds it."""
+        self._whole = self._reads = 0
+        self._example = ""
+        self._given = False
+
+    def note(self, stream: str, line: bytes, *, new: bool) -> None:
+        if new:
+            self._lone.add(stream)
+            self._whole += stream.encode().endswith(line.strip()) and bool(_DIGIT.search(line))
+            self._example = stream
+        else:
+            self._lone.discard(stream)
+
+    def read_ended(self) -> None:
+        """The first read is no evidence, since every row of a table is new then."""
+        self._reads += 1
+        many = self._whole >= _WHOLE_LINES or (self._reads > 1 and len(self._lone) >= _LONE_STREAMS)
+        if many and not self._given:
+            self._given = True
+            log.warning(
+                "the lines of %s keep making new streams, such as %s. If that name holds a reading "
+                "or a time, use --match, with a group around only the part that names the line",
+                printable(self._origin),
+                printable(self._example, 80),
+            )
 
 
 def _is_noise(data: bytes) -> bool:

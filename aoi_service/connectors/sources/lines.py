@@ -6,7 +6,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from aoi_service.connectors import Node
-from aoi_service.connectors.sources.fields import field_values
+from aoi_service.connectors.sources.fields import field_values, name_text
+from aoi_service.connectors.sources.hints import Churn
+from aoi_service.connectors.sources.matching import Found, Matcher
+from aoi_service.connectors.sources.nmea import Sentences
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, parse_line
 from aoi_service.errors import InputError
 from aoi_service.net.throttle import ThrottledLog
@@ -22,10 +25,17 @@ log = logging.getLogger("aoi_service.source")
 
 @dataclass(frozen=True)
 class Format:
-    """How to take what a source gives: `--raw` and `--split-by`."""
+    """How to take what a source gives: `--raw`, `--split-by` and `--match`."""
 
     raw: bool = False
     split_by: tuple[str, ...] = ()
+    match: Matcher | None = None
+
+    @property
+    def sorting(self) -> str:
+        """The flags that choose each line's stream, as messages name them. Empty if none do."""
+        given = {"--match": self.match, "--split-by": self.split_by}
+        return " with ".join(flag for flag, value in given.items() if value)
 
 
 class Lines:
@@ -81,35 +91,58 @@ class LineWriter:
         self.skipped: set[str] = set()
         """The kinds of line that had no stream to go to."""
         self._streams: set[str] = set()
+        self._sentences, self._churn = Sentences(), Churn(origin)
         self._log = ThrottledLog(log.name)
 
-    def publish(self, lines: list[bytes], born: float) -> int:
-        """Publishes the newest line of each stream. Returns how many streams had one."""
-        groups = self._split(lines) if self.form.split_by else {self.stream: list(lines)}
+    def publish(self, lines: list[bytes], born: float) -> list[str]:
+        """Publishes the newest line of each stream. Returns the streams that had one."""
+        if not lines:
+            return []
+        groups = self._sort(lines) if self.form.sorting else {self.stream: list(lines)}
         for stream, group in groups.items():
             self._publish_newest(stream, group, born)
-        return len(groups) if lines else 0
+        return list(groups)
 
-    def publish_whole(self, data: bytes, born: float) -> int:
+    def publish_whole(self, data: bytes, born: float) -> list[str]:
         """Likewise for a file's contents or a command's output. Raises InputError."""
         if len(data) > LARGEST_INPUT:
             raise InputError(TOO_LARGE)
         lines = Lines(raw=self.form.raw)
         return self.publish(lines.feed(data) + lines.feed(b""), born)
 
-    def _split(self, lines: list[bytes]) -> dict[str, list[bytes]]:
-        groups = defaultdict(list)
-        for line in lines:
-            values = field_values(line, self.form.split_by)
+    def _sort(self, lines: list[bytes]) -> dict[str, list[bytes]]:
+        groups, fields, matcher = defaultdict(list), self.form.split_by, self.form.match
+        if matcher:
+            named = self._matched(matcher, lines)
+        else:
+            named = [(self.stream, line) for line in self._sentences.sift(lines)]
+        for name, line in named:
+            values = field_values(line, fields) if fields else []
             if values is None:
-                problem = f"it has no field {','.join(self.form.split_by)}"
+                problem = f"it has no field {','.join(fields)}"
                 self._skip("field", Reason.SOURCE_ERROR, line, problem)
-            elif self._admit(stream := "/".join([self.stream, *values]), line):
+            elif self._admit(stream := "/".join([name, *values]), line):
                 groups[stream].append(line)
+        self._churn.read_ended()
         return groups
+
+    def _matched(self, matcher: Matcher, lines: list[bytes]) -> list[tuple[str, bytes]]:
+        """The part of each line that is wanted, after the name that its group gives it."""
+        named = []
+        for line, found in matcher.newest_first(lines):
+            if found is None:
+                self.skipped.add("unmatched")
+            elif not isinstance(found, Found):
+                self._skip(found, Reason.SOURCE_ERROR, line, found)
+            elif (name := name_text(found.name)) is None:
+                self._skip("name", Reason.SOURCE_ERROR, line, "its group has a control character")
+            else:
+                named.append((f"{self.stream}/{name}" if name else self.stream, found.part))
+        return named[::-1]
 
     def _admit(self, stream: str, line: bytes) -> bool:
         if stream in self._streams:
+            self._churn.note(stream, line, new=False)
             return True
         try:
             check_name(stream)
@@ -118,12 +151,13 @@ class LineWriter:
             return False
         if len(self._streams) >= MAX_SPLIT_STREAMS:
             problem = (
-                f"--split-by has made its limit of {MAX_SPLIT_STREAMS:,} streams: "
+                f"{self.form.sorting} has made its limit of {MAX_SPLIT_STREAMS:,} streams: "
                 "choose a field that names the kind of line"
             )
             self._skip("limit", Reason.STREAM_LIMIT, line, problem)
             return False
         self._streams.add(stream)
+        self._churn.note(stream, line, new=True)
         return True
 
     def _skip(self, kind: str, reason: Reason, line: bytes, problem: str) -> None:
@@ -135,8 +169,6 @@ class LineWriter:
             log.warning("%s. Others like it are only counted. The line: %s", said, shown)
 
     def _publish_newest(self, stream: str, lines: list[bytes], born: float) -> None:
-        if not lines:
-            return
         if refusal := self._offer(stream, lines.pop(), born):
             self.refusals[stream] = refusal
             while lines and self._offer(stream, lines.pop(), born):

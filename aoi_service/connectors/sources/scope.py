@@ -1,5 +1,6 @@
 """One source's view of a sender that it shares with others."""
 
+from collections.abc import Collection
 from typing import Any
 
 from aoi_service.connectors.node import Publishing
@@ -62,5 +63,5 @@ class Scope:
     def count(self, reason: Reason) -> None:
         self._driver.count(reason)
 
-    async def flush(self) -> None:
-        await self._driver.flush()
+    async def flush(self, streams: Collection[str] | None = None) -> None:
+        await self._driver.flush(streams and [self._prefix + each for each in streams])

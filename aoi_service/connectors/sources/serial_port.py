@@ -1,5 +1,6 @@
 """The serial source, `serial:DEVICE?baud=N`."""
 
+import contextlib
 import errno
 import os
 import re
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import serial
 
+from aoi_service.connectors.sources import holders
 from aoi_service.connectors.sources.device import Device
 from aoi_service.connectors.sources.lines import LineWriter
 from aoi_service.connectors.sources.watch import Watch
@@ -19,8 +21,8 @@ _DEFAULT_BAUD = 9600
 
 _ADVICE = {
     errno.EACCES: "permission denied: join the device's group, which is usually dialout",
-    errno.EBUSY: "another program has it open",
-    errno.EWOULDBLOCK: "another program has locked it",
+    errno.EBUSY: holders.HELD,
+    errno.EWOULDBLOCK: holders.LOCKED,
 }
 
 
@@ -50,9 +52,15 @@ class _Port:
     is_fifo = False
 
     def __init__(self, address: Address) -> None:
+        self._path = path = address.path
         try:
-            # Two readers of one port would each get pieces of its lines.
-            self._serial = serial.Serial(address.path, address.baud, exclusive=True)
+            with contextlib.ExitStack() as stack:
+                if os.name == "posix":
+                    # pyserial's open would change the holder's speed, and discard its input.
+                    look = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+                    stack.callback(os.close, look)  # Only afterwards, as a last close drops DTR.
+                    holders.check_free(look, path)
+                self._serial = serial.Serial(path, address.baud, exclusive=True)
         except Exception as error:  # pyserial also lets termios.error and ValueError through.
             number = getattr(error, "errno", None)
             problem = _ADVICE.get(number, os.strerror(number)) if number else str(error)
@@ -65,6 +73,10 @@ class _Port:
             return self._serial.read(max(self._serial.in_waiting, 1)) or None
         except Exception:
             raise InputError("it has gone away") from None
+
+    def check_free(self) -> None:
+        if os.name == "posix":
+            holders.check_free(self._serial.fileno(), self._path)
 
     def close(self) -> None:
         self._serial.close()

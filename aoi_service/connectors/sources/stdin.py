@@ -44,7 +44,7 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
     for refusal in writer.refusals.values():
         raise InputError(f"the last line of stdin was not sent: {refusal}")
     if writer.skipped and not writer.published:
-        raise InputError("no line of stdin had a stream to go to: check --split-by")
+        raise InputError(f"no line of stdin had a stream to go to: check {writer.form.sorting}")
     if not writer.published:
         log.warning("stdin ended with no line to send")
 
@@ -70,7 +70,7 @@ class _Reader:
             lines = cutter.feed(data)
             streams = self._writer.publish(lines, born)
             if not on_disk:
-                self.hints.arrived(arrived, data, len(lines), streams)
+                self.hints.arrived(arrived, data, len(lines), len(streams))
         # A last line with no line break was made when it came, not when the input ended.
         if not self.failure:
             self._writer.publish(cutter.feed(b""), born)

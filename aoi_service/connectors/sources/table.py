@@ -1,4 +1,4 @@
-"""A sampled source with `--split-by`: one read gives a line for each of many streams."""
+"""A sampled source that is cut into lines: one read gives a line for each of many streams."""
 
 import asyncio
 import contextlib
@@ -22,7 +22,7 @@ async def feed(read: Callable[[], bytes], writer: LineWriter) -> None:
     """Reads again when the last read's lines have been acknowledged, until cancelled."""
     log = ThrottledLog("aoi_service.source")
 
-    def sample() -> int:
+    def sample() -> list[str]:
         born = now()
         return writer.publish_whole(read(), born)
 
@@ -30,8 +30,8 @@ async def feed(read: Callable[[], bytes], writer: LineWriter) -> None:
         while True:
             started, pause = now(), _RETRY
             try:
-                if await worker.call(sample):
-                    await writer.node.flush()
+                if streams := await worker.call(sample):
+                    await writer.node.flush(streams)
                     pause = started + _SPACING - now()
             except RefusedError:  # The driver has logged it.
                 pass

@@ -24,18 +24,21 @@ class Watch:
         self._log = ThrottledLog("aoi_service.source")
         self._problem = ""
 
-    async def run(self, look: Callable[[], float]) -> None:
-        """Calls `look`, which returns the seconds to its next call, until cancelled."""
+    async def run(self, look: Callable[[], float], done: Callable[[], None] = lambda: None) -> None:
+        """Calls `look`, which returns the seconds to its next call, until cancelled.
+
+        `done` follows the last look, on its thread.
+        """
         with contextlib.closing(Worker("aoi-watch")) as worker:
             try:
-                await worker.call(lambda: self._repeat(look))
+                await worker.call(lambda: self._repeat(look, done))
             finally:
                 self.stop.set()
 
     def gave_value(self) -> None:
         self._problem = ""
 
-    def _repeat(self, look: Callable[[], float]) -> None:
+    def _repeat(self, look: Callable[[], float], done: Callable[[], None]) -> None:
         pause = 0.0
         while not self.stop.wait(pause):
             try:
@@ -43,6 +46,7 @@ class Watch:
             except (OSError, InputError) as error:
                 pause = _RETRY
                 self._report(getattr(error, "strerror", None) or str(error))
+        done()
 
     def _report(self, problem: str) -> None:
         if problem != self._problem:

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import fcntl
 import logging
 import os
 import sys
@@ -141,3 +142,37 @@ async def test_exec_says_that_it_cannot_work_on_windows(monkeypatch):
             patch.setattr(sys, "platform", "win32")
             with pytest.raises(InputError, match="exec: does not work on Windows"):
                 attach_sources(["exec:date"], "s", ends.sender)
+
+
+def claim(how, plug, folder, held):
+    if how == "TIOCEXCL":
+        fcntl.ioctl(plug.port, termios.TIOCEXCL if held else termios.TIOCNXCL)
+    elif how == "flock":
+        fcntl.flock(plug.port, fcntl.LOCK_EX if held else fcntl.LOCK_UN)
+    else:  # A lock file that names no process is left over.
+        (folder / f"LCK..{plug.path.resolve().name}").write_text(f"{1 if held else 1 << 30:10}\n")
+
+
+@PORTS
+@pytest.mark.parametrize("how", ["TIOCEXCL", "flock", "lock file"])
+async def test_a_port_that_is_claimed_is_left_alone(tmp_path, caplog, monkeypatch, source, how):
+    if how == "lock file":
+        monkeypatch.setattr("aoi_service.connectors.sources.holders._LOCK_FOLDER", tmp_path)
+    with Plug(tmp_path / "tty") as plug:
+        claim(how, plug.plug(), tmp_path, held=True)
+        plug.say(b"theirs\n")
+        async with sending(source.format(plug.path)) as ends:
+            await until(lambda: "another program" in caplog.text or "busy" in caplog.text)
+            assert (plug.echoes, plug.speed) == (True, termios.B38400)
+            assert os.read(plug.port, 99) == b"theirs\n"
+            claim(how, plug, tmp_path, held=False)
+            await repeat(lambda: plug.say(b"7\n"), lambda: ends.value == 7)
+
+
+@PORTS
+async def test_a_port_is_given_up_to_a_later_claim(tmp_path, caplog, source):
+    with Plug(tmp_path / "tty") as plug:
+        async with sending(source.format(plug.plug().path)) as ends:
+            await repeat(lambda: plug.say(b"7\n"), lambda: ends.value == 7)
+            claim("TIOCEXCL", plug, tmp_path, held=True)
+            await until(lambda: "TIOCEXCL" in caplog.text)
