@@ -1,5 +1,6 @@
 """`aoi receive`."""
 
+import contextlib
 import logging
 import socket
 from functools import partial
@@ -58,6 +59,10 @@ def command(
         bool,
         Option("--no-compress", help="Send subscribers each value whole, with no compression."),
     ] = False,
+    state_file: Annotated[
+        str | None,
+        Option("--state-file", metavar="FILE", help="Keep the last values here, for a restart."),
+    ] = None,
     dscp: common_flags.Dscp = None,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
@@ -87,12 +92,23 @@ def command(
 async def _receive(
     settings: ReceiveSettings, driver: ReceiverDriver, feed: Job | None, readers: list[Connector]
 ) -> None:
-    async with driver, serving(driver, settings):
+    async with _keeping(settings, driver), driver, serving(driver, settings):
         log.info("listening on %s", " and ".join(map(str, driver.urls)))
         await feed_and_drain(
             partial(_feed, feed),
             drain_all(readers, driver, driver.publisher, settings.strip_prefix),
         )
+
+
+def _keeping(
+    settings: ReceiveSettings, driver: ReceiverDriver
+) -> contextlib.AbstractAsyncContextManager[None]:
+    if not settings.state_file:
+        return contextlib.nullcontext()
+    from aoi_service.net.state.keeping import keeping
+    from aoi_service.net.state.values import LastValues
+
+    return keeping(settings.state_file, LastValues(driver))
 
 
 async def _feed(feed: Job | None) -> None:

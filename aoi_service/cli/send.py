@@ -89,6 +89,13 @@ def command(
         str | None,
         Option("--record", metavar="FILE", help="Append each round trip to a CSV for 'aoi solve'."),
     ] = None,
+    state_file: Annotated[
+        str | None,
+        Option("--state-file", metavar="FILE", help="Keep what is spent of each budget here."),
+    ] = None,
+    budget_both_ways: Annotated[
+        bool, Option("--budget-both-ways", help="--budget also covers what --subscribe brings.")
+    ] = False,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
     metrics: daemon_flags.Metrics = None,
@@ -103,6 +110,9 @@ def command(
 def _start(settings: SendSettings) -> None:
     if settings.record and len(settings.url) > 1:
         raise InputError("a record holds the round trips of one link: give --record one URL")
+    budget = settings.pacing.budget if settings.budget_both_ways else None
+    if settings.budget_both_ways and not (budget and budget.in_bytes):
+        raise InputError("--budget-both-ways needs a --budget in bytes, such as 50MB/day")
     key = load_key(settings.key_file) if settings.key_file else OPEN_KEY
     links, synced = with_dscp(settings.url, settings.dscp), settings.clock == "synced"
     driver = SenderDriver(
@@ -117,19 +127,27 @@ def _start(settings: SendSettings) -> None:
     bridges = find_bridges(settings.bridge)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
     feed = attach_sources(sources, settings.stream, driver, form)
+    way_back = None
     if patterns := [*settings.subscribe, *streams_of(bridges, settings.strip_prefix)]:
         specs = name_sources([parse_spec(text) for text in sources], settings.stream)
         own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(
-            links, patterns, key, synced=synced, beside=driver.core, own=own
+            links, patterns, key, synced=synced, beside=driver.core, own=own, budget=budget
         )
         sinks = find_sinks(settings.sink) if settings.subscribe else []
         feed = partial(_both_ways, feed, driver, way_back, sinks + bridges, settings.strip_prefix)
-    daemon.run(_send(settings, driver, feed))
+    daemon.run(_send(settings, driver, feed, way_back if budget else None))
 
 
-async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None:
+async def _send(
+    settings: SendSettings, driver: SenderDriver, feed: Job, metered: SubscriberDriver | None
+) -> None:
     async with contextlib.AsyncExitStack() as stack:
+        if settings.state_file:
+            from aoi_service.net.state.budgets import Budgets
+            from aoi_service.net.state.keeping import keeping
+
+            await stack.enter_async_context(keeping(settings.state_file, Budgets(driver, metered)))
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
         async with serving(driver, settings), driver:

@@ -32,7 +32,7 @@ from aoi_service.values import check_name
 _VERSION = 1
 _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
-_PATHS = ("key_file", "http_token_file", "record")
+_PATHS = ("key_file", "http_token_file", "record", "state_file")
 _CREDENTIALS = re.compile(r"(?<=://)\S*@|[^\s'\"]+:\S*@")
 _KEY = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
 
@@ -192,6 +192,8 @@ class SendSettings(DaemonSettings):
     subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)] = ()
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
+    state_file: Annotated[Path | None, PlainValidator(_path)] = None
+    budget_both_ways: Annotated[bool, PlainValidator(parse_switch)] = False
     pacing: Pacing
 
     _LISTS = ("subscribe", "sink")
@@ -219,6 +221,7 @@ class ReceiveSettings(DaemonSettings):
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ()
     bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
+    state_file: Annotated[Path | None, PlainValidator(_path)] = None
 
     _LISTS = ("url", "sink", "key_file", "share")
     _NEEDS: ClassVar = {"source": "share"}

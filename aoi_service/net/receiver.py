@@ -60,6 +60,7 @@ class ReceiverDriver(ReadingDriver):
             keys or (OPEN_KEY,), share=share, compress=compress, synced=synced, wall=clock.wall
         )
         super().__init__(core, urls, "receiver")
+        self.keys = keys or (OPEN_KEY,)
         self._loopback_only, self._dscp = not keys and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
         self.publisher = SharingDriver(self, core, self._log)

@@ -15,6 +15,7 @@ from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.publisher import Publisher
 from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
+from aoi_service.pacing.budget import Ledger
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
@@ -45,7 +46,10 @@ class SenderDriver(Publisher):
         targets = [LinkUrl.plain(url)] if isinstance(url, Url) else url
         self.urls = [target.url for target in targets]
         self.url = self.urls[0]
-        new_pacer = partial(make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed)
+        self.ledger = Ledger(clock.now(), pacing.budget) if pacing.budget else None
+        new_pacer = partial(
+            make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed, ledger=self.ledger
+        )
         self.core = SenderCore(
             clock.now(),
             pacing,

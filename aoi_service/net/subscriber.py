@@ -13,8 +13,10 @@ from aoi_service.net.dialer import Dialer
 from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.throttle import ThrottledLog
+from aoi_service.pacing.budget import Budget
 from aoi_service.protocol.events import Connected, Rejected
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.session.metered_link import MeteredLink
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.session.subscriber import SubscriberCore
 from aoi_service.protocol.session.subscriber_link import SubscriberLink
@@ -73,7 +75,7 @@ class _Dialled:
 class SubscriberDriver(ReadingDriver):
     """Subscribes inside `async with`. Raises InputError if the patterns or links are unusable.
 
-    `beside` and `own` are as for `SubscriberCore`.
+    `beside`, `own` and `budget` are as for `SubscriberCore`.
     """
 
     core: SubscriberCore
@@ -87,6 +89,7 @@ class SubscriberDriver(ReadingDriver):
         synced: bool = False,
         beside: SenderCore | None = None,
         own: Container[str] = (),
+        budget: Budget | None = None,
     ) -> None:
         # The receiver paces a subscription, and knows nothing of these options.
         usable = [each for each in targets if not (each.options.quota or each.options.only)]
@@ -100,6 +103,8 @@ class SubscriberDriver(ReadingDriver):
             standbys=[each.options.standby and not all_standby for each in usable],
             beside=beside,
             own=own,
+            budget=budget,
+            tcp=any(each.options.tcp for each in usable),
             synced=synced,
             wall=clock.wall,
         )
@@ -173,6 +178,12 @@ class SubscriberDriver(ReadingDriver):
             elif change.reason is not Reason.UNKNOWN_BASE:
                 refusal = f"refused an update from {each.target} ({change.reason}): {change.detail}"
                 each.log.warning(change.reason, refusal)
+        if isinstance(each.link, MeteredLink) and each.link.has_overrun:
+            each.log.warning(
+                "budget",
+                f"{each.target} sends more than the budget allows, so the subscription pauses: "
+                "upgrade it",
+            )
         if news is not None or (each.silent and ack is not None):
             each.report(news)
             if self._hint is None and isinstance(news, Connected):

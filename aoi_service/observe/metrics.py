@@ -48,6 +48,12 @@ _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
         "aoi_link_rate_bytes_per_second",
         "The link's estimated rate. It is a guess while the sender uses little of it.",
     ),
+    "budget_left_bytes": (
+        Gauge,
+        "aoi_budget_left_bytes",
+        "One period's budget, less what was spent in the last period.",
+    ),
+    "budget_left_updates": (Gauge, "aoi_budget_left_updates", "The same for a budget in updates."),
     "weighted_mean_age": (
         Gauge,
         "aoi_weighted_mean_age_seconds",

@@ -163,6 +163,7 @@ class SenderView:
             "window": pacer.window,
             "rtt": link.rtt,
             "link_rate": pacer.rate,
+            **_budget_left(self._driver),
             **_bytes(self._driver),
         }
 
@@ -191,6 +192,13 @@ class SenderView:
 
 def _bytes(driver: SenderDriver | ReadingDriver) -> dict[str, int]:
     return {"bytes_sent": driver.bytes_sent, "bytes_received": driver.bytes_received}
+
+
+def _budget_left(driver: SenderDriver) -> dict[str, float]:
+    if (ledger := driver.ledger) is None:
+        return {}
+    unit = "bytes" if ledger.budget.in_bytes else "updates"
+    return {f"budget_left_{unit}": ledger.left(clock.now())}
 
 
 def _sharing(driver: ReadingDriver) -> dict[str, int]:

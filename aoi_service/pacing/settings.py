@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from aoi_service.errors import InputError
-from aoi_service.pacing.budget import Budget, Limits, parse_budget
+from aoi_service.pacing.budget import Budget, Ledger, Limits, parse_budget
 from aoi_service.pacing.controllers.auto import AutoPacer
 from aoi_service.pacing.controllers.periodic import PeriodicPacer
 from aoi_service.pacing.controllers.window import WindowPacer
@@ -300,14 +300,15 @@ def make_pacer(
     cruise: bool = True,
     original: bool = False,
     on_fault: OnFault = fail,
+    ledger: Ledger | None = None,
 ) -> Pacer:
     """A new pacer for one link. `seed` fixes the paper's random first threshold.
 
     Without `cruise`, a calm link still answers every update. `original` and `on_fault` are for a
-    user's rule, as in `UserPolicy.start`, which may raise InputError.
+    user's rule, as in `UserPolicy.start`, which may raise InputError. `ledger` counts spending.
     """
     policy, cost = pacing.policy, pacing.update_cost
-    limits = Limits(_least_spacing(pacing), pacing.budget)
+    limits = Limits(_least_spacing(pacing), pacing.budget, ledger)
     if policy == "periodic":
         period = _chosen_spacing(pacing) or (pacing.max_rate == "auto") / STREAM_RATE
         return PeriodicPacer(period, limits)

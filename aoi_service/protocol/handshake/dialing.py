@@ -67,7 +67,7 @@ class Dialing:
         self.pending: dict[int, tuple[float, noise.Initiator]] = {}
         self._started, self._key, self._random = now, key, random
         self._retry, self._least_retry, self._longest_retry = _FIRST_RETRY, 0.0, longest_retry
-        self._last = -math.inf
+        self._last = self._held_until = -math.inf
 
     def start(self, rtt: float = 0.0) -> None:
         """Asks for a new connection, no sooner than a retry would, whoever asks and how often.
@@ -78,7 +78,11 @@ class Dialing:
             self.due, self._least_retry = self._last + _FIRST_RETRY, rtt
 
     def start_at(self, when: float) -> None:
-        self.due = when
+        self.due = max(when, self._held_until)
+
+    def hold(self, until: float) -> None:
+        """The first hello goes no sooner."""
+        self.due = self._held_until = until
 
     def asked(self, now: float) -> None:
         """A packet has left that should bring an answer."""

@@ -69,8 +69,9 @@ class SenderCore:
         self._changed: Callable[[float, Slot], None] = first.scheduler.changed
         self.deadline: Callable[[], float] = first.deadline
         """When a port next has something, if nothing comes in first. It may be in the past."""
+        self._bond: Bond | None = None
         if len(options) > 1 or not options[0].is_plain:
-            bond = Bond(now, pacing, self.outbox, self.links, options)
+            self._bond = bond = Bond(now, pacing, self.outbox, self.links, options)
             self.bonded = bond.links
             self._changed = bond.changed
             self.deadline = lambda: min([each.deadline() for each in self.bonded])
@@ -92,6 +93,12 @@ class SenderCore:
     def is_live(self, now: float) -> bool:
         """Whether the receiver answers."""
         return any(link.is_live(now) for link in self.links)
+
+    def spent(self, now: float, size: int) -> None:
+        """Something else has used `size` bytes of the sender's budget."""
+        self.pacer.spent(now, size)
+        if self._bond:
+            self._bond.spent(now, size)
 
     def spare(self, planned: bool) -> tuple[float, float]:
         """What may be published as late as the next `poll`: see `SenderLink.spare`."""

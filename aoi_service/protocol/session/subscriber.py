@@ -10,24 +10,35 @@ from collections import Counter
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
 
+from aoi_service.pacing.budget import Budget
+from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.metered_link import MeteredLink
 from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.session.sharing.subscription import heartbeat_within
 from aoi_service.protocol.session.subscriber_link import SubscriberLink
 from aoi_service.protocol.streams.latest.mirror import Mirror
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import check_subscription
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Reason
+from aoi_service.units import SECONDS_IN
+
+_SHARE = 0.5
+"""Of a budget, the most that a subscription takes, so that neither direction starves the other."""
+
+_ASKED = 0.9
+"""Of that, what the receiver is asked to keep to. The rest is for hellos and requests."""
 
 
 class SubscriberCore:
     """It has a link for each of `standbys`, which says whether that one waits while others answer.
 
     Nothing comes back that `beside`, a sender in the same program, has sent. Nor does what an
-    earlier run left in `own`, the streams that it is about to write. Raises InputError if the
-    patterns are unusable.
+    earlier run left in `own`, the streams that it is about to write. With a `budget` in bytes, it
+    uses up to half of that, and `beside` pays. `tcp` says whose headers to count. Raises
+    InputError if the patterns are unusable.
     """
 
     def __init__(
@@ -39,6 +50,8 @@ class SubscriberCore:
         standbys: Sequence[bool] = (False,),
         beside: SenderCore | None = None,
         own: Container[str] = (),
+        budget: Budget | None = None,
+        tcp: bool = False,
         synced: bool = False,
         wall: Callable[[float], float] = float,
         random: Callable[[int], bytes] = os.urandom,
@@ -46,12 +59,20 @@ class SubscriberCore:
         self.patterns = check_subscription(patterns)
         self.dropped: Counter[Reason] = Counter()
         written = partial(_written, beside, own, now) if beside else None
-        self._mirror = Mirror(now, self.dropped, HEARTBEAT, written)
+        new_link: Callable[..., SubscriberLink] = SubscriberLink
+        hourly = None
+        if budget and beside:
+            rate = budget.rate * _SHARE / len(standbys)
+            hourly = math.ceil(rate * _ASKED * SECONDS_IN["h"])
+            headers = Terms(0.0, 0.0, 0.0, False, tcp).headers
+            new_link = partial(MeteredLink, rate=rate, headers=headers, spent=beside.spent)
+        beat = heartbeat_within(hourly)
+        self._mirror = Mirror(now, self.dropped, beat, written)
         self.streams = self._mirror.streams
         run = beside.id if beside else random(packets.ID_SIZE)
-        hello = packets.Hello(run, 0.0, HEARTBEAT, 0.0, synced)
+        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly)
         self.links = [
-            SubscriberLink(
+            new_link(
                 now,
                 self._mirror,
                 Key(key.secret, self.patterns),

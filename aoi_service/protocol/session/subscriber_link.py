@@ -16,7 +16,6 @@ from aoi_service.protocol.connection.receiving import ReceivingHalf
 from aoi_service.protocol.events import Connected, Redial, Rejected
 from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.streams.latest.mirror import Mirror
 from aoi_service.protocol.streams.latest.store import Peer, Stream
 from aoi_service.protocol.wire import packets, subscriptions
@@ -60,7 +59,9 @@ class SubscriberLink:
         self.dialing, self.path = dialing, Path()
         self._mirror, self._key = mirror, key
         self._connection: ReceivingHalf | None = None
-        self._gap = HEARTBEAT
+        self._gap = self._beat = dialing.greeting.heartbeat
+        self._least_gap = self._beat if dialing.greeting.budget else 0.0
+        """A budget makes gaps, and asking about each would use it up."""
         self._token = bytes(subscriptions.TOKEN_SIZE)
         self._next_number = self._unanswered = 0
         """Of the next request, and of the first since the last answer."""
@@ -69,7 +70,7 @@ class SubscriberLink:
         self._request_due = math.inf
 
     def _needed_from(self) -> float:
-        heard = (link.heard + max(HEARTBEAT, link.path.usual_rtt) for link in self.yields_to)
+        heard = (link.heard + max(self._beat, link.path.usual_rtt) for link in self.yields_to)
         return max(heard) + 2 * _RETRY if self.yields_to else -math.inf
 
     def deadline(self) -> float:
@@ -89,7 +90,7 @@ class SubscriberLink:
         if self._connection is not None and self._needed_from() > self.heard:
             return self.close()
         if self._doubts_address(now):
-            if now - self.heard > limits.SILENT_HEARTBEATS * max(HEARTBEAT, self.path.usual_rtt):
+            if now - self.heard > limits.SILENT_HEARTBEATS * max(self._beat, self.path.usual_rtt):
                 self.dialing.start(
                     self.path.usual_rtt
                 )  # A receiver may not know to reject a request.
@@ -211,8 +212,10 @@ class SubscriberLink:
             news = Connected(self.path.usual_rtt)
         gap, self.is_subscribed = now - self.heard, True
         self.heard = self._mirror.heard = now
-        self._gap = min(max(gap, self._gap * math.exp(-gap / _GAP_MEMORY)), HEARTBEAT)
-        self._request_due = now + min(2 * self._gap, max(HEARTBEAT, self.path.usual_rtt)) + _JITTER
+        self._gap = min(
+            max(gap, self._gap * math.exp(-gap / _GAP_MEMORY), self._least_gap), self._beat
+        )
+        self._request_due = now + min(2 * self._gap, max(self._beat, self.path.usual_rtt)) + _JITTER
         if self.dialing.silent_since < math.inf or self.dialing.due < math.inf:
             self._unanswered = self._next_number
             self.dialing.answered()

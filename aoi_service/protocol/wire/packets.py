@@ -78,6 +78,8 @@ class Hello(NamedTuple):
     links: int = 1
     subscribe: int | None = None
     """From a subscriber: which of its links this is, counting from 0."""
+    budget: int | None = None
+    """From a subscriber: the bytes an hour that its subscription may use, both ways."""
 
 
 class Acknowledgement(NamedTuple):
@@ -131,6 +133,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["links"]
     if hello.subscribe is None:
         del fields["subscribe"]
+    if hello.budget is None:
+        del fields["budget"]
     return packer.pack(fields)
 
 
@@ -153,7 +157,8 @@ def decode_hello(body: bytes) -> Hello:
                 links = given if type(given := fields.get("links")) is int else 1
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
-                return Hello(sender, *times, cost, synced, _format(fields), links, link)
+                budget = given if type(given := fields.get("budget")) is int and given > 0 else None
+                return Hello(sender, *times, cost, synced, _format(fields), links, link, budget)
     raise PacketError(Reason.MALFORMED, "a hello without its fields")
 
 

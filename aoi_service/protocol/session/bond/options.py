@@ -47,14 +47,14 @@ class Account:
     def __init__(self, now: float, rate: float, depth: float) -> None:
         self.clear_from = now
         """When it is out of debt."""
-        self._rate, self._depth = rate, depth
+        self.rate, self._depth = rate, depth
 
     @classmethod
     def of(cls, now: float, quota: Quota) -> "Account":
         return cls(now, quota.budget.rate * _EARNED, quota.amount * _SAVED)
 
     def left(self, now: float) -> float:
-        return min((now - self.clear_from) * self._rate, self._depth)
+        return min((now - self.clear_from) * self.rate, self._depth)
 
     def charge(self, now: float, amount: float) -> None:
-        self.clear_from = now + (amount - self.left(now)) / self._rate
+        self.clear_from = now + (amount - self.left(now)) / self.rate

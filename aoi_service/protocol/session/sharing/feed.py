@@ -5,18 +5,20 @@ from collections import Counter
 from collections.abc import Container, Mapping
 from itertools import islice
 
+from aoi_service.pacing.budget import Budget
 from aoi_service.pacing.settings import Pacing, make_pacer
 from aoi_service.protocol.connection.encoder import Coder
 from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.events import Refused, SampleDue
 from aoi_service.protocol.handshake.sealer import Sealer
-from aoi_service.protocol.session.link import HEARTBEAT, Link
+from aoi_service.protocol.session.link import Link
 from aoi_service.protocol.session.sharing.catalog import Shared
 from aoi_service.protocol.session.sharing.subscription import Subscription
 from aoi_service.protocol.streams.latest.outbox import Outbox
 from aoi_service.protocol.streams.patterns import matcher, roots_of
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Reason
+from aoi_service.units import SECONDS_IN
 
 BATCH = 256
 """Streams that one subscriber's turn deals with, so that a long list holds up no other."""
@@ -54,7 +56,9 @@ class Feed:
         # Losses on a subscriber's link are not the receiver's drops.
         dropped: Counter[Reason] = Counter()
         self.outbox = Outbox(pacing, dropped)
-        terms = Terms(0.0, 0.0, HEARTBEAT, not pacing.no_compress, subscription.tcp)
+        if hourly := subscription.hello.budget:
+            pacing = pacing.model_copy(update={"budget": Budget(hourly / SECONDS_IN["h"], True)})
+        terms = Terms(0.0, 0.0, subscription.heartbeat, not pacing.no_compress, subscription.tcp)
         connected = subscription.opened + rtt
         self.link = Link(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
         self.link.open(connected, connection, rtt)
@@ -123,7 +127,8 @@ class Feed:
         if probe:
             if (
                 self.subscription.tcp
-                and now - self._answered > HEARTBEAT + 2 * self.link.path.usual_rtt
+                and now - self._answered
+                > self.subscription.heartbeat + 2 * self.link.path.usual_rtt
             ):
                 self.link.path_abandoned()  # After so long, the subscriber has dialled again.
             sending.probe(now)

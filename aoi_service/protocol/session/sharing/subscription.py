@@ -8,10 +8,24 @@ from typing import Protocol
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.wire import packets, subscriptions
+from aoi_service.units import SECONDS_IN
 
 _MOST_CHALLENGES = 4
 """Addresses that may be unproved at once: as many as a subscriber dials."""
+
+_BEAT_BYTES = 1000
+"""Of a budget, between heartbeats. They then take about an eighth of it."""
+
+_LONGEST_BEAT = 25.0
+"""Seconds. Many NATs keep a UDP port for only 30."""
+
+
+def heartbeat_within(budget: int | None) -> float:
+    """The seconds between an idle subscription's packets, for the `budget` in its hello."""
+    spacing = _BEAT_BYTES * SECONDS_IN["h"] / budget if budget else 0.0
+    return min(max(spacing, HEARTBEAT), _LONGEST_BEAT)
 
 
 class Route(Hashable, Protocol):
@@ -46,6 +60,7 @@ class Subscription:
     ) -> None:
         self.id, self.key, self.hello = connection_id, key, hello
         self.inward, self.outward = inward, outward
+        self.heartbeat = heartbeat_within(hello.budget)
         self.opened = self.heard = now
         self.probed = -math.inf
         self.tcp = route.tcp

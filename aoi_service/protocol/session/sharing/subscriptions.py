@@ -15,7 +15,6 @@ from aoi_service.protocol.handshake.accepting import Accepting, HalfOpen, Offer
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.offset import MAX_DRIFT, ClockOffset
 from aoi_service.protocol.handshake.sealer import Sealer
-from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sharing.codings import Codings
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.feed import Feed
@@ -166,5 +165,6 @@ class Subscriptions:
     def expire(self, now: float) -> None:
         self.half_open.expire(now)
         for feed in list(self._feeds.values()):
-            if now - feed.subscription.heard > _SILENT * max(HEARTBEAT, feed.link.rtt or 0.0):
+            beat = max(feed.subscription.heartbeat, feed.link.rtt or 0.0)
+            if now - feed.subscription.heard > _SILENT * beat:
                 self._fanout.end(feed)

@@ -1,0 +1,1 @@
+"""What `--state-file` keeps across a restart. docs/state.md describes it."""
