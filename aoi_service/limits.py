@@ -72,6 +72,19 @@ MAX_BRIEF_SENDERS = 2048
 MAX_CONNECTIONS = 20_000
 """Connections at one receiver."""
 
+MAX_KEYS = 100_000
+"""Key files in one folder."""
+
+MAX_HEARTBEAT = 12 * 3600.0
+"""Seconds between a sender's heartbeats that a receiver believes. One that is slower than that
+may have to connect again."""
+
+MAX_WAITING_BYTES = 8 << 20
+"""Bytes of datagrams that wait for their key's turn: as many as a socket's buffer holds."""
+
+MAX_TCP_BUFFERED = 128 << 20
+"""Bytes that TCP clients have sent, and that are not yet dealt with."""
+
 MAX_HALF_OPEN = 4096
 """Handshakes that were answered and not yet confirmed."""
 
@@ -89,6 +102,13 @@ MAX_SUBSCRIBERS = 1000
 
 MAX_PATTERNS, MAX_PATTERN_BYTES = 100, 4096
 """Patterns of one subscriber, and their bytes together."""
+
+MAX_PATTERN_SPAN = 1 << 15
+"""Characters that a subscriber's `[a-z]` ranges cover together, which takes in all common Chinese
+ones. Compiling a range visits each."""
+
+MAX_SAME_HASH = 16
+"""Keys of one map that may repeat another's hash. Each is compared with all before it."""
 
 MAX_SUBSCRIBED = 500_000
 """Streams of all subscriptions together, each counted once for every subscription to it."""

@@ -28,6 +28,7 @@ class Reason(StrEnum):
     HTTP_LIMIT = "http_limit"
     UNKNOWN_BASE = "unknown_base"
     MEMORY_LIMIT = "memory_limit"
+    CPU_LIMIT = "cpu_limit"
     NOT_SHARED = "not_shared"
     SUBSCRIBER_LIMIT = "subscriber_limit"
 

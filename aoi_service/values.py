@@ -1,5 +1,6 @@
 """What a stream's name and value may be. The sender refuses exactly what the receiver would."""
 
+import operator
 import threading
 from array import array
 from collections import deque
@@ -9,7 +10,7 @@ from typing import Any, Final
 import msgpack
 
 from aoi_service.errors import InputError
-from aoi_service.limits import MAX_DATAGRAM, MAX_DEPTH, MAX_NAME
+from aoi_service.limits import MAX_DATAGRAM, MAX_DEPTH, MAX_NAME, MAX_SAME_HASH
 
 UNPACK_ERRORS: Final = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 """What msgpack raises on bad input; they share no base."""
@@ -21,6 +22,9 @@ _SCALARS = {int, *_NUMBERS, *_TEXTS}
 _IS_MARK = bytes(byte in _CONTAINER_MARKS for byte in range(256))
 _BYTES_HEADS = [bytes([0xC4, size]) for size in range(256)]
 """msgpack's "bin 8". Most of a broker's payloads need only this, which is quicker than a packer."""
+
+_HARMLESS = 256
+"""Bytes. Whatever lengths so short a value claims, making room for them takes microseconds."""
 
 
 class _Packer(threading.local):
@@ -79,15 +83,39 @@ def decode_value(packed: bytes) -> Any:
     return msgpack.unpackb(packed, strict_map_key=False)
 
 
+def unpack_untrusted(packed: bytes, on_map: Callable[[list[tuple[Any, Any]]], object]) -> Any:
+    """Any msgpack, in time proportional to its size. Each map is what `on_map` makes of its
+    pairs, since the sender chooses the keys' hashes. Raises one of UNPACK_ERRORS."""
+    _prove_lengths(packed)
+    return msgpack.unpackb(packed, strict_map_key=False, object_pairs_hook=on_map)
+
+
+def _prove_lengths(packed: bytes) -> None:
+    """unpackb allocates whatever lengths are claimed. Skipping first proves them true."""
+    if len(packed) > _HARMLESS:
+        unpacker = msgpack.Unpacker(max_buffer_size=len(packed))
+        unpacker.feed(packed)
+        unpacker.skip()
+
+
+def _values_of(pairs: list[tuple[Any, Any]]) -> list[Any]:
+    """Raises TypeError or InputError if a reader could not make a dict of them, or only slowly."""
+    hashes = sorted([hash(key) for key, _ in pairs])
+    if len(hashes) > MAX_SAME_HASH < sum(map(operator.eq, hashes, hashes[1:])):
+        raise InputError(f"the value cannot be sent: over {MAX_SAME_HASH} keys of a map collide")
+    return [value for _, value in pairs]
+
+
 def check_value(packed: bytes) -> None:
-    """Raises InputError unless `packed` is one msgpack value within the nesting limit."""
+    """Raises InputError unless `packed` is one msgpack value within the limits."""
     try:
-        if len(packed) > MAX_DATAGRAM:
-            # unpackb allocates whatever lengths are claimed; skipping first proves them true.
-            unpacker = msgpack.Unpacker(max_buffer_size=len(packed))
-            unpacker.feed(packed)
-            unpacker.skip()
-        value = msgpack.unpackb(packed, strict_map_key=False)
+        _prove_lengths(packed)
+        try:
+            value = msgpack.unpackb(packed)  # It takes only texts as keys, whose hashes are salted.
+        except ValueError:
+            value = unpack_untrusted(packed, _values_of)
+    except InputError:
+        raise
     except TypeError:
         raise InputError("the value cannot be sent: a map's key is an array or a map") from None
     except UNPACK_ERRORS as error:

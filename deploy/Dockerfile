@@ -17,4 +17,4 @@ ENV PATH=/opt/aoi/bin:$PATH
 USER 65532:65532
 EXPOSE 7400/udp 7400/tcp 9400/tcp
 ENTRYPOINT ["aoi"]
-CMD ["receive", "udp://0.0.0.0:7400", "tcp://0.0.0.0:7400", "--key-file", "/keys/aoi.key", "--http", "0.0.0.0:9400"]
+CMD ["receive", "udp://0.0.0.0:7400", "tcp://0.0.0.0:7400", "--key-dir", "/keys", "--http", "0.0.0.0:9400"]

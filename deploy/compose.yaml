@@ -39,7 +39,7 @@ services:
     <<: *aoi
     command: >-
       receive udp://0.0.0.0:7400 --sink nats://nats:4222/fleet
-      --key-file /keys/aoi.key --http 0.0.0.0:9400
+      --key-dir /keys --http 0.0.0.0:9400
     volumes: ["keys:/keys:ro"]
     ports: ["127.0.0.1:9400:9400"]
     depends_on: *after-keygen

@@ -34,6 +34,17 @@ def run(main: Coroutine[Any, Any, None], *, grace: float | None = _GRACE) -> Non
         runner.run(_until_signal(main, grace))
 
 
+@contextlib.contextmanager
+def on_hangup(action: Callable[[], None]) -> Iterator[None]:
+    """Inside it, SIGHUP has the running loop call `action`. Windows has no such signal."""
+    with contextlib.ExitStack() as restore:
+        if sys.platform != "win32":
+            loop = asyncio.get_running_loop()
+            before = signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(action))
+            restore.callback(signal.signal, signal.SIGHUP, before)
+        yield
+
+
 def raise_file_limit() -> None:
     """The usual soft limit of 1,024 exists for select(), which nothing here uses."""
     if sys.platform != "win32":

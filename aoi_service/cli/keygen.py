@@ -1,5 +1,6 @@
 """`aoi keygen`."""
 
+import sys
 from typing import Annotated
 
 from typer import Argument, Option
@@ -31,3 +32,14 @@ def command(
     """Make a key, readable only by you, for both ends' --key-file."""
     key = create_key(file, stream or (), read or ())
     print(f"Wrote key {key.id.hex()} to {printable(file)}. Give it to both ends with --key-file.")
+    print(f"It may write {_scope(key.streams)}, and read {_scope(key.read)} of what is shared.")
+    if bool(stream) != bool(read):
+        verb, flag = ("write", "--stream") if read else ("read", "--read")
+        advice = f"to narrow that, make it with {flag} PATTERN, or {flag} '' for none"
+        print(f"Warning: this key may {verb} every stream: {advice}.", file=sys.stderr)
+
+
+def _scope(patterns: tuple[str, ...]) -> str:
+    if "*" in patterns:
+        return "all streams"
+    return " and ".join(f"'{printable(each)}'" for each in patterns) or "no streams"

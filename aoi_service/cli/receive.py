@@ -1,5 +1,6 @@
 """`aoi receive`."""
 
+import asyncio
 import contextlib
 import logging
 import socket
@@ -15,7 +16,8 @@ from aoi_service.connectors import Connector
 from aoi_service.connectors.running import drain_all, find_bridges, find_sinks, streams_of
 from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.errors import AoiError
-from aoi_service.net.keyfile import load_key
+from aoi_service.net.keyring import Keyring
+from aoi_service.net.race import race
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.text import printable
 
@@ -34,6 +36,10 @@ def command(
     key_file: Annotated[
         list[str] | None,
         Option("--key-file", metavar="FILE", help="A key from 'aoi keygen'. May be repeated."),
+    ] = None,
+    key_dir: Annotated[
+        list[str] | None,
+        Option("--key-dir", metavar="DIR", help="Take every *.key in it, and follow its changes."),
     ] = None,
     insecure: Annotated[
         bool,
@@ -73,9 +79,11 @@ def command(
     """Hold the newest value of each stream, and pass it on."""
     settings = ReceiveSettings.load(context.params)
     sinks, bridges = find_sinks(settings.sink), find_bridges(settings.bridge)
+    ring = Keyring(settings.key_file, settings.key_dir)
     driver = ReceiverDriver(
         settings.url,
-        [load_key(path) for path in settings.key_file],
+        ring.keys,
+        keyed=bool(settings.key_dir),
         insecure=settings.insecure,
         share=[*settings.share, *streams_of(bridges, settings.strip_prefix)],
         compress=not settings.no_compress,
@@ -86,18 +94,24 @@ def command(
     if settings.source:
         feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)
     daemon.raise_file_limit()
-    daemon.run(_receive(settings, driver, feed, sinks + bridges))
+    daemon.run(_receive(settings, driver, ring, feed, sinks + bridges))
 
 
 async def _receive(
-    settings: ReceiveSettings, driver: ReceiverDriver, feed: Job | None, readers: list[Connector]
+    settings: ReceiveSettings,
+    driver: ReceiverDriver,
+    ring: Keyring,
+    feed: Job | None,
+    readers: list[Connector],
 ) -> None:
-    async with _keeping(settings, driver), driver, serving(driver, settings):
-        log.info("listening on %s", " and ".join(map(str, driver.urls)))
-        await feed_and_drain(
-            partial(_feed, feed),
-            drain_all(readers, driver, driver.publisher, settings.strip_prefix),
-        )
+    with daemon.on_hangup(ring.read_again):
+        async with _keeping(settings, driver), driver, serving(driver, settings):
+            if not driver.core.keys:
+                log.warning("there are no keys yet, so nobody can connect: see 'aoi keygen'")
+            log.info("listening on %s", " and ".join(map(str, driver.urls)))
+            drain = drain_all(readers, driver, driver.publisher, settings.strip_prefix)
+            jobs = feed_and_drain(partial(_feed, feed), drain), ring.watch(driver.use_keys)
+            await race([asyncio.create_task(job) for job in jobs])
 
 
 def _keeping(

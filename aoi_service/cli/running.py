@@ -2,13 +2,23 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+import logging
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
+from aoi_service.cli.daemon import on_hangup
 from aoi_service.cli.settings import DaemonSettings
+from aoi_service.errors import InputError
+from aoi_service.net.keyfile import load_key
 from aoi_service.net.race import race
 from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sender import SenderDriver
+from aoi_service.net.subscriber import SubscriberDriver
+from aoi_service.text import printable
+
+log = logging.getLogger("aoi_service.keys")
 
 
 @contextlib.asynccontextmanager
@@ -22,6 +32,30 @@ async def serving(
     from aoi_service.observe.http import serve_http
 
     async with serve_http(driver, settings.http, settings.http_token_file, settings.metrics):
+        yield
+
+
+@contextlib.contextmanager
+def rereading_key(
+    path: Path | None, ends: Iterable[SenderDriver | SubscriberDriver]
+) -> Iterator[None]:
+    """Inside it, SIGHUP gives these ends the key that is in `path` by then."""
+    dialings = [link.dialing for end in ends for link in end.core.links]
+
+    def read_again() -> None:
+        if path is None or not os.path.isfile(path):  # A pipe can be read only once.
+            log.info("there is no key file to read again")
+            return
+        try:
+            key = load_key(path)
+        except InputError as error:
+            log.warning("%s. The key stays as it was.", printable(str(error), 600))
+            return
+        for dialing in dialings:
+            dialing.key = key
+        log.info("read the key again: new connections use %s", key.id.hex())
+
+    with on_hangup(read_again):
         yield
 
 

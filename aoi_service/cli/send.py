@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 
 from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.pacing_flags import with_pacing_flags
-from aoi_service.cli.running import feed_and_drain, serving
+from aoi_service.cli.running import feed_and_drain, rereading_key, serving
 from aoi_service.cli.settings import SendSettings
 from aoi_service.connectors import Connector
 from aoi_service.connectors.kinds import forms
@@ -136,17 +136,19 @@ def _start(settings: SendSettings) -> None:
         )
         sinks = find_sinks(settings.sink) if settings.subscribe else []
         feed = partial(_both_ways, feed, driver, way_back, sinks + bridges, settings.strip_prefix)
-    daemon.run(_send(settings, driver, feed, way_back if budget else None))
+    daemon.run(_send(settings, driver, feed, way_back))
 
 
 async def _send(
-    settings: SendSettings, driver: SenderDriver, feed: Job, metered: SubscriberDriver | None
+    settings: SendSettings, driver: SenderDriver, feed: Job, way_back: SubscriberDriver | None
 ) -> None:
     async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(rereading_key(settings.key_file, filter(None, [driver, way_back])))
         if settings.state_file:
             from aoi_service.net.state.budgets import Budgets
             from aoi_service.net.state.keeping import keeping
 
+            metered = way_back if settings.budget_both_ways else None
             await stack.enter_async_context(keeping(settings.state_file, Budgets(driver, metered)))
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))

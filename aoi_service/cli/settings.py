@@ -32,7 +32,7 @@ from aoi_service.values import check_name
 _VERSION = 1
 _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
-_PATHS = ("key_file", "http_token_file", "record", "state_file")
+_PATHS = ("key_file", "key_dir", "http_token_file", "record", "state_file")
 _CREDENTIALS = re.compile(r"(?<=://)\S*@|[^\s'\"]+:\S*@")
 _KEY = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
 
@@ -53,6 +53,10 @@ def _path(value: object) -> Path:
     if _KEY.search(text := _text(value)):
         raise InputError("this looks like a secret itself: give the path of its file")
     return Path(text)
+
+
+def _paths(value: object) -> tuple[Path, ...]:
+    return tuple(map(_path, _texts(value)))
 
 
 def _stream(value: object) -> str:
@@ -213,9 +217,8 @@ class SendSettings(DaemonSettings):
 class ReceiveSettings(DaemonSettings):
     url: Annotated[tuple[Url, ...], PlainValidator(_listen_urls)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
-    key_file: Annotated[
-        tuple[Path, ...], PlainValidator(lambda value: tuple(map(_path, _texts(value))))
-    ] = ()
+    key_file: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
+    key_dir: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
     insecure: Annotated[bool, PlainValidator(parse_switch)] = False
     share: Annotated[tuple[str, ...], PlainValidator(_patterns)] = ()
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ()
@@ -223,7 +226,7 @@ class ReceiveSettings(DaemonSettings):
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
     state_file: Annotated[Path | None, PlainValidator(_path)] = None
 
-    _LISTS = ("url", "sink", "key_file", "share")
+    _LISTS = ("url", "sink", "key_file", "key_dir", "share")
     _NEEDS: ClassVar = {"source": "share"}
 
 
@@ -250,7 +253,7 @@ def _override(given: _Layer, layer: _Layer) -> None:
     if layer.keys() & {"cost", "interval"} and not (policy and policy.value == "periodic"):
         given.pop("cost", None)
         given.pop("interval", None)
-    if "key_file" in layer:
+    if layer.keys() & {"key_file", "key_dir"}:
         given.pop("insecure", None)
     given.update(layer)
 

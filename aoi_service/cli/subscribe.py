@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Context
 
 from aoi_service.cli import common_flags, daemon, daemon_flags
-from aoi_service.cli.running import serving
+from aoi_service.cli.running import rereading_key, serving
 from aoi_service.cli.settings import SubscribeSettings
 from aoi_service.connectors import Connector
 from aoi_service.connectors.running import drain_all, find_sinks
@@ -50,5 +50,6 @@ def command(
 async def _subscribe(
     settings: SubscribeSettings, driver: SubscriberDriver, sinks: list[Connector]
 ) -> None:
-    async with serving(driver, settings), driver:
-        await drain_all(sinks, driver, strip=settings.strip_prefix)
+    with rereading_key(settings.key_file, [driver]):
+        async with serving(driver, settings), driver:
+            await drain_all(sinks, driver, strip=settings.strip_prefix)

@@ -3,9 +3,12 @@
 import base64
 import json
 import os
+import re
 import secrets
 import tomllib
+import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 from aoi_service.errors import InputError
 from aoi_service.protocol.handshake.keys import KEY_SIZE, OPEN_KEY, Key
@@ -15,8 +18,12 @@ from aoi_service.text import decode_saved
 StrPath = str | os.PathLike[str]
 
 _VERSION = 1
+_NOT_A_KEY = "is not an aoi key: make one with 'aoi keygen FILE'"
 _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
+
+_ODD_SPACE = re.compile(r"[^\S \t\n]|[\u200b-\u200f\u2060\ufeff]")
+"""What mail, chat and web pages put into text that is copied through them."""
 
 
 def create_key(path: StrPath, streams: Sequence[str] = (), read: Sequence[str] = ()) -> Key:
@@ -73,14 +80,32 @@ def load_key(path: StrPath) -> Key:
         raise InputError(f"the key file {path} {error}") from None
 
 
-def parse_key(data: bytes) -> Key:
+def _read_toml(data: bytes) -> dict[str, Any]:
     try:
-        fields = tomllib.loads(decode_saved(data))
-        version, encoded = fields.pop("version"), fields.pop("key")
-    except (ValueError, KeyError, RecursionError):
-        raise InputError("is not an aoi key: make one with 'aoi keygen FILE'") from None
-    if version != _VERSION:
-        raise InputError(f"is not of version {_VERSION}: upgrade aoi to read it")
+        text = re.sub(r"\r+\n?", "\n", decode_saved(data))
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        lines, place = text.split("\n"), re.search(r"at line (\d+)", str(error))
+        number = int(place[1]) if place else len(text.rstrip().split("\n"))
+    except (ValueError, RecursionError):
+        raise InputError(_NOT_A_KEY) from None
+    if odd := _ODD_SPACE.search(lines[number - 1]):
+        name = unicodedata.name(odd[0], "control character").lower()
+        raise InputError(f"has a {name} (U+{ord(odd[0]):04X}) in line {number}: type it again")
+    if re.search("[\u2018-\u201f]", lines[number - 1]):
+        raise InputError(f'has curly quotes in line {number}: use plain ones, "')
+    raise InputError(f"{_NOT_A_KEY}, or mend line {number}, which is not TOML")
+
+
+def parse_key(data: bytes) -> Key:
+    fields = _read_toml(data)
+    if not {"version", "key"} <= fields.keys():
+        raise InputError(_NOT_A_KEY)
+    version, encoded = fields.pop("version"), fields.pop("key")
+    if version not in (_VERSION, str(_VERSION)):
+        if type(version) is int and version > _VERSION:
+            raise InputError(f"is not of version {_VERSION}: upgrade aoi to read it")
+        raise InputError(f"has an unusable version: its line should read version = {_VERSION}")
     streams, read = (_patterns(name, fields.pop(name, "*")) for name in ("streams", "read"))
     if fields:
         # A misspelt `streams` or `read` would otherwise lift the limit in silence.

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Self
 
 from aoi_service.errors import InputError
@@ -13,6 +14,7 @@ from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sharing import SharingDriver
 from aoi_service.net.tcp.listener import TcpListeners
 from aoi_service.net.throttle import ThrottledLog
+from aoi_service.net.turns import TurnsDriver
 from aoi_service.net.udp.sockets import UdpListener
 from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
@@ -21,6 +23,11 @@ from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import check_pattern
 from aoi_service.reasons import Dropped, Reason
+
+log = logging.getLogger("aoi_service.receiver")
+
+_NAMED_KEYS = 10
+"""Keys that a log line names."""
 
 _SWEEP = 2.0
 """Seconds between looks for connections that have gone silent."""
@@ -33,8 +40,16 @@ _ROUTINE = (Reason.REPLAY, Reason.UNKNOWN_CONNECTION, Reason.UNKNOWN_BASE)
 """What duplication and restarts cause in healthy use. These are counted and not logged."""
 
 
+def _some(ids: Collection[bytes]) -> str:
+    more = f" and {len(ids) - _NAMED_KEYS} more" if len(ids) > _NAMED_KEYS else ""
+    return ", ".join(each.hex() for each in sorted(ids)[:_NAMED_KEYS]) + more
+
+
 class ReceiverDriver(ReadingDriver):
-    """Listens inside `async with`. Entering raises NetworkError, or InputError if it is unsafe."""
+    """Listens inside `async with`. Entering raises NetworkError, or InputError if it is unsafe.
+
+    With `keyed`, it never does without a key, even while it has none.
+    """
 
     core: ReceiverCore
     listens = True
@@ -44,6 +59,7 @@ class ReceiverDriver(ReadingDriver):
         urls: Sequence[Url],
         keys: Sequence[Key] = (),
         *,
+        keyed: bool = False,
         insecure: bool = False,
         share: Sequence[str] = (),
         compress: bool = True,
@@ -52,29 +68,37 @@ class ReceiverDriver(ReadingDriver):
     ) -> None:
         if not urls:
             raise InputError("give a URL to listen on, such as udp://127.0.0.1:7400")
-        if keys and insecure:
+        self._keyed = keyed = keyed or bool(keys)
+        if keyed and insecure:
             raise InputError("--insecure is for a receiver with no key: leave out one of the two")
         for pattern in share:
             check_pattern(pattern)
         core = ReceiverCore(
-            keys or (OPEN_KEY,), share=share, compress=compress, synced=synced, wall=clock.wall
+            keys if keyed else (OPEN_KEY,),
+            share=share,
+            compress=compress,
+            synced=synced,
+            wall=clock.wall,
         )
         super().__init__(core, urls, "receiver")
-        self.keys = keys or (OPEN_KEY,)
-        self._loopback_only, self._dscp = not keys and not insecure, dscp
+        self._loopback_only, self._dscp = not keyed and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
         self.publisher = SharingDriver(self, core, self._log)
+        self._turns = TurnsDriver(core, self._overflow)
         self._cleanup = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         self.owner.claim()
         async with contextlib.AsyncExitStack() as cleanup:
             sockets = [sock for i in range(len(self.urls)) for sock in await self._bind(i, cleanup)]
-            self._tcp = TcpListeners(self._answer_tcp, self.core.patience, self._drop)
+            self._tcp = TcpListeners(self._answer_tcp, self.core.patience, self._drop, self._turns)
+            cleanup.callback(self._turns.close)
             cleanup.callback(self._tcp.close)
             for sock in sockets:
                 if sock.type == socket.SOCK_DGRAM:
-                    udp = UdpListener(sock, self._answer, self._drop, self._spacing, self.owner)
+                    udp = UdpListener(
+                        sock, self._answer, self._drop, self._spacing, self.owner, self._turns
+                    )
                     cleanup.callback(udp.close)
                 else:
                     await self._tcp.listen(sock)
@@ -118,6 +142,25 @@ class ReceiverDriver(ReadingDriver):
             for reason, detail in self.core.take_evictions():
                 self._log.warning(reason, f"dropped to make room ({reason}): {detail}")
 
+    def use_keys(self, keys: Sequence[Key]) -> None:
+        """Replaces the keys while it listens. Connections under one that is gone end now."""
+        if not self._keyed:
+            log.info("there are no keys to read again")
+            return
+        before = set(self.core.keys)
+        ended, after = self.core.use_keys(keys), self.core.keys.keys()
+        self._turns.keys_changed(ended)
+        for key in ended:
+            self._tcp.revoke(key)
+        changes = {"added": after - before, "revoked": before - after, "changed": after & ended}
+        told = [f"{what} {_some(ids)}" for what, ids in changes.items() if ids] or ["no change"]
+        log.info("read the keys again, %d in force: %s", len(after), "; ".join(told))
+
+    def _overflow(self, key: bytes) -> None:
+        self.count(reason := Reason.CPU_LIMIT)
+        whose = f"key {key.hex()}" if key else "no known key"
+        self._log.warning(reason, f"dropped packets under {whose} ({reason}): too many wait")
+
     def _spacing(self) -> float:
         return max(_PER_SENDER * self.core.connections, _PER_STREAM * len(self.streams))
 
@@ -125,6 +168,11 @@ class ReceiverDriver(ReadingDriver):
         return (None, None, []) if self.owner.is_other() else self._answer(packet, origin, route)
 
     def _answer(self, packet: bytes, origin: Address, route: Route | None) -> Receipt:
+        if self._turns.is_shared:
+            return self._turns.timed(packet, self._take, origin, route)
+        return self._take(packet, origin, route)
+
+    def _take(self, packet: bytes, origin: Address, route: Route | None) -> Receipt:
         reply, _, events = receipt = self.core.receive(clock.now(), packet, route)
         self.bytes_received += len(packet)
         if reply:

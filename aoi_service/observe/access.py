@@ -61,6 +61,18 @@ class Access:
             return refusal(403, "without a token, ask for values as localhost or by IP address")
         return None
 
+    def refuse_names(self, request: h11.Request, *, for_programs: bool) -> Response | None:
+        """None if `request` may have streams' names and ages.
+
+        Only a browser can be made to ask under another's name. So a route that is `for_programs`
+        still answers a scraper that knows this host by some other name.
+        """
+        if self._token is not None or not self._loopback or self._is_ours(header(request, b"host")):
+            return None
+        if for_programs and not header(request, b"user-agent").startswith(b"Mozilla/"):
+            return None
+        return refusal(403, "without a token, ask for this as localhost or by IP address")
+
     def _is_ours(self, host: bytes) -> bool:
         """A web page that points its own name at loopback (DNS rebinding) still sends that name."""
         try:

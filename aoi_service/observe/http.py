@@ -94,10 +94,12 @@ class _Routes:
             return refusal(400, "the URL is not percent-encoded UTF-8")
 
     def _route(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
-        if path == "/metrics":
-            return Response(self._metrics.render(), CONTENT_TYPE)
         if path == "/healthz":
             return Response(["ok\n"], "text/plain")
+        if refused := self._access.refuse_names(request, for_programs=path != "/page/state"):
+            return refused
+        if path == "/metrics":
+            return Response(self._metrics.render(), CONTENT_TYPE)
         if path == "/v1/events":
             feed = documents.events(self._view, frozenset(query.pop("stream", ())))
             _no_other(query, "stream")

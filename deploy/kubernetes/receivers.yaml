@@ -1,4 +1,4 @@
-# Several receivers behind one Service. They share nothing but the key and, if you set one, the
+# Several receivers behind one Service. They share nothing but the keys and, if you set one, the
 # broker. Push the image from deploy/Dockerfile to your registry, name it below, and then:
 #   kubectl create secret generic aoi-key --from-file=aoi.key
 #   kubectl apply --server-side -f deploy/kubernetes/receivers.yaml
@@ -10,7 +10,7 @@ metadata:
 data:
   receiver.toml: |
     url = ["udp://0.0.0.0:7400", "tcp://0.0.0.0:7400"]
-    key-file = ["/keys/aoi.key"]
+    key-dir = "/keys"
     http = "0.0.0.0:9400"
     # Each pod has only its own senders' streams. A broker or a bucket brings them together.
     sink = ["none"]

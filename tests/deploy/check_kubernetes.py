@@ -155,7 +155,8 @@ def test_the_documented_commands_give_the_pods_what_they_mount(cluster):
     config, key, nats = template["spec"]["volumes"]
     settings = cluster.get(f"configmap/{config['configMap']['name']}")["data"]["receiver.toml"]
     (file,) = cluster.get(f"secret/{key['secret']['secretName']}")["data"]
-    assert f'"/keys/{file}"' in settings
+    assert file.endswith(".key")
+    assert 'key-dir = "/keys"' in settings
     (file,) = cluster.get(f"secret/{nats['secret']['secretName']}")["data"]
     assert f"/etc/nats/{file}" in settings
 

@@ -110,7 +110,7 @@ def test_deployment_examples(shell, tmp_path):
             shell.run(line.replace(" /etc/", " etc/"))
     unit = (tmp_path / "etc/systemd/system/aoi-receiver.service").read_text()
     needed = set(re.findall(r"/(etc/aoi/[\w.]+\w)", unit))
-    assert needed == {"etc/aoi/aoi.key", "etc/aoi/receiver.toml"}
+    assert needed == {"etc/aoi/keys", "etc/aoi/receiver.toml"}
     assert all((tmp_path / path).exists() for path in needed)
     alerts = re.findall(r"alert: (\w+)", (ROOT / "deploy/prometheus/aoi.alerts.yml").read_text())
     assert re.findall(r"^\| `(Aoi\w+)`", page("deployment"), re.MULTILINE) == alerts

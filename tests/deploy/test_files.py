@@ -48,7 +48,7 @@ def host(tmp_path, monkeypatch, capsys):
             assert status == 0, capsys.readouterr().err
 
     monkeypatch.setattr(daemon, "run", lambda coroutine: coroutine.close())
-    for folder in ("keys", "etc/aoi"):
+    for folder in ("keys", "etc/aoi", "etc/aoi/keys"):
         (tmp_path / folder).mkdir(parents=True)
         create_key(tmp_path / folder / "aoi.key")
     return Host()
@@ -71,8 +71,8 @@ def test_the_check_itself_can_fail(host):
 def test_each_unit_and_each_example_setting_is_accepted(host, role, verb):
     unit = (DEPLOY / f"systemd/aoi-{role}.service").read_text()
     line = re.search(r"^ExecStart=/usr/bin/env aoi (.*)", unit, re.MULTILINE)[1]
-    credential = re.search(r"^LoadCredential=(\S+):", unit, re.MULTILINE)[1]
-    assert f"${{CREDENTIALS_DIRECTORY}}/{credential}" in line
+    credential = re.search(r"^LoadCredential=(\S+):", unit, re.MULTILINE)
+    assert (f"${{CREDENTIALS_DIRECTORY}}/{credential[1]}" if credential else "--key-dir") in line
     configs = list(with_each_example((DEPLOY / f"config/{role}.toml").read_text()))
     assert len(configs) > 4
     for config in configs:

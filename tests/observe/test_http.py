@@ -126,10 +126,10 @@ async def test_one_connection_carries_pipelined_requests_after_a_half_close(url,
     assert replies.endswith(b"\r\n\r\nok\n")
 
 
-async def assert_only_values_refused(url, status, **headers):
+async def assert_only_values_refused(url, status, open_routes=OPEN_ROUTES, **headers):
     for path in VALUE_ROUTES:
         assert (await get(f"{url}{path}", **headers)).status == status
-    for path in OPEN_ROUTES:
+    for path in open_routes:
         reply = await get(f"{url}{path}", **headers)
         assert reply.status == 200
         assert b"pose" in reply.body
@@ -153,7 +153,8 @@ async def test_a_token_saved_by_windows_guards_the_values(ends, tmp_path):
 
 async def test_a_rebound_name_gets_no_values(url):
     for host in ("rebound.example:9400", "localhost.rebound.example", "[bad"):
-        await assert_only_values_refused(url, 403, Host=host)
+        scraped = [path for path in OPEN_ROUTES if not path.startswith("/page/")]
+        await assert_only_values_refused(url, 403, scraped, Host=host)
     for host in ("LOCALHOST:9400", "[::1]:9400"):
         assert b"secret" in (await get(f"{url}/v1/streams", Host=host)).body
 

@@ -18,6 +18,7 @@ from aoi_service.connectors.mqtt.topics import (
 )
 from aoi_service.connectors.mqtt.url import MAX_FILTERS
 from aoi_service.net.events import Change
+from aoi_service.values import check_value
 
 _SITE, _LENGTH, _UNRETAINED, _EXPIRY, _INVENTORY = 0, 1, 2, 3, 4
 _ROUTE, _OVERWROTE = 10, 11
@@ -104,6 +105,7 @@ def is_retained(stream: Change) -> bool:
 
 def _read(packed: bytes) -> Meta | None:
     try:
+        check_value(packed)  # Its sender may have made it slow to unpack.
         fields = msgpack.unpackb(packed, strict_map_key=False, use_list=False)
         properties = {name: fields[key] for key, name in _PROPERTIES.items() if key in fields}
         properties, unfit = _sendable(properties)

@@ -57,7 +57,7 @@ class LastValues:
 
     def __init__(self, receiver: ReceiverDriver) -> None:
         self._core, self._streams = receiver.core, receiver.streams
-        self._keys = {key.id: key for key in receiver.keys}
+        self._keys = receiver.core.keys
         self._pages: dict[int, list[str]] = {}
         self._page_of: dict[str, int] = {}
         self._changed: set[int | None] = set()
@@ -93,6 +93,7 @@ class LastValues:
             sender, uptime, error = bytes(byte ^ 0xFF for byte in sender), UNKNOWN, UNKNOWN
         key = self._keys.get(run.key) or _AbsentKey(run.key)
         peer = Peer(now, Hello(sender, uptime, run.heartbeat, 0.0, False), key)
+        store.enrol(peer)
         restored = []
         for name, seq, born, uncertainty, first, weight, packed, meta in chain.from_iterable(
             part.values for part in parts

@@ -5,7 +5,7 @@ import contextlib
 import ipaddress
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,12 +14,20 @@ from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import Owner, keep_from_children
+from aoi_service.net.turns import TurnsDriver
 from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.wire.packets import is_data
 from aoi_service.reasons import Reason
 
 _BATCH, _RESTED_BATCH = 32, 128
 """Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""
+
+_DRAINS = 16
+"""Batches read in one go while datagrams are only being queued. One key's backlog then waits in
+its own queue, and not in the kernel's ahead of the others."""
+
+_QUEUED = 700
+"""Bytes of memory that a queued datagram takes besides its data."""
 
 _BUSY = 4
 """Datagrams in a read. After fewer, the next is read as soon as it comes."""
@@ -77,7 +85,9 @@ class UdpListener:
         drop: Callable[[Reason, str, Address], None],
         spacing: Callable[[], float],
         owner: Owner,
+        turns: TurnsDriver | None = None,
     ) -> None:
+        self._turns, self._has_queued = turns, False
         self._loop = asyncio.get_running_loop()
         self._sock = sock
         self._answer, self._drop, self._spacing, self._owner = answer, drop, spacing, owner
@@ -101,7 +111,10 @@ class UdpListener:
         rested, self._resting, read = self._resting, None, 0
         until, most = clock.now() + self._spacing(), _RESTED_BATCH if rested else _BATCH
         try:
-            read = self._read(most)
+            for _ in range(_DRAINS):
+                self._has_queued = False
+                if (read := self._read(most)) < most or not self._has_queued:
+                    break
         finally:
             if _BUSY <= read < most and (rest := until - clock.now()) > _LEAST_REST:
                 self._resting = self._loop.call_later(rest, self._wake)
@@ -111,7 +124,7 @@ class UdpListener:
                 self._loop.add_reader(self._sock.fileno(), self._wake)
 
     def _read(self, most: int) -> int:
-        sock, receive, answer, arrived, replies = self._sock, self._receive, self._answer, [], []
+        receive, arrived = self._receive, []
         try:
             for _ in range(most):
                 arrived.append(receive())
@@ -119,6 +132,21 @@ class UdpListener:
             pass  # Nothing more to read.
         if self._owner.is_other():
             return 0
+        turns = self._turns
+        if turns is not None and turns.is_shared:
+            self._answer_all(each for each in arrived if not self._defers(turns, each))
+        else:
+            self._answer_all(arrived)
+        return len(arrived)
+
+    def _defers(self, turns: TurnsDriver, datagram: _Datagram) -> bool:
+        later = partial(self._answer_all, (datagram,))
+        deferred = turns.defers(datagram[0], later, len(datagram[0]) + _QUEUED)
+        self._has_queued |= deferred
+        return deferred
+
+    def _answer_all(self, arrived: Iterable[_Datagram]) -> None:
+        sock, answer, replies = self._sock, self._answer, []
         for datagram in arrived:
             packet, origin = datagram[0], datagram[-1]
             route = None if is_data(packet) else UdpRoute(sock, origin, self._control(datagram))
@@ -134,7 +162,6 @@ class UdpListener:
                     sock.sendto(reply, origin)
             except OSError:
                 continue  # A reply that cannot leave is a loss like any.
-        return len(arrived)
 
     def _control(self, datagram: _Datagram) -> tuple[tuple[int, int, bytes], ...]:
         """Its packet info, if it has any, with the interface cleared for routing to choose."""

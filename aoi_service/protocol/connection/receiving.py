@@ -19,6 +19,9 @@ from aoi_service.reasons import Dropped, PacketError, Reason
 
 _WINDOW_MASK = (2 << HISTORY) - 1
 
+_FEW_REFUSALS = 3
+"""Frames that an ACK can always answer one by one, so that the smallest packets make progress."""
+
 Receipt = tuple[bytes | None, int | None, list[Stream | Dropped]]
 """The reply to send; the connection's id, if the packet was authentic and followed the handshake;
 and each stream that changed and each thing that was dropped. It is a plain tuple, for speed."""
@@ -112,6 +115,10 @@ class ReceivingHalf:
             return None, refusals
         epoch = self._wall(self.opened) if self._wall else None
         ack = self._encode_ack(now - self.opened, missing, refusals, epoch)
+        if len(refusals) > _FEW_REFUSALS and (excess := len(ack) - len(body)) > 0:
+            # Frames compress and refusals do not, and the packet's address may be forged.
+            told = packets.shorten(refusals, max(len(refusals) - excess, _FEW_REFUSALS))
+            ack = self._encode_ack(now - self.opened, missing, told, epoch)
         header = HEADER.pack(VERSION, packets.ACK, self.id, number)
         return header + self.encrypt(noise.nonce(number), ack, header), refusals
 

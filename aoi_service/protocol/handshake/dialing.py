@@ -65,7 +65,9 @@ class Dialing:
         self.silent_since = self.address_tried = math.inf
         """When the first unanswered packet left, and the first from the address now in use."""
         self.pending: dict[int, tuple[float, noise.Initiator]] = {}
-        self._started, self._key, self._random = now, key, random
+        self.key = key
+        """For the hellos from now on."""
+        self._started, self._random = now, random
         self._retry, self._least_retry, self._longest_retry = _FIRST_RETRY, 0.0, longest_retry
         self._last = self._held_until = -math.inf
 
@@ -110,10 +112,10 @@ class Dialing:
 
     def hello(self, now: float) -> bytes:
         connection_id = int.from_bytes(self._random(8))
-        prologue = HEADER.pack(VERSION, packets.HELLO, connection_id, 0) + self._key.id
+        prologue = HEADER.pack(VERSION, packets.HELLO, connection_id, 0) + self.key.id
         entropy = self._random(noise.DH_SIZE)
         payload = packets.encode_hello(self.greeting._replace(uptime=now - self._started))
-        initiator = noise.Initiator(prologue, self._key.secret, payload, entropy)
+        initiator = noise.Initiator(prologue, self.key.secret, payload, entropy)
         self.pending[connection_id] = now, initiator
         if len(self.pending) > _HELLOS_KEPT:
             del self.pending[next(iter(self.pending))]

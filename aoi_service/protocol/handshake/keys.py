@@ -3,6 +3,7 @@
 import hmac
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import cached_property
 
 KEY_SIZE = 32
 
@@ -14,7 +15,7 @@ class Key:
     read: tuple[str, ...] = ("*",)
     """Of the streams that a receiver shares."""
 
-    @property
+    @cached_property
     def id(self) -> bytes:
         """Names the key in a hello and in logs. It reveals nothing of the secret."""
         return hmac.digest(self.secret, b"aoi key id", "sha256")[:8]

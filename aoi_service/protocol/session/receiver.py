@@ -9,7 +9,7 @@ Packets of subscribers go to `subscriptions`, and what they are sent comes from 
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from aoi_service import limits
 from aoi_service.protocol.connection.format1 import receiving_half
@@ -21,6 +21,7 @@ from aoi_service.protocol.session.sessions import Sessions
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.session.sharing.subscriptions import Subscriptions
+from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
@@ -65,13 +66,43 @@ class ReceiverCore:
         )
         self._wall = wall
         self._connections: dict[int, ReceivingHalf] = {}
+        self._shares: Shares[int] = Shares()
         self._half_open: HalfOpen[ReceivingHalf] = HalfOpen(_HALF_OPEN_LIFE, self.dropped)
         self._sessions = Sessions(self.store)
-        self._decoder_bytes = self._forgotten = 0
+        self._decoder_bytes = self._forgotten = self._displaced = 0
 
     @property
     def connections(self) -> int:
         return len(self._connections)
+
+    @property
+    def keys(self) -> Mapping[bytes, Key]:
+        """By their ids."""
+        return self._accepting.keys
+
+    def use_keys(self, keys: Iterable[Key]) -> list[bytes]:
+        """Replaces the keys. Those that are gone or have other rights lose their connections and
+        subscriptions, but not their streams. Returns their ids."""
+        revoked = self._accepting.use(keys)
+        for key_id in revoked:
+            self._half_open.revoke(key_id)
+            self.subscriptions.revoke(key_id)
+            for connection_id in list(self._shares.of(key_id)):
+                self._end(connection_id)
+        return revoked
+
+    def key_of(self, packet: bytes) -> bytes:
+        """The id of the key that a packet claims to be under, or nothing. It proves nothing."""
+        if len(packet) < _SHORTEST:
+            return b""
+        _, kind, connection_id, _ = HEADER.unpack_from(packet)
+        if kind == packets.HELLO:
+            key_id = packet[HEADER_SIZE : HEADER_SIZE + packets.KEY_ID_SIZE]
+            return key_id if key_id in self.keys else b""
+        if kind != packets.DATA:
+            return self.subscriptions.key_of(connection_id)
+        connection = self._connections.get(connection_id) or self._half_open.get(connection_id)
+        return connection.peer.key.id if connection else b""
 
     def receive(self, now: float, packet: bytes, route: Route | None = None) -> Receipt:
         """Takes a packet from anywhere. Any but data needs the `route` back to where it was from,
@@ -108,7 +139,9 @@ class ReceiverCore:
             raise PacketError(reason, error.detail) from None
         if established is None:
             self._half_open.discard(connection_id)
+            self._make_room(connection.peer.key.id)
             self._connections[connection_id] = connection
+            self._shares.add(connection.peer.key.id, connection_id)
             self._sessions.join(connection)
 
         events: list[Stream | Dropped] = []
@@ -126,12 +159,25 @@ class ReceiverCore:
             events.append(self._shed())
         return ack, connection_id, events
 
+    def _make_room(self, key_id: bytes) -> None:
+        full = len(self._connections) >= limits.MAX_CONNECTIONS
+        if full and (largest := self._shares.yields_to(key_id)):
+            self._end(self._shares.oldest(largest))
+            self.dropped[Reason.CONNECTION_LIMIT] += 1
+            self._displaced += 1
+
     def _shed(self) -> Dropped:
-        """Ends the connections that hold the most. An honest sender just connects again."""
-        connections = self._connections
-        largest = sorted(connections, key=lambda key: connections[key].decoder.size)
+        """The key that holds most loses its largest connections. A sender just connects again."""
+        held: Counter[bytes] = Counter()
+        by_size: dict[bytes, list[ReceivingHalf]] = {}
+        for each in sorted(self._connections.values(), key=lambda each: each.decoder.size):
+            held[each.peer.key.id] += each.decoder.size
+            by_size.setdefault(each.peer.key.id, []).append(each)
         while self._decoder_bytes > limits.MAX_INBOX_BYTES * 7 // 8:
-            self._end(largest.pop())
+            key_id = max(held, key=held.__getitem__)
+            largest = by_size[key_id].pop()
+            held[key_id] -= largest.decoder.size
+            self._end(largest.id)
         self.dropped[Reason.MEMORY_LIMIT] += 1
         detail = f"connections held over {limits.MAX_INBOX_BYTES} bytes, so the largest were ended"
         return Dropped(Reason.MEMORY_LIMIT, detail)
@@ -140,8 +186,14 @@ class ReceiverCore:
         """What has had to make way since the last call. No one packet is to blame for it."""
         forgotten, self._forgotten = self._forgotten, self.dropped[Reason.FORGOTTEN]
         evicted = self._half_open.take_evicted() + self.subscriptions.half_open.take_evicted()
+        displaced, self._displaced = self._displaced, 0
         counts = (
-            (Reason.FORGOTTEN, self._forgotten - forgotten, "streams of senders that have left"),
+            (Reason.CONNECTION_LIMIT, displaced, "connections of the key that had most"),
+            (
+                Reason.FORGOTTEN,
+                self._forgotten - forgotten,
+                "streams of senders that have left, or of the key that had most",
+            ),
             (Reason.HANDSHAKE_LIMIT, evicted, "handshakes that were never confirmed"),
         )
         own = [Dropped(reason, f"{count} {what}") for reason, count, what in counts if count]
@@ -161,7 +213,7 @@ class ReceiverCore:
             raise PacketError(Reason.REPLAY)
         if self._half_open.get(connection_id):
             return self._half_open.welcome(connection_id), None, []
-        if len(self._connections) >= limits.MAX_CONNECTIONS:
+        if len(self._connections) >= limits.MAX_CONNECTIONS and not self._shares.yields_to(key.id):
             raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
         joins = (
             self._sessions.connections_of(key, hello.sender)[-_JOINS:] if hello.links > 1 else []
@@ -171,11 +223,12 @@ class ReceiverCore:
         welcome, *ciphers = self._accepting.answer(now, offer, payload)
         half, peer = receiving_half(hello.format), Peer(now, hello, key)
         connection = half(now, connection_id, self.store, peer, wall, *ciphers)
-        self._half_open.add(now, connection_id, connection, welcome)
+        self._half_open.add(now, offer, connection, welcome)
         return welcome, None, []
 
     def _end(self, connection_id: int) -> None:
         connection = self._connections.pop(connection_id)
+        self._shares.discard(connection.peer.key.id, connection_id)
         self._decoder_bytes -= connection.decoder.size
         self._sessions.leave(connection)
 

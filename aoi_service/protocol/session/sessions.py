@@ -24,8 +24,12 @@ class Sessions:
     def join(self, connection: ReceivingHalf) -> None:
         """Takes a connection that has just been confirmed."""
         claimed = connection.peer
-        peer = self._peers.setdefault((claimed.key.secret, claimed.sender), claimed)
-        if peer is not claimed:
+        peer = self._peers.get(name := (claimed.key.secret, claimed.sender))
+        # Once a key's rights change, its senders must claim each of their streams again.
+        if peer is None or peer.key != claimed.key:
+            peer = self._peers[name] = claimed
+            self._store.enrol(peer)
+        else:
             self._store.welcome_back(peer, claimed.heartbeat)
             connection.belong_to(peer)
         self._connections.setdefault(peer, []).append(connection.id)

@@ -97,6 +97,8 @@ class SubscriberLink:
             return Redial(self.dialing.move(now))
         self.dialing.asked(now)
         if self._connection is None or now >= self.dialing.due:
+            resumes = bool(self._mirror.streams)
+            self.dialing.greeting = self.dialing.greeting._replace(resumes=resumes)
             return self.dialing.hello(now)
         return self._request(now, self._connection)
 
@@ -139,6 +141,8 @@ class SubscriberLink:
         return goodbye
 
     def _disconnect(self) -> None:
+        if self._connection is not None:
+            self._mirror.stop_doubting(self._connection.peer)
         self._connection, self.is_subscribed = None, False
         self._request_due = math.inf
         self.dialing.end_silence()
@@ -181,6 +185,7 @@ class SubscriberLink:
             return Heard(True, news=Rejected(grant.refusal))
         # The connection's clock reads 0 now.
         peer = Peer(now, self.dialing.greeting._replace(sender=grant.receiver), self._key)
+        self._mirror.doubt(peer, subscriptions.end_of_list(connection_id))
         wall = self.dialing.wall if grant.synced else None
         self._connection = ReceivingHalf(
             now, connection_id, self._mirror, peer, wall, inward, outward
@@ -204,6 +209,8 @@ class SubscriberLink:
         body = receiving.open(number, packet)
         changes: list[Stream | Dropped] = []
         ack, refusals = receiving.take(now, number, body, changes)
+        changes += self._mirror.ended
+        self._mirror.ended.clear()
         if refusals:
             self._mirror.dropped.update(c.reason for c in changes if isinstance(c, Dropped))
         news = None

@@ -6,7 +6,7 @@ from fnmatch import translate
 from functools import lru_cache
 
 from aoi_service.errors import InputError
-from aoi_service.limits import MAX_NAME, MAX_PATTERN_BYTES, MAX_PATTERNS
+from aoi_service.limits import MAX_NAME, MAX_PATTERN_BYTES, MAX_PATTERN_SPAN, MAX_PATTERNS
 from aoi_service.values import check_name
 
 Matcher = Callable[[str], object]
@@ -34,7 +34,19 @@ def check_subscription(given: Iterable[str]) -> tuple[str, ...]:
             f"a subscriber may have {MAX_PATTERNS} patterns, of {MAX_PATTERN_BYTES} bytes "
             "together: use * to cover several streams"
         )
+    if sum(map(_span, sizes)) > MAX_PATTERN_SPAN:
+        raise InputError(
+            f"a subscriber's ranges, such as [a-z], may cover {MAX_PATTERN_SPAN} characters "
+            "together: use ? for any character"
+        )
     return tuple(sizes)
+
+
+def _span(pattern: str) -> int:
+    """No fewer than the characters that its ranges cover."""
+    inside = pattern.partition("[")[2].rpartition("]")[0]
+    ranges = re.findall(r"(?=(.)-(.))", inside, re.DOTALL)
+    return sum(max(ord(last) - ord(first), 0) for first, last in ranges)
 
 
 @lru_cache(maxsize=256)

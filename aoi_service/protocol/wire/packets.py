@@ -11,6 +11,7 @@ from typing import Any, Final, NamedTuple
 
 import msgpack
 
+from aoi_service.limits import MAX_PATTERNS
 from aoi_service.protocol.handshake.noise import TAG_SIZE as TAG_SIZE
 from aoi_service.reasons import PacketError, Reason
 from aoi_service.values import UNPACK_ERRORS, packer
@@ -80,6 +81,8 @@ class Hello(NamedTuple):
     """From a subscriber: which of its links this is, counting from 0."""
     budget: int | None = None
     """From a subscriber: the bytes an hour that its subscription may use, both ways."""
+    resumes: bool = False
+    """From a subscriber: it holds streams already, and asks to be told where the list ends."""
 
 
 class Acknowledgement(NamedTuple):
@@ -98,7 +101,7 @@ def micros(seconds: float) -> int:
 
 def unpack(body: bytes) -> Any:
     try:
-        return msgpack.unpackb(body, max_array_len=_MAX_FIELDS, max_map_len=_MAX_FIELDS)
+        return msgpack.unpackb(body, max_array_len=MAX_PATTERNS, max_map_len=_MAX_FIELDS)
     except UNPACK_ERRORS:
         raise PacketError(Reason.MALFORMED, "a message that is not msgpack") from None
 
@@ -135,6 +138,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["subscribe"]
     if hello.budget is None:
         del fields["budget"]
+    if not hello.resumes:
+        del fields["resumes"]
     return packer.pack(fields)
 
 
@@ -158,7 +163,10 @@ def decode_hello(body: bytes) -> Hello:
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
                 budget = given if type(given := fields.get("budget")) is int and given > 0 else None
-                return Hello(sender, *times, cost, synced, _format(fields), links, link, budget)
+                resumes = fields.get("resumes") is True
+                return Hello(
+                    sender, *times, cost, synced, _format(fields), links, link, budget, resumes
+                )
     raise PacketError(Reason.MALFORMED, "a hello without its fields")
 
 
@@ -190,6 +198,12 @@ def encode_ack(
     if not refusals and wall is None:
         return packer.pack((time, missing))
     return packer.pack((time, missing, bytes(map(_REFUSALS.index, refusals)), wall))
+
+
+def shorten(refusals: Sequence[Reason | None], most: int) -> list[Reason | None]:
+    """At most that many. If the rest differ they all count as having no base, and so go again."""
+    rest = set(refusals[most - 1 :])
+    return [*refusals[: most - 1], rest.pop() if len(rest) == 1 else Reason.UNKNOWN_BASE]
 
 
 def decode_ack(body: bytes) -> Acknowledgement:

@@ -6,7 +6,6 @@ Decoders raise PacketError and nothing else. docs/protocol.md is the specificati
 from collections.abc import Callable, Sequence
 from typing import Final, NamedTuple
 
-import msgpack
 from cryptography.exceptions import InvalidTag
 
 from aoi_service.limits import MAX_PATTERNS
@@ -15,7 +14,7 @@ from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.frames import TICK, read_varint, varint
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, ID_SIZE, VERSION
 from aoi_service.reasons import PacketError, Reason
-from aoi_service.values import UNPACK_ERRORS, packer
+from aoi_service.values import UNPACK_ERRORS, packer, unpack_untrusted
 
 TOKEN_SIZE: Final = 8
 SEQS: Final = 1 << 63
@@ -145,7 +144,13 @@ def decode_preface(meta: bytes) -> tuple[Preface, bytes]:
 def is_once(meta: bytes) -> bool:
     """Whether a value's own metadata marks it as an event, which a newcomer must not be given."""
     try:
-        fields = msgpack.unpackb(meta, strict_map_key=False) if meta else None
+        fields = unpack_untrusted(meta, tuple) if meta else None
     except UNPACK_ERRORS:
         return False
-    return type(fields) is dict and fields.get(_ONCE) is True
+    return type(fields) is tuple and any(key == _ONCE and value is True for key, value in fields)
+
+
+def end_of_list(connection_id: int) -> str:
+    """The name whose withdrawal tells a subscriber that it has had all that the receiver holds.
+    No sender knows the id, so no stream has this name."""
+    return f"\0{connection_id:016x}"

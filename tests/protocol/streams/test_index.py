@@ -116,5 +116,5 @@ def test_the_work_of_a_pick_is_flat_and_the_heaps_are_bounded(monkeypatch):
         for _ in range(1000):
             queue.now += 1e-3
             queue.put(queue.take())
-        assert len(queue.scheduler._live) <= 2 * streams + 64
+        assert len(queue.scheduler._shares[b""].live) <= 2 * streams + 64
     assert 1000 <= calls[20_000] <= 1.5 * calls[200]

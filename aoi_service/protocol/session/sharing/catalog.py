@@ -58,7 +58,7 @@ class Shared(Generic[Reader]):
         self._preface = _NO_PREFACE
 
     def update(self, now: float, stream: Stream) -> None:
-        last, origin, seq = self._preface, stream.owner.sender, stream.seq
+        last, origin, seq = self._preface, stream.owner.origin, stream.seq
         step = seq - (self.seq - last.lead) % SEQS
         self.born, self.arrived = stream.meter.born, now
         if stream.removed and origin == last.origin and step <= 0:
@@ -72,6 +72,12 @@ class Shared(Generic[Reader]):
             return
         self._preface = Preface(*preface)
         self.meta = subscriptions.encode_preface(self._preface) + stream.meta
+
+    def step(self) -> None:
+        """Takes a new seq for the same value, so that one reader can lose or regain it."""
+        self.seq += 1
+        self._preface = self._preface._replace(lead=(self._preface.lead + 1) % SEQS)
+        self.meta = subscriptions.encode_preface(self._preface) + self._own_meta
 
     def withdraw(self, now: float) -> None:
         self.packed, self.meta, self._preface = None, b"", _NO_PREFACE

@@ -9,15 +9,16 @@ turn. So when turns come late, on a busy host, packets hold more updates and not
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from heapq import heappop, heappush
-from itertools import chain, count
+from itertools import chain
 
 from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.session.sharing.catalog import Catalog, Shared
 from aoi_service.protocol.session.sharing.feed import BATCH, Feed
+from aoi_service.protocol.session.sharing.rota import Rota
 from aoi_service.protocol.session.sharing.subscription import Route
+from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.streams.patterns import Matcher, root_of
 from aoi_service.protocol.wire import packets
@@ -27,7 +28,12 @@ _TURN = 500e-6
 """Seconds that each reader of a stream may add, on a slow host, between another's turns. A packet
 can leave it to the next turn's to ask for an ACK, so a crowd sends fewer."""
 
+_FIRST_REFILL, _REFILL_PAUSE, _LONGEST_REFILL = 10.0, 5.0, 600.0
+"""Seconds. Senders refill a receiver that has just started, so a stream that it lacks may yet come.
+It waits the first of these, and then for a pause in new streams, but no longer than the last."""
+
 _EVICTIONS = {
+    Reason.SUBSCRIBER_LIMIT: "subscriptions of the key that had most were ended",
     Reason.STREAM_LIMIT: "streams were kept from subscribers, which have all that they may",
     Reason.MEMORY_LIMIT: "subscribers were too far behind with removals, and must subscribe again",
 }
@@ -44,6 +50,7 @@ class Fanout:
         """This run of the receiver, as a subscriber knows it."""
         self.feeds: dict[int, Feed] = {}
         """By connection id."""
+        self.by_key: Shares[Feed] = Shares()
         self.sampled: set[str] = set()
         """Streams of the receiver's own for which `poll` asks for values."""
         self.periods: dict[str, float] = {}
@@ -56,9 +63,15 @@ class Fanout:
         """The feeds that may want a new stream, by its root. Under None are those that take any."""
         self._readers: dict[tuple[bytes, bytes], Matcher] = {}
         """What each subscriber reads. It outlasts a subscription, to bridge an outage."""
-        self._turns: list[tuple[float, int, Feed]] = []
-        self._tickets = count()
+        self._rota = Rota()
+        self._push, self.deadline = self._rota.push, self._rota.deadline
+        """`deadline` is when `poll` next has something, if nothing comes in first."""
         self._subscribed = 0
+        self._places: Counter[bytes] = Counter()
+        """The same, by the subscribers' keys."""
+        self._short: dict[Feed, None] = {}
+        """The feeds that have gone without a stream."""
+        self._began = self._refilled = math.inf
         self._now, self._backwards = -math.inf, False
         self._evictions: Counter[Reason] = Counter()
         if share:
@@ -86,6 +99,8 @@ class Fanout:
     def start(self, now: float, feed: Feed) -> None:
         subscription = feed.subscription
         self.feeds[subscription.id] = self._identities[subscription.identity] = feed
+        self.by_key.add(subscription.key.id, feed)
+        self._begin(now)
         self._readers.pop(reader := subscription.identity[:2], None)
         self._readers[reader] = feed.wants
         if len(self._readers) > 2 * limits.MAX_SUBSCRIBERS:
@@ -105,8 +120,32 @@ class Fanout:
                 del self._by_root[root]
         for shared in feed.joined.values():
             del shared.readers[feed]
-        self._subscribed -= feed.size
+        self._count(feed, -feed.size)
+        self.by_key.discard(key := feed.subscription.key.id, feed)
+        if not self.by_key.of(key):
+            del self._places[key]
+        self._short.pop(feed, None)
         feed.due, feed.ticket = -math.inf, -1
+
+    def displace(self, feed: Feed) -> None:
+        """Ends a feed to make room for another key."""
+        self._evict(Reason.SUBSCRIBER_LIMIT)
+        self.end(feed)
+
+    def _begin(self, now: float) -> None:
+        if now < self._began:
+            self._began, self._refilled = now, now + _FIRST_REFILL
+
+    def review(self, now: float) -> None:
+        """Call it every few seconds. Feeds that went without streams use the room that is free."""
+        self._begin(now)
+        for feed in [feed for feed in self._short if not feed.unseen]:
+            if not feed.lacks:
+                del self._short[feed]
+            elif len(feed.joined) < limits.MAX_STREAMS_PER_SENDER and self._has_room():
+                feed.lacks, feed.wake = False, now
+                feed.unseen = self._catalog.under(feed.roots)[::-1]
+                self.schedule(now, feed)
 
     def close(self) -> list[tuple[Route, bytes]]:
         """Goodbyes, which make subscribers dial again at once."""
@@ -123,7 +162,9 @@ class Fanout:
                 shared, new = self._catalog.note(now, stream)
                 if shared is not None:
                     if new:
-                        self._introduce(shared)
+                        self._introduce(now, shared)
+                    elif self._short and shared.packed is not None:
+                        self._offer(now, shared, self._short)
                     self._tell(now, shared)
 
     def _forget(self, name: str) -> None:
@@ -131,23 +172,60 @@ class Fanout:
         if shared := self._catalog.withdraw(self._now, name):
             self._tell(self._now, shared)
 
-    def _introduce(self, shared: Shared[Feed]) -> None:
+    def _introduce(self, now: float, shared: Shared[Feed]) -> None:
+        if now < self._refilled < self._began + _LONGEST_REFILL:
+            self._refilled = max(self._refilled, now + _REFILL_PAUSE)
+        roots = None, root_of(shared.name)
+        self._offer(now, shared, chain(*(self._by_root.get(root, ()) for root in roots)))
+
+    def _offer(self, now: float, shared: Shared[Feed], feeds: Iterable[Feed]) -> None:
         verdicts: dict[Matcher, object] = {}
-        for feed in chain(*(self._by_root.get(root, ()) for root in (None, root_of(shared.name)))):
+        for feed in [feed for feed in feeds if feed not in shared.readers]:
             if feed.wants not in verdicts:
                 verdicts[feed.wants] = feed.wants(shared.name)
-            if verdicts[feed.wants] and self._has_room(feed):
-                feed.joined[shared.name], shared.readers[feed] = shared, None
+            if verdicts[feed.wants] and feed.subscription.id in self.feeds:
+                self._join(now, feed, shared)
 
-    def _has_room(self, feed: Feed) -> bool:
-        """Counts one more stream for `feed`, or else one that it goes without."""
-        full = len(feed.joined) >= limits.MAX_STREAMS_PER_SENDER
-        if full or self._subscribed >= limits.MAX_SUBSCRIBED:
-            self._evict(Reason.STREAM_LIMIT)
-            return False
-        feed.size += 1
-        self._subscribed += 1
+    def _join(self, now: float, feed: Feed, shared: Shared[Feed]) -> bool:
+        """Gives a stream a place in `feed`, if there is one or another stream must give its up."""
+        if not self._take_place(feed):
+            if shared.packed is None or (leaver := feed.places.vacate(now, shared)) is None:
+                return False
+            del feed.joined[leaver.name], leaver.readers[feed]
+            leaver.step()
+            feed.pending[leaver.name] = leaver
+        if feed in self._short and shared.packed is not None:
+            shared.step()  # It may have been withdrawn under its present seq.
+        feed.joined[shared.name], shared.readers[feed] = shared, None
         return True
+
+    def _has_room(self) -> bool:
+        return self._subscribed < limits.MAX_SUBSCRIBED
+
+    def _take_place(self, feed: Feed) -> bool:
+        """Counts one more stream for `feed`, or else one that it goes without."""
+        if len(feed.joined) < limits.MAX_STREAMS_PER_SENDER:
+            if not self._has_room():
+                self._make_room(feed.subscription.key.id)
+            if self._has_room():
+                self._count(feed, 1)
+                return True
+        self._evict(Reason.STREAM_LIMIT)
+        feed.lacks, self._short[feed] = True, None
+        return False
+
+    def _make_room(self, key: bytes) -> None:
+        """The key with most places loses a subscription, unless that leaves it fewer than `key`."""
+        largest = max(self._places, key=self._places.__getitem__, default=key)
+        if largest != key:
+            feed = max(self.by_key.of(largest), key=lambda feed: feed.size)
+            if self._places[largest] - feed.size >= self._places[key]:
+                self.displace(feed)
+
+    def _count(self, feed: Feed, places: int) -> None:
+        feed.size += places
+        self._subscribed += places
+        self._places[feed.subscription.key.id] += places
 
     def _tell(self, now: float, shared: Shared[Feed]) -> None:
         name, readers = shared.name, shared.readers
@@ -169,43 +247,32 @@ class Fanout:
         if due != feed.due and (due > now or feed.due > now):
             self._push(feed, due)
 
-    def _push(self, feed: Feed, due: float) -> None:
-        feed.due, feed.ticket = due, next(self._tickets)
-        heappush(self._turns, (due, feed.ticket, feed))
-
-    def deadline(self) -> float:
-        """When `poll` next has something, if nothing comes in first. It may be in the past."""
-        turns = self._turns
-        while turns and turns[0][1] != turns[0][2].ticket:
-            heappop(turns)
-        return turns[0][0] if turns else math.inf
-
     def poll(self, now: float) -> tuple[Route, bytes] | SampleDue | None:
         """Gives one subscriber its turn, if any is due. That may leave nothing to send."""
-        if self.deadline() > now:
+        if (feed := self._rota.pop(now)) is None:
             return None
-        due, _, feed = heappop(self._turns)
-        feed.due = math.inf
+        due, feed.due = feed.due, math.inf
         if feed.unseen:
-            self._look_over(feed)
-        if feed.pending:
-            try:
+            self._look_over(now, feed)
+        try:
+            if feed.pending:
                 feed.catch_up(now, self.sampled, self.periods)
-            except InputError:
-                self._evict(Reason.MEMORY_LIMIT)
-                self.end(feed)
-                return None
+            if feed.owes_end and now >= self._refilled:
+                feed.end_list(now)
+        except InputError:
+            self._evict(Reason.MEMORY_LIMIT)
+            self.end(feed)
+            return None
         output = feed.poll(now)
-        size = len(feed.joined) + len(feed.outbox.ending)
-        self._subscribed += size - feed.size
-        feed.size = size
+        if growth := len(feed.joined) + len(feed.outbox.ending) - feed.size:
+            self._count(feed, growth)
         if feed.is_spent:
             self.end(feed)
         else:
             feed.wake = now if feed.unseen or feed.pending else math.inf
             # A pair measures the link only if no other turn comes between.
             if isinstance(output, bytes) and feed.has_led:
-                self._push(feed, math.nextafter(due, -math.inf))
+                self._rota.again(feed, due)
             else:
                 self.schedule(now, feed)
         if not isinstance(output, bytes):
@@ -215,7 +282,7 @@ class Fanout:
         assert feed.subscription.route is not None
         return feed.subscription.route, output
 
-    def _look_over(self, feed: Feed) -> None:
+    def _look_over(self, now: float, feed: Feed) -> None:
         """Matches some of the streams that were there before `feed`."""
         subscription, removed = feed.subscription, self._catalog.removed
         batch, feed.unseen[-BATCH:] = feed.unseen[-BATCH:], []
@@ -226,12 +293,10 @@ class Fanout:
             if shared.packed is None:
                 # It may hold the stream from an earlier subscription, unless it started since.
                 missed = shared.arrived > subscription.opened - subscription.hello.uptime
-                if missed and removed.get(name) is shared and self._has_room(feed):
+                if missed and removed.get(name) is shared and self._take_place(feed):
                     feed.pending[name] = shared
-            elif self._has_room(feed):
-                feed.joined[name], shared.readers[feed] = shared, None
-                if not shared.once or shared.arrived > feed.began:
-                    feed.pending[name] = shared
+            elif self._join(now, feed, shared) and (not shared.once or shared.arrived > feed.began):
+                feed.pending[name] = shared
 
     def _evict(self, reason: Reason) -> None:
         self._dropped[reason] += 1

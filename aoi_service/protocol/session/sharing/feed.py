@@ -13,10 +13,11 @@ from aoi_service.protocol.events import Refused, SampleDue
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.link import Link
 from aoi_service.protocol.session.sharing.catalog import Shared
+from aoi_service.protocol.session.sharing.places import Places
 from aoi_service.protocol.session.sharing.subscription import Subscription
 from aoi_service.protocol.streams.latest.outbox import Outbox
 from aoi_service.protocol.streams.patterns import matcher, roots_of
-from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.reasons import Reason
 from aoi_service.units import SECONDS_IN
 
@@ -36,10 +37,17 @@ class Feed:
         code: Coder,
     ) -> None:
         self.subscription = subscription
-        self.wants = matcher(tuple(subscription.patterns), subscription.key.read)
+        self.wants = matcher(subscription.key.read, tuple(subscription.patterns))
         self.roots = roots_of(subscription.patterns)
         self.joined: dict[str, Shared[Feed]] = {}
         """The streams that it is told of."""
+        self.places = Places(self.joined)
+        self.lacks = False
+        """A stream has gone without a place since it last began to look them over."""
+        self.owes_end = subscription.hello.resumes
+        """The subscriber has yet to be told where the list of streams ends."""
+        self._listed: list[str] | None = None
+        """The streams that it must have before that."""
         self.unseen: list[Shared[Feed]] = []
         """Those that were there when it began, and have yet to be matched. The last is next."""
         self.pending: dict[str, Shared[Feed]] = {}
@@ -78,7 +86,8 @@ class Feed:
         for name in list(islice(pending, BATCH)):
             shared = pending.pop(name)
             owner, packed, sample = shared.owner, shared.packed, False
-            if owner.sender == sender and owner.key.secret == secret:
+            displaced = packed is not None and name not in self.joined
+            if displaced or (owner.sender == sender and owner.key.secret == secret):
                 if name not in outbox.slots:
                     continue
                 # With no preface, it withdraws the older value.
@@ -93,8 +102,27 @@ class Feed:
                 if sample := owner.local and name in sampled:
                     link.has_sources = True
                     link.reading.discard(slot)
-            slot.relay(shared.seq, slot.weight if slot.removed else shared.weight, sample)
+            weight = slot.weight if slot.removed else shared.weight
+            slot.relay(shared.seq, weight, sample, owner.key.id)
             link.scheduler.changed(now, slot)
+
+    def end_list(self, now: float) -> None:
+        """Once the subscriber has had every stream, says so. Raises InputError like `catch_up`."""
+        if self.unseen or self.lacks:
+            self._listed = None
+            return
+        if self._listed is None:
+            self._listed = list(self.joined)
+        while self._listed and self._has_had(self._listed[-1]):
+            self._listed.pop()
+        if not self._listed:
+            slot = self.outbox.remove(now, subscriptions.end_of_list(self.subscription.id), now)
+            self.link.scheduler.changed(now, slot)
+            self.owes_end = False
+
+    def _has_had(self, name: str) -> bool:
+        slot = self.outbox.slots.get(name)
+        return name not in self.pending if slot is None else slot.answered
 
     def owes(self, name: str) -> bool:
         slot = self.outbox.slots.get(name)

@@ -19,6 +19,7 @@ class OwnStreams:
     def __init__(self, now: float, run: bytes, store: Store, fanout: Fanout) -> None:
         self.peer = Peer(now, Hello(run, 0.0, HEARTBEAT, 0.0, False), OPEN_KEY)
         self.peer.local = True
+        store.enrol(self.peer)
         self._store, self._fanout = store, fanout
         self.suggestions = Suggestions(Pacing())
         self._highest = 0

@@ -61,6 +61,17 @@ class Subscriptions:
     def __contains__(self, connection_id: int) -> bool:
         return connection_id in self._feeds or self.half_open.get(connection_id) is not None
 
+    def key_of(self, connection_id: int) -> bytes:
+        """The id of a subscription's key, or nothing."""
+        feed = self._feeds.get(connection_id)
+        subscription = feed.subscription if feed else self.half_open.get(connection_id)
+        return subscription.key.id if subscription else b""
+
+    def revoke(self, key_id: bytes) -> None:
+        self.half_open.revoke(key_id)
+        for feed in list(self._fanout.by_key.of(key_id)):
+            self._fanout.end(feed)
+
     def hello(self, now: float, offer: Offer, route: Route) -> Receipt:
         connection_id, key, hello, _ = offer
         if connection_id in self._feeds:
@@ -77,7 +88,7 @@ class Subscriptions:
             self._fanout.refused += 1
             return welcome, None, [Dropped(refusal, _REFUSALS[refusal])]
         subscription = Subscription(now, connection_id, key, hello, route, *ciphers)
-        self.half_open.add(now, connection_id, subscription, welcome)
+        self.half_open.add(now, offer, subscription, welcome)
         return welcome, None, []
 
     def _refusal(self, key: Key, hello: packets.Hello) -> Reason | None:
@@ -87,7 +98,9 @@ class Subscriptions:
             return Reason.FORBIDDEN
         returning = self._fanout.find((key.secret, hello.sender, hello.subscribe))
         full = len(self._feeds) >= limits.MAX_SUBSCRIBERS and returning is None
-        return Reason.SUBSCRIBER_LIMIT if full else None
+        return (
+            Reason.SUBSCRIBER_LIMIT if full and not self._fanout.by_key.yields_to(key.id) else None
+        )
 
     def request(
         self, now: float, connection_id: int, number: int, packet: bytes, route: Route
@@ -140,7 +153,9 @@ class Subscriptions:
                 raise PacketError(Reason.REPLAY)  # The subscriber has since made another.
             self._fanout.end(earlier)
         elif len(self._feeds) >= limits.MAX_SUBSCRIBERS:
-            raise PacketError(Reason.UNKNOWN_CONNECTION)  # Its next hello is told why.
+            if not (largest := self._fanout.by_key.yields_to(subscription.key.id)):
+                raise PacketError(Reason.UNKNOWN_CONNECTION)  # Its next hello is told why.
+            self._fanout.displace(self._fanout.by_key.oldest(largest))
         # The connection's clock read 0 when the welcome arrived, and the request waited after that.
         opened = subscription.opened
         rtt = max(now - opened - max(request.sent, 0.0) * (1 - MAX_DRIFT), 0.0)
@@ -164,6 +179,7 @@ class Subscriptions:
 
     def expire(self, now: float) -> None:
         self.half_open.expire(now)
+        self._fanout.review(now)
         for feed in list(self._feeds.values()):
             beat = max(feed.subscription.heartbeat, feed.link.rtt or 0.0)
             if now - feed.subscription.heard > _SILENT * beat:

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.wire.packets import Hello
-from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface
+from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface, is_once
 from aoi_service.reasons import Reason
 
 Written = Callable[[str], float]
@@ -65,6 +65,31 @@ class Mirror(Store):
         self._written = written
         self._origins: WeakValueDictionary[bytes, _Origin] = WeakValueDictionary()
         self._places: dict[str, _Place] = {}
+        self._doubts: dict[Peer, tuple[str, dict[str, _Place]]] = {}
+        """For a new subscription, the name that ends its list, and the streams yet to be in it."""
+        self.ended: list[Stream] = []
+        """Streams that a list turned out to lack. Whoever tells of them clears this."""
+
+    def doubt(self, peer: Peer, end: str) -> None:
+        """A subscription begins. What it has not brought by the withdrawal of `end` is gone."""
+        self._doubts[peer] = end, {name: self._places[name] for name in self.streams}
+
+    def stop_doubting(self, peer: Peer) -> None:
+        self._doubts.pop(peer, None)
+
+    def _end_list(self, now: float, peer: Peer) -> None:
+        for name, place in self._doubts.pop(peer)[1].items():
+            stream = self.streams.get(name)
+            # Another link may have brought it since, and events are in no list.
+            if stream is None or self._places[name] is not place or is_once(stream.meta):
+                continue
+            del self._places[name]
+            if self._written and self._written(name) > -math.inf:
+                self._let_go(stream)  # Our own value stands there, and never comes back.
+            else:
+                self.discard(name)
+                stream.meta, stream.meter.born = b"", now
+                self.ended.append(stream)
 
     def put(
         self,
@@ -78,6 +103,8 @@ class Mirror(Store):
         meta: bytes,
     ) -> Stream | None:
         place = self._places.get(name)
+        if self._doubts and peer in self._doubts:
+            self._doubts[peer][1].pop(name, None)
         if not self._is_next(place, peer, name, seq, born):
             return None
         known = place and place[2]
@@ -98,6 +125,8 @@ class Mirror(Store):
     ) -> Stream | None:
         """With no preface, the stream has not ended. It is only withdrawn, and no sink is told."""
         place, stream = self._places.get(name), None
+        if peer in self._doubts and name == self._doubts[peer][0]:
+            self._end_list(now, peer)
         if not self._is_next(place, peer, name, seq, born if meta else math.inf):
             return None
         if meta:

@@ -29,9 +29,11 @@ class Slot:
 
     __slots__ = (
         "acknowledged_seq",
+        "answered",
         "born",
         "changed",
         "delivered_seq",
+        "key",
         "lag",
         "meta",
         "meter",
@@ -51,6 +53,10 @@ class Slot:
     def __init__(self, now: float, name: str, seq: int, weight: float, period: float) -> None:
         self.name = name
         self.weight = weight
+        self.key = b""
+        """The id of the key that it was written with, if it is relayed."""
+        self.answered = False
+        """The receiver has taken or refused one of its updates."""
         self.period = period
         """The least time between its updates."""
         self.packed: bytes | None = None
@@ -103,13 +109,13 @@ class Slot:
             self.lag, self.unasked = now - arrived, 0.0
 
     def acknowledge(self, seq: int) -> None:
-        self.refusal = None
+        self.refusal, self.answered = None, True
         if seq > self.acknowledged_seq:
             self.acknowledged_seq = seq
 
     def refuse(self, seq: int, reason: Reason | None) -> None:
         """An update was turned away, for a `reason` that will last if one is given."""
-        self.refusal = reason or self.refusal
+        self.refusal, self.answered = reason or self.refusal, self.answered or bool(reason)
         if self.wants_sample and seq > self.seq:
             # It could not even be sent. Its source may have a value that can.
             self.seq, self.unsent = seq, False
@@ -126,10 +132,10 @@ class Slot:
     def limit_to(self, period: float) -> None:
         self.period = period
 
-    def relay(self, seq: int, weight: float, sampled: bool) -> None:
+    def relay(self, seq: int, weight: float, sampled: bool, key: bytes) -> None:
         """What it holds is passed on from another sender, and goes as `seq`."""
         self.seq, self.weight, self.wants_sample = seq - 1, weight, sampled
-        self.delivered_seq = _UNMETERED
+        self.delivered_seq, self.key = _UNMETERED, key
 
 
 class Outbox:

@@ -5,13 +5,17 @@ would become. Taking the highest first gives each stream a rate near √(weight 
 minimises the weighted mean age. A value that nothing replaces counts its wait as gain, so none
 starves. First values have no gain to rank them by. They form a backlog, smallest first, which
 gets half the bytes for as long as both it and the live streams have something to send.
+
+All of that holds within a key. A receiver relays the streams of several, and the keys that have
+something to send get equal bytes.
 """
 
 import math
-from collections import OrderedDict, deque
-from heapq import heapify, heappop, heappush
+from collections import OrderedDict, defaultdict, deque
+from heapq import heapify, heappop, heappush, heapreplace
 from itertools import count
 
+from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.turn import Turn
 
@@ -36,6 +40,21 @@ _SIZE_CLASS = 1024
 _Heap = list[tuple[float, int, Turn]]
 
 
+class _Share:
+    """The ready turns of one key."""
+
+    __slots__ = ("first", "in_line", "lead", "live", "spent")
+
+    def __init__(self) -> None:
+        self.live: _Heap = []
+        self.first: _Heap = []
+        self.lead = 0.0
+        """Bytes by which the first values are ahead of their half."""
+        self.spent = 0.0
+        """Bytes that it has had, on a scale that all keys share."""
+        self.in_line = False
+
+
 class Scheduler:
     """A turn is ready, waiting for a time, or idle. Only its newest entry in a heap counts.
 
@@ -49,8 +68,11 @@ class Scheduler:
         self.ready_since = -math.inf
         """Since when something always has been."""
         self._heartbeat = heartbeat
-        self._live: _Heap = []
-        self._first: _Heap = []
+        self._shares: defaultdict[bytes, _Share] = defaultdict(_Share)
+        self._line: list[tuple[float, int, _Share]] = []
+        """A heap of the keys that have ranked turns, by what each had spent when last looked at."""
+        self._level = 0.0
+        """What the key at its head has spent. One that was idle starts from here."""
         self._waiting: _Heap = []
         self._ready: OrderedDict[Turn, bool] = OrderedDict()
         """Least recently ranked first, with whether each is in the backlog of first values."""
@@ -61,8 +83,6 @@ class Scheduler:
         self._unranked: dict[Turn, None] = {}
         """Ready turns that join a heap only once there is a choice to make."""
         self._tickets = count()
-        self._lead = 0.0
-        """Bytes by which the first values are ahead of their share."""
 
     @property
     def ready(self) -> int:
@@ -97,6 +117,7 @@ class Scheduler:
         """Puts a turn where its state says that it belongs."""
         slot, until = turn.slot, turn.not_before
         if turn.carrying:
+            self._shares[slot.key].spent += MAX_DATAGRAM  # Fragments are paid for as they go.
             self._enqueue(now, turn)
             return
         if not slot.changed and slot.unsent and not turn.missed:
@@ -139,14 +160,18 @@ class Scheduler:
 
     def _rank(self, now: float, turn: Turn) -> None:
         slot, size = turn.slot, turn.queued
+        share = self._shares[slot.key]
+        if not share.in_line:
+            share.in_line, share.spent = True, max(share.spent, self._level)
+            heappush(self._line, (share.spent, next(self._tickets), share))
         if self._ready[turn]:
             just_read = slot.wants_sample and slot.unsent  # It has had its wait.
             place = 0.0 if just_read else (1 + size // _SIZE_CLASS) / slot.weight
-            self._push(self._first, place, turn)
+            self._push(share.first, place, turn)
             return
         turn.gain = _gain(now, turn)
         index = slot.weight * turn.gain * turn.gain / size
-        self._push(self._live, -max(index, turn.carrying), turn)
+        self._push(share.live, -max(index, turn.carrying), turn)
 
     def _push(self, heap: _Heap, key: float, turn: Turn) -> None:
         turn.ticket = next(self._tickets)
@@ -172,8 +197,10 @@ class Scheduler:
                 return turn
         ready = self._ready
         if len(ready) <= 1 or 2 * self.backlog < room:
-            self._lead = 0.0
-            return next(iter(ready), None)
+            if oldest := next(iter(ready), None):
+                share = self._shares[oldest.slot.key]
+                share.lead, share.spent = 0.0, self._level  # Nobody had to wait for these bytes.
+            return oldest
         if self._unranked:
             self._rank_the_rest(now)
         for _ in range(_RERANKS):
@@ -181,11 +208,22 @@ class Scheduler:
             ready.move_to_end(turn)
             if not ready[turn] and _gain(now, turn) > turn.gain:
                 self._rank(now, turn)
-        live, first = _top(self._live), _top(self._first)
-        if live and first:
-            return first if self._lead <= 0 else live
-        self._lead = 0.0
-        return live or first
+        line = self._line
+        while line:
+            spent, _, share = line[0]
+            live, first = _top(share.live), _top(share.first)
+            if not (live or first):
+                heappop(line)
+                share.in_line = False
+            elif spent < share.spent and len(line) > 1:
+                heapreplace(line, (share.spent, next(self._tickets), share))
+            else:
+                self._level = share.spent
+                if live and first:
+                    return first if share.lead <= 0 else live
+                share.lead = 0.0
+                return live or first
+        return None
 
     def due_samples(self, now: float, room: float, most: int) -> list[Slot]:
         """The sources to read for a packet of `room` bytes and `most` updates.
@@ -193,14 +231,17 @@ class Scheduler:
         Should one hang, its last value still goes if it is owed.
         """
         taken: list[Turn] = []
-        lead = self._lead
+        level = self._level
+        before = [(share, share.lead, share.spent) for share in self._shares.values()]
         self._planned.clear()
         while room > 0 and len(taken) < most and (turn := self.peek(now)):
             room -= turn.queued
-            self._lead += turn.queued if self._ready[turn] else -turn.queued
+            self._charge(turn, turn.queued)
             self.withdraw(turn)
             taken.append(turn)
-        self._lead = lead  # Only what is sent counts towards a share.
+        for share, lead, spent in before:  # Only what is sent counts towards a share.
+            share.lead, share.spent = lead, spent
+        self._level = level
         due = [turn for turn in taken if turn.needs_sample]
         self._read.update(dict.fromkeys(due))
         self._planned.extend(taken if due else ())
@@ -210,6 +251,11 @@ class Scheduler:
             if turn.owed or turn.carrying:
                 self._enqueue(now, turn)
         return [turn.slot for turn in due]
+
+    def _charge(self, turn: Turn, size: float) -> None:
+        share = self._shares[turn.slot.key]
+        share.lead += size if self._ready.get(turn) else -size
+        share.spent += size if size < MAX_DATAGRAM else MAX_DATAGRAM
 
     def packet_left(self) -> None:
         """A sample that did not fit is taken again, since it would age until the next packet."""
@@ -221,7 +267,7 @@ class Scheduler:
     def sent(self, now: float, turn: Turn, number: int, size: int) -> None:
         """The slot's value has been coded in `size` bytes. Then `offer` the turn again."""
         slot = turn.slot
-        self._lead += size if self._ready.get(turn) else -size
+        self._charge(turn, size)
         if turn.held > -math.inf:  # A first frame has the name, and no base.
             turn.ratio += (size / (len(slot.packed or b"") + 1) - turn.ratio) / 2
         slot.seq += slot.unsent

@@ -6,14 +6,20 @@ needs a value that is certainly newer. So two live senders never alternate.
 
 Writers that also read a name are the exception, since each sees what the other wrote. They take
 turns, and the value that was born last stands.
+
+When the store is full, the key that holds most gives way: first with its departed senders'
+streams, and then by being refused, or by losing its oldest to a key that holds less.
 """
 
+import hmac
 from collections import Counter, OrderedDict
 from collections.abc import Callable
+from weakref import WeakValueDictionary
 
 from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.age import AgeMeter
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.reasons import PacketError, Reason
@@ -35,15 +41,17 @@ class Peer:
         "heartbeat",
         "key",
         "local",
+        "origin",
         "sender",
         "started",
         "streams",
     )
 
     def __init__(self, now: float, hello: Hello, key: Key) -> None:
-        self.sender = hello.sender
+        self.sender = self.origin = hello.sender
+        """`origin` is its id for subscribers, who know nothing of its key."""
         self.started = now - hello.uptime
-        self.heartbeat = hello.heartbeat
+        self.heartbeat = min(hello.heartbeat, limits.MAX_HEARTBEAT)
         self.cost = hello.cost
         self.bonded = hello.links > 1
         """It has several links, so a value that comes twice is no fault."""
@@ -56,6 +64,10 @@ class Peer:
 
     def stop(self) -> None:
         self.gone = True
+
+    def is_same(self, other: "Peer") -> bool:
+        """Anyone may claim any id, so a sender is a key and an id."""
+        return self.sender == other.sender and self.key.id == other.key.id
 
     def may_write(self, name: str) -> bool:
         return self.key.allows(name)
@@ -92,10 +104,19 @@ class Store:
         """Whether a writer also reads a name."""
         self.on_forget: Callable[[str], None] = lambda name: None
         self._stored = 0
-        # Departed peers that still own streams, oldest first.
-        self._brief: dict[Peer, None] = {}
-        self._lasting: dict[Peer, None] = {}
+        self._bytes: Counter[bytes] = Counter()
+        self._owned: Shares[Stream] = Shares()
+        # Departed peers that still own streams.
+        self._brief: Shares[Peer] = Shares()
+        self._lasting: Shares[Peer] = Shares()
+        self._by_origin: WeakValueDictionary[bytes, Peer] = WeakValueDictionary()
         self._removed: OrderedDict[str, Stream] = OrderedDict()
+
+    def enrol(self, peer: Peer) -> None:
+        """Gives a new peer another origin if a sender with another key has its id."""
+        while not self._by_origin.setdefault(peer.origin, peer).is_same(peer):
+            peer.origin = hmac.digest(peer.key.id, peer.origin, "sha256")[: len(peer.origin)]
+        self._by_origin[peer.origin] = peer
 
     def put(
         self,
@@ -115,6 +136,8 @@ class Store:
         stream, size = peer.streams.get(name), len(packed) + len(meta)
         if size > limits.MAX_META and len(meta) > limits.MAX_META:
             raise PacketError(Reason.OVERSIZE, f"over {limits.MAX_META} bytes of metadata")
+        if stream is None:
+            self._authorise(peer, name)
         if stream is None or packed != stream.packed:
             try:
                 check_value(packed)
@@ -127,7 +150,8 @@ class Store:
             return None
         growth = size - len(stream.packed) - len(stream.meta)
         if growth:
-            self._make_room(0, growth)
+            self._make_room(peer, 0, growth)
+            self._bytes[peer.key.id] += growth
             self._stored += growth
         meter = stream.meter
         meter.updates += 1
@@ -144,6 +168,7 @@ class Store:
         self, now: float, peer: Peer, name: str, seq: int, born: float, error: float, meta: bytes
     ) -> Stream | None:
         """Ends a stream, held or not, by the rules of `put`. The stream returned is `removed`."""
+        self._authorise(peer, name)
         if not self._is_news(now, peer, name, seq, born, error):
             self.dropped[Reason.STALE] += not peer.bonded
             return None
@@ -166,24 +191,26 @@ class Store:
             stream.packed = b""
         return stream
 
-    def _is_news(
-        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float
-    ) -> bool:
-        """Whether `seq` is past what this sender last did to `name`. Raises PacketError if it
-        may not write there a value born within `error` of `born`."""
+    def _authorise(self, peer: Peer, name: str) -> None:
         try:
             check_name(name)
         except InputError as problem:
             raise PacketError(Reason.MALFORMED, str(problem)) from None
         if not peer.may_write(name):
             raise PacketError(Reason.FORBIDDEN, f"key {peer.key.id.hex()} may not write {name!r}")
+
+    def _is_news(
+        self, now: float, peer: Peer, name: str, seq: int, born: float, error: float
+    ) -> bool:
+        """Whether `seq` is past what this sender last did to `name`. Raises PacketError if
+        another's claim stands against a value born within `error` of `born`."""
         stream = self.streams.get(name) or self._removed.get(name)
         if stream is None:
             return True
-        if stream.owner.sender == peer.sender:
+        if stream.owner.is_same(peer):
             if not stream.removed:
                 self._release(stream)
-                stream.owner, peer.streams[name] = peer, stream
+                self._own(peer, stream)
             return seq > stream.seq
         owner = stream.owner
         if self.reads(peer, name) and self.reads(owner, name):
@@ -210,37 +237,52 @@ class Store:
             raise PacketError(Reason.STREAM_LIMIT, f"a sender may have {most} streams")
         if not self._is_news(now, peer, name, seq, born, error):
             return None
-        self._make_room(name not in self.streams, size)
+        self._make_room(peer, name not in self.streams, size)
         self._removed.pop(name, None)
         stream = self.streams.get(name)
         if stream is None:
             stream = self.streams[name] = Stream(now, name, peer)
             stream.seq = seq - 1
         else:
-            if stream.owner.sender != peer.sender:
+            if not stream.owner.is_same(peer):
                 stream.seq = seq - 1
             self._release(stream)
-            stream.owner = peer
-        peer.streams[stream.name] = stream
+        self._own(peer, stream)
         return stream
 
-    def _release(self, stream: Stream) -> None:
-        owner = stream.owner
-        del owner.streams[stream.name]
-        if not owner.streams:
-            self._brief.pop(owner, None)
-            self._lasting.pop(owner, None)
+    def _own(self, peer: Peer, stream: Stream) -> None:
+        stream.owner, peer.streams[stream.name] = peer, stream
+        self._owned.add(peer.key.id, stream)
+        self._bytes[peer.key.id] += len(stream.packed) + len(stream.meta)
 
-    def _make_room(self, streams: int, size: int) -> None:
-        while (
-            len(self.streams) + streams > limits.MAX_STREAMS
-            or self._stored + size > limits.MAX_STORED
-        ):
-            departed = self._brief or self._lasting
-            if not departed:
-                held = f"{len(self.streams)} streams in {self._stored} bytes"
-                raise PacketError(Reason.STREAM_LIMIT, f"the receiver is full, with {held}")
+    def _release(self, stream: Stream) -> None:
+        owner, key = stream.owner, stream.owner.key.id
+        del owner.streams[stream.name]
+        self._owned.discard(key, stream)
+        self._bytes[key] -= len(stream.packed) + len(stream.meta)
+        if not self._owned.of(key):
+            del self._bytes[key]
+        if not owner.streams:
+            self._brief.discard(key, owner)
+            self._lasting.discard(key, owner)
+
+    def _make_room(self, peer: Peer, streams: int, size: int) -> None:
+        own = peer.key.id
+        while len(self.streams) + streams > limits.MAX_STREAMS:
+            self._give_way(self._owned.yields_to(own) or own, own)
+        while self._stored + size > limits.MAX_STORED:
+            largest = max(self._bytes, key=self._bytes.__getitem__, default=own)
+            self._give_way(largest if self._bytes[largest] > self._bytes[own] + size else own, own)
+
+    def _give_way(self, key: bytes, asking: bytes) -> None:
+        if departed := self._brief.of(key) or self._lasting.of(key):
             self._forget(next(iter(next(iter(departed)).streams.values())))
+        elif key != asking:
+            self._forget(self._owned.oldest(key))
+        else:
+            held = f"{len(self.streams)} streams in {self._stored} bytes"
+            detail = f"the receiver is full, with {held}, and key {key.hex()} has its share"
+            raise PacketError(Reason.STREAM_LIMIT, detail)
 
     def _forget(self, stream: Stream) -> None:
         self._let_go(stream)
@@ -255,8 +297,8 @@ class Store:
     def welcome_back(self, peer: Peer, heartbeat: float) -> None:
         """The peer has another connection, so its streams are no longer the first to make way."""
         peer.gone, peer.heartbeat = False, max(peer.heartbeat, heartbeat)
-        self._brief.pop(peer, None)
-        self._lasting.pop(peer, None)
+        self._brief.discard(peer.key.id, peer)
+        self._lasting.discard(peer.key.id, peer)
 
     def depart(self, peer: Peer) -> None:
         """The peer has no connection left. Its streams stay, and age, while there is room."""
@@ -264,7 +306,7 @@ class Store:
         if not peer.streams:
             return
         since = min(stream.meter.first or 0.0 for stream in peer.streams.values())
-        (self._brief if peer.heard - since < _BRIEF else self._lasting)[peer] = None
+        (self._brief if peer.heard - since < _BRIEF else self._lasting).add(peer.key.id, peer)
         if len(self._brief) > limits.MAX_BRIEF_SENDERS:
-            for stream in list(next(iter(self._brief)).streams.values()):
+            for stream in list(self._brief.oldest(self._brief.largest()).streams.values()):
                 self._forget(stream)

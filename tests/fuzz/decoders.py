@@ -1,0 +1,75 @@
+"""Fuzzes one decoder of what a holder of a key sends, or the key file's. No input may be slow.
+
+pip install atheris
+python -m tests.fuzz.decoders value -max_total_time=600 -timeout=2 -max_len=65536
+"""
+
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+
+import msgpack
+
+from aoi_service.errors import InputError
+from aoi_service.net.keyfile import parse_key
+from aoi_service.protocol.streams.patterns import check_subscription, matcher
+from aoi_service.protocol.wire import packets, subscriptions
+from aoi_service.reasons import PacketError
+from aoi_service.values import check_value, decode_value
+
+
+def value(data: bytes) -> None:
+    """As metadata and as a value. What passes the check must be readable."""
+    subscriptions.is_once(data)
+    try:
+        check_value(data)
+    except InputError:
+        return
+    decode_value(data)
+
+
+def subscription(data: bytes) -> None:
+    """As a hello, as a request, and as patterns, one on each line."""
+    with contextlib.suppress(PacketError):
+        packets.decode_hello(data)
+    lists = [data.decode(errors="ignore").split("\n")]
+    with contextlib.suppress(PacketError):
+        lists += [request.patterns] if (request := subscriptions.decode_request(data)) else []
+    for patterns in lists:
+        with contextlib.suppress(InputError):
+            matcher(check_subscription(patterns))("a" * 255)
+
+
+def key_file(data: bytes) -> None:
+    with contextlib.suppress(InputError):
+        parse_key(data)
+
+
+_STAMPS = {msgpack.Timestamp(second): [second] for second in range(40)}
+_KEY = b'version = 1\r\nkey = "' + b"B" * 43 + b'="\nstreams = ["a*"]\nread = "b"'
+SEEDS = {
+    value: [
+        msgpack.packb({"a": [1.5, None, b"b", {2: True}, msgpack.ExtType(1, b"x"), "é"]}),
+        msgpack.packb(_STAMPS),
+        b"\xdc\xff\xf0" * 1000 + bytes(60_000),
+        b"\x81\x02" * 70 + b"\xc3",
+    ],
+    subscription: [
+        packets.encode_hello(packets.Hello(bytes(8), 1.0, 1.1, 0.5, True, 2, 2, 0, True)),
+        subscriptions.encode_request(subscriptions.Request(bytes(8), 1.0, 99, ["a/*"] * 99)),
+        "*a*a*a?b\n[!a-z]/*\n[一-龥]*\n[]-a]".encode(),
+    ],
+    key_file: [_KEY, _KEY.replace(b" ", "\xa0".encode()), _KEY.decode().encode("utf-16")],
+}
+
+if __name__ == "__main__":
+    import atheris
+
+    target = {each.__name__: each for each in SEEDS}[sys.argv.pop(1)]
+    with tempfile.TemporaryDirectory() as corpus:
+        for index, seed in enumerate(SEEDS[target]):
+            Path(corpus, str(index)).write_bytes(seed)
+        atheris.instrument_all()
+        atheris.Setup([*sys.argv, corpus], target)
+        atheris.Fuzz()
