@@ -34,6 +34,8 @@ _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
 _PATHS = ("key_file", "key_dir", "http_token_file", "record", "state_file")
 _CREDENTIALS = re.compile(r"(?<=://)\S*@|[^\s'\"]+:\S*@")
+_SINKS = re.compile(r"(?:^|,)(\s*natss?://[^/]*/[^,]*|[^,]*)")
+"""Each sink in a variable. The commas between a NATS URL's hosts separate none."""
 _KEY = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
 
 
@@ -180,7 +182,11 @@ class DaemonSettings(BaseModel):
 
     @classmethod
     def _from_variable(cls, name: str, text: str) -> object:
-        return [part.strip() for part in text.split(",")] if name in cls._LISTS else text
+        if name not in cls._LISTS:
+            return text
+        return [
+            part.strip() for part in (_SINKS.findall(text) if name == "sink" else text.split(","))
+        ]
 
 
 class SendSettings(DaemonSettings):

@@ -6,6 +6,7 @@ show headers, so this speaks to the stream as that class does.
 
 import base64
 import json
+import logging
 import re
 from collections.abc import Callable
 from datetime import datetime
@@ -33,6 +34,8 @@ _PROBE = {"deliver_policy": "new", "ack_policy": "explicit", "num_replicas": 1, 
 _PROBE_LIFE = 10**9
 """Nanoseconds after which the server drops a consumer that was made only to be dated."""
 
+log = logging.getLogger("aoi_service.nats")
+
 
 class Entry(NamedTuple):
     """What a key holds. One that holds nothing has revision 0 and no stamp."""
@@ -56,6 +59,9 @@ class Bucket:
         self._session = session
         self._stream = f"KV_{target.bucket}"
         self._prefix = f"$KV.{target.bucket}."
+        self._api = f"$JS.{target.domain}.API" if target.domain else "$JS.API"
+        # A leaf node passes on only what is addressed to another domain.
+        self._writes = f"{self._api}.{self._prefix}" if target.domain else self._prefix
         version = session.client.connected_server_version
         self._version = version.major, version.minor, version.patch
         self.version = ".".join(map(str, self._version))
@@ -76,9 +82,19 @@ class Bucket:
                 raise
             await until_one_fails(self._create())  # The client can swallow a cancellation.
             await self.look()
+            await self._report_creation()
+
+    async def _report_creation(self) -> None:
+        """Through a leaf node, the bucket that the user means may be in another domain."""
+        account = {} if self._target.domain else await self._session.ask("$JS.API.INFO")
+        if domain := account.get("domain"):
+            advice = "if it belongs in another, add ?domain=NAME"
+            log.warning("made the bucket %s in the domain %r: %s", self._target, domain, advice)
+        else:
+            log.info("made the bucket %s", self._target)
 
     async def _create(self) -> None:
-        streams = self._session.client.jetstream(timeout=PATIENCE / 2)
+        streams = self._session.client.jetstream(prefix=self._api, timeout=PATIENCE / 2)
         try:
             await streams.create_key_value(
                 bucket=self._target.bucket, replicas=self._target.replicas or 1
@@ -90,7 +106,7 @@ class Bucket:
     async def look(self) -> None:
         """Raises BrokerError unless the bucket is there, and can be written."""
         asked = now()
-        info = await self._session.ask(f"$JS.API.STREAM.INFO.{self._stream}")
+        info = await self._session.ask(f"{self._api}.STREAM.INFO.{self._stream}")
         if error := info.get("error"):
             raise BrokerError(error["description"], error.get("err_code"))
         config, cluster = info.get("config", {}), info.get("cluster", {})
@@ -107,7 +123,7 @@ class Bucket:
         """Any server dates a new consumer. None if that is refused. Raises BrokerError."""
         config = _PROBE | {"inactive_threshold": _PROBE_LIFE}
         asked, request = now(), {"stream_name": self._stream, "config": config}
-        info = await self._session.ask(f"$JS.API.CONSUMER.CREATE.{self._stream}", request)
+        info = await self._session.ask(f"{self._api}.CONSUMER.CREATE.{self._stream}", request)
         if not (error := info.get("error")):
             return Reading(_seconds(info["created"]), asked, now())
         if error["code"] == UNAVAILABLE:
@@ -117,7 +133,7 @@ class Bucket:
     async def read(self, key: str, answered: Callable[[Answer], None]) -> None:
         """Only the leader answers this. A direct get could come from a replica that is behind."""
         request = json.dumps({"last_by_subj": self._prefix + key}).encode()
-        await self._session.send(f"$JS.API.STREAM.MSG.GET.{self._stream}", request, answered)
+        await self._session.send(f"{self._api}.STREAM.MSG.GET.{self._stream}", request, answered)
 
     async def write(
         self, key: str, entry: Entry, payload: bytes, answered: Callable[[Answer], None]
@@ -130,7 +146,7 @@ class Bucket:
         if self._version < _ATOMIC_FROM and self.replicas > 1 and entry.revision:
             # Duplicates are found after replication, so only one write can follow each revision.
             headers["Nats-Msg-Id"] = f"aoi-{revision}"
-        await self._session.send(self._prefix + key, payload, answered, headers)
+        await self._session.send(self._writes + key, payload, answered, headers)
 
 
 def entry_in(answer: Answer) -> Entry:

@@ -5,12 +5,10 @@ The client's own reconnection is off, since it would keep old values to send lat
 
 import asyncio
 import contextlib
-import ipaddress
 import json
 import logging
 import re
 import socket
-from collections import deque
 from collections.abc import Callable, Coroutine
 from functools import partial
 from itertools import count
@@ -21,6 +19,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from aoi_service.connectors.brokers.reconnect import BrokerError, keep_trying, until_one_fails
+from aoi_service.connectors.nats.nodes import Servers, overhear
 from aoi_service.connectors.nats.url import Target
 from aoi_service.net.address import format_address
 from aoi_service.net.clock import now
@@ -35,8 +34,8 @@ _FORBIDDEN = 403
 _CLOSING = 0.5
 """Seconds that a connection has to close in. A node that has frozen takes no more bytes."""
 
-_MAX_NODES = 64
-"""Nodes that are remembered, of those that a cluster tells of."""
+_GREETING = 2.0
+"""Seconds that a node has to greet in, when it is asked for the others before TLS."""
 
 _VIOLATION = re.compile(r'permissions violation for (publish|subscription) to "(.*)"')
 
@@ -59,6 +58,9 @@ class Session:
     def __init__(self, target: Target) -> None:
         self.client = Client()
         self._target = target
+        self._absent = "JetStream is off"
+        if target.domain:
+            self._absent += f", no server has the domain {target.domain}"
         self._requests: dict[str, _Request] = {}
         self._numbers = count()
         self._inbox = self.client.new_inbox() + "."
@@ -142,7 +144,7 @@ class Session:
             answer = None
         if not isinstance(answer, dict):
             # It is the server's status 503, which says that nothing listens on the subject.
-            answer = _failure(UNAVAILABLE, "JetStream is off, or the bucket has no leader")
+            answer = _failure(UNAVAILABLE, f"{self._absent}, or the bucket has no leader")
         self._answer(message.subject, answer)
 
     def _answer(self, reply: str, answer: Answer) -> None:
@@ -199,34 +201,25 @@ async def stay_connected(
 ) -> NoReturn:
     """Runs `use` on each connection until that is lost, and calls `failed` between them.
 
-    The URL's host takes turns with the other nodes that the cluster last told of.
+    The URL's hosts take turns with the other nodes that the cluster last told of.
     """
-    first = target.url.host, target.url.port
-    nodes = deque([first])
+    servers = Servers(target.urls)
 
     async def attempt(worker: Worker, connected: Callable[[str], None]) -> None:
-        host, port = nodes[0]
-        nodes.rotate(-1)
-        found = await worker.call(partial(socket.getaddrinfo, host, port, type=socket.SOCK_STREAM))
-        session = Session(target)
+        server = servers.next()
+        found = await worker.call(partial(socket.getaddrinfo, *server[:2], type=socket.SOCK_STREAM))
+        overheard = await worker.call(partial(overhear, server, _GREETING)) if target.tls else []
+        session, trusted = Session(target), False
         try:
-            # A cluster tells of its nodes by address, and their certificates have names.
-            name = target.url.host if _is_address(host) else host
             # In a task of its own, since the client can swallow a cancellation.
-            await until_one_fails(session.open(name, [format_address(each[4]) for each in found]))
+            addresses = [format_address(each[4]) for each in found]
+            await until_one_fails(session.open(server.name, addresses))
+            trusted = True
             await until_one_fails(session.keep_alive(), use(session, connected))
         finally:
             told = [(u.hostname or "", u.port or 0) for u in session.client.discovered_servers]
-            if told and not set(told) <= set(nodes):
-                nodes.clear()
-                nodes.extend(dict.fromkeys([*told[:_MAX_NODES], first, (host, port)]))
+            if trusted:
+                servers.learn(server, told, overheard)
             await until_one_fails(session.close())
 
     await keep_trying("nats", str(target), attempt, failed)
-
-
-def _is_address(host: str) -> bool:
-    try:
-        return bool(ipaddress.ip_address(host))
-    except ValueError:
-        return False
