@@ -97,6 +97,10 @@ class Ledger:
         self._slices.extend((min(end, latest), amount) for end, amount in spent)
 
 
+_LONGEST_PERIOD = 0.1
+"""Seconds for which a lone stream's own limit may hold the link. Another stream may start."""
+
+
 class Limits:
     """Turns the limits into `spacing`, the least time from the last update to the next.
 
@@ -124,7 +128,7 @@ class Limits:
 
     def sent(self, now: float, packet: Sent, answered: bool) -> None:
         """`answered` says that an ACK came since the packet before."""
-        self.spacing = self.least = max(self.rate_limit, packet.period)
+        self.spacing = self.least = max(self.rate_limit, min(packet.period, _LONGEST_PERIOD))
         if packet.updates:
             self.last_update = now
         if self._budget is None:

@@ -54,7 +54,8 @@ def run_one(data):
         # At most eight reads, since each has its own time for --match.
         step = max(data[1], len(data) // 8) + 1
         read(FORMS[data[0] % len(FORMS)], data[2:], step)
-        found = read(Format(True, ("1",)), b"\xb5b" + data[2:] + SENTENCE + b"\r\n", step)
+        frame = b"\xb5b" + data[2:].replace(b"*", b"")  # A sentence inside it would end it.
+        found = read(Format(True, ("1",)), frame + SENTENCE + b"\r\n", step)
         assert found["s/$GNRMC"] == SENTENCE
 
 

@@ -11,7 +11,7 @@ _LONGEST = 1024
 _START = re.compile(rb"[$!][A-Z][A-Z0-9]{2,9},")
 _SENTENCE = re.compile(rb"[ -~]*\*[0-9A-Fa-f]{2}")
 _BINARY = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]|\xb5b")
-_LABEL = re.compile(rb"(?![$!])[^\x00-\x08\x0b-\x1f\x7f]*[\s,;:=>|\]\\]")
+_LABEL = re.compile(r"(?![$!])[^\ufffd]*[\s,;:=>|\]\\]")
 """What a logger puts before a sentence, such as a time or a tag block. It ends in a separator."""
 
 
@@ -31,7 +31,8 @@ class Sentences:
         for line, start in zip(lines, starts, strict=True):
             self._in_binary = self._in_binary or _BINARY.search(line) is not None
             if start is not None:
-                labelled = not self._in_binary and _LABEL.fullmatch(line, 0, start)
+                before = line[:start].decode(errors="replace")
+                labelled = not self._in_binary and _LABEL.fullmatch(before)
                 kept.append(line if labelled else line[start:])
                 self._in_binary = False
             elif not (self._seen and self._in_binary):

@@ -46,7 +46,7 @@ def test_a_sentence_is_found_after_any_binary_message():
         assert read(frame + RMC + b"\r\n", split_by=("1",)) == {"s/$GNRMC": RMC.decode()}
 
 
-@pytest.mark.parametrize("scrap", [b"x7", b"$GPGSV,3,1,", b"\xd3\x00\x13\nab,", b"\xff\xfe"])
+@pytest.mark.parametrize("scrap", [b"x7", b"$GPGSV,3,1,", b"\xd3\x00\x13\nab,", b"\x8f\xdb:"])
 def test_a_sentence_is_found_after_a_scrap(scrap):
     assert read(scrap + RMC + b"\n", split_by=("1",)) == {"s/$GNRMC": RMC.decode()}
 
@@ -107,10 +107,19 @@ async def test_a_sampled_table_waits_for_its_own_streams_only():
         feed = attach_sources(["exec:echo pid $$"], "s", sender, Format(split_by=("1",)))
         async with sender:
             sender.publish("slow", 1)
-            sender.publish("other", 1)
             await sender.flush()
             sender.publish("slow", 2)
             async with running(feed()):
                 seen = set()
                 await until(lambda: seen.add(ends.values.get("s/pid")) or len(seen) > 4)
             assert ends.values["slow"] == 1
+
+
+async def test_a_stream_with_a_limit_does_not_hold_back_one_that_starts_later():
+    async with pair() as ends:
+        sender = SenderDriver(ends.receiver.urls[0], Pacing.of(limit={"slow": "1/h"}))
+        async with sender:
+            sender.publish("slow", 1)
+            await sender.flush()
+            sender.publish("s", 2)
+            await until(lambda: ends.value == 2)
