@@ -246,6 +246,12 @@ class SenderDriver(Publisher):
         if isinstance(event, Acknowledged):
             for watcher in self.watchers:
                 watcher(event)
+        elif names := self.core.links[self.links.index(link)].given_up:
+            self._log.warning(
+                "once",
+                f"a new connection began before {len(names)} unretained values were acknowledged, "
+                f"such as that of {names[0]!r}: they may be lost, and are not sent twice",
+            )
         self._answered.set()
         return True
 

@@ -43,6 +43,8 @@ class Link:
     ) -> None:
         self.pacer, self.terms = pacer, terms
         self.path = Path()
+        self.given_up: list[str] = []
+        """The streams whose `once` values were unacknowledged when this connection began."""
         self.scheduler = Scheduler(terms.heartbeat)
         self.sending: SendingHalf | None = None
         self.frames_from = self.updates_from = self.others_updated = -math.inf
@@ -91,6 +93,10 @@ class Link:
         self.drop_connection()
         self.path.restart(rtt, HEARTBEAT)
         self.pacer.connected(now, rtt)
+        slots = self._outbox.slots.values()
+        self.given_up = [s.name for s in slots if s.once and not (s.unsent or s.settled)]
+        if self.given_up:
+            self._dropped[Reason.LOST] += len(self.given_up)
         self.scheduler.restart(now)
         parts = self.path, self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
         self.sending = sending_half(connection.format)(connection, *parts, self._numbered)

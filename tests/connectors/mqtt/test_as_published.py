@@ -292,3 +292,17 @@ async def test_a_message_just_ahead_of_its_stored_copy_crosses_once(near, far):
     ):
         await eventually(lambda: len(receiver.streams) == 3)  # The inventory follows the replay.
         assert receiver.streams["t/new"].seq == 1
+
+
+async def test_an_unretained_value_that_is_given_up_is_counted_and_logged(far, caplog):
+    async with receiving(far.url) as receiver:
+        sender = await new_sender(receiver).__aenter__()
+        await deliver(sender, {"kept": b"1"})
+    try:
+        sender.publish("command", b"1", once=True)
+        await eventually(lambda: not sender.core.slots["command"].unsent)
+        async with receiving(far.url, on=receiver.urls[0]):
+            await eventually(lambda: "such as that of 'command'" in caplog.text)
+        assert sender.core.dropped["lost"]
+    finally:
+        await sender.__aexit__()

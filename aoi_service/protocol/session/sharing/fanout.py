@@ -61,8 +61,8 @@ class Fanout:
         self._identities: dict[object, Feed] = {}
         self._by_root: dict[str | None, dict[Feed, None]] = {}
         """The feeds that may want a new stream, by its root. Under None are those that take any."""
-        self._readers: dict[tuple[bytes, bytes], Matcher] = {}
-        """What each subscriber reads. It outlasts a subscription, to bridge an outage."""
+        self._readers: dict[tuple[bytes, bytes], tuple[Matcher, float]] = {}
+        """What each subscriber reads, and since when. It is kept to bridge an outage."""
         self._rota = Rota()
         self._push, self.deadline = self._rota.push, self._rota.deadline
         """`deadline` is when `poll` next has something, if nothing comes in first."""
@@ -82,7 +82,7 @@ class Fanout:
         return len(self.feeds)
 
     def _reads(self, peer: Peer, name: str) -> bool:
-        wants = self._readers.get((peer.key.secret, peer.sender))
+        wants, _ = self._readers.get((peer.key.secret, peer.sender), (None, 0.0))
         return peer.local or bool(wants and wants(name) and self._catalog.shares(name))
 
     def is_shared(self, name: str) -> bool:
@@ -101,14 +101,14 @@ class Fanout:
         self.feeds[subscription.id] = self._identities[subscription.identity] = feed
         self.by_key.add(subscription.key.id, feed)
         self._begin(now)
-        self._readers.pop(reader := subscription.identity[:2], None)
-        self._readers[reader] = feed.wants
+        _, feed.began = self._readers.pop(reader := subscription.identity[:2], (None, now))
+        self._readers[reader] = feed.wants, feed.began
         if len(self._readers) > 2 * limits.MAX_SUBSCRIBERS:
             present = {each.subscription.identity[:2] for each in self.feeds.values()}
             del self._readers[next(each for each in self._readers if each not in present)]
         for root in feed.roots or [None]:
             self._by_root.setdefault(root, {})[feed] = None
-        feed.began = feed.wake = now
+        feed.wake = now
         feed.unseen = self._catalog.under(feed.roots)[::-1]
         self._push(feed, now)
 

@@ -53,6 +53,8 @@ class Feed:
         self.pending: dict[str, Shared[Feed]] = {}
         """Those that have changed since the engine last heard of them."""
         self.began = -math.inf
+        """When this run of the subscriber first subscribed. It is owed each `once` value since,
+        and knows one that it has had by its seq."""
         self.wake = math.inf
         """When what is pending calls for a turn."""
         self.due, self.ticket = math.inf, -1
