@@ -6,6 +6,7 @@ import logging
 import math
 import os
 import socket
+import weakref
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self, cast
@@ -29,6 +30,11 @@ from aoi_service.values import decode_value
 
 _LINGER = 5.0
 """Seconds that leaving a sender waits for the last values to be acknowledged."""
+
+_PACED_LINGER = 60.0
+"""The same while the receiver answers, if the user's own rate or budget may be holding them."""
+
+_log = logging.getLogger("aoi_service.sender")
 
 Clock = Literal["estimated", "synced"]
 
@@ -65,6 +71,24 @@ async def _start(
             await stack.enter_async_context(serve_http(driver, http, token_file))
         await stack.enter_async_context(driver)
         return stack.pop_all()
+
+
+class _Unentered:
+    """Warns when `end` is dropped or the program ends, if it was given values and never entered."""
+
+    def __init__(self) -> None:
+        self._warning: weakref.finalize[..., object] | None = None
+        self._entered = False
+
+    def note_value(self, end: object) -> None:
+        if not (self._entered or self._warning):
+            message = "a %s was dropped with values that it never sent: use it inside 'async with'"
+            self._warning = weakref.finalize(end, _log.warning, message, type(end).__name__)
+
+    def enter(self) -> None:
+        self._entered = True
+        if self._warning:
+            self._warning.detach()
 
 
 class Sender:
@@ -126,25 +150,42 @@ class Sender:
         self._driver = SenderDriver(links, pacing, key, synced=synced, prefix=prefix)
         if source is not None:
             self.sample(socket.gethostname() if stream is None else stream, source)
-        self._published = False
+        self._published, self._unentered = False, _Unentered()
+        self._is_paced = bool(pacing.update_spacing or pacing.budget)
         self._http = http, http_token_file
 
     async def __aenter__(self) -> Self:
         self._running = await _start(self._driver, *self._http)
+        self._unentered.enter()
         return self
 
     async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        """After a clean exit from the block, published values get 5 s to be acknowledged."""
+        """After a clean exit from the block, published values get time to be acknowledged."""
         if self._driver.owner.is_other():
             return
         try:
             if error_type is None and self._published:
-                await asyncio.wait_for(self.flush(), _LINGER)
-        except (TimeoutError, RefusedError) as error:
-            cause = str(error) or f"no ACK from {self._driver.url} in {_LINGER:g} s"
-            logging.getLogger("aoi_service.sender").warning("closing undelivered: %s", cause)
+                await self._deliver_last_values()
+        except (TimeoutError, RefusedError, InputError) as error:
+            _log.warning("closing undelivered: %s", error)
         finally:
             await self._running.aclose()
+
+    async def _deliver_last_values(self) -> None:
+        driver, began = self._driver, now()
+        driver.wind_up()
+        flush = asyncio.create_task(driver.flush())
+        try:
+            while not (await asyncio.wait([flush], timeout=_LINGER))[0]:
+                waited = now() - began
+                if not (self._is_paced and driver.core.is_live(now())):
+                    raise TimeoutError(f"no ACK from {driver.url} in {waited:.0f} s")
+                if waited >= _PACED_LINGER:
+                    cause = "the sender's own max_rate, interval, cost or budget"
+                    raise TimeoutError(f"{cause} held values for {waited:.0f} s: flush first")
+            flush.result()
+        finally:
+            flush.cancel()
 
     def publish(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
         """Makes `value`, taken `age` seconds ago, the newest of `stream`.
@@ -153,7 +194,8 @@ class Sender:
         in place, if the name or the value cannot be sent.
         """
         self._driver.publish(stream, value, now() - parse_time(age) if age else None)
-        self._published = True
+        if not self._published:
+            self._note_value()
 
     def sample(self, stream: str, function: Callable[[], object]) -> None:
         """Calls `function` for `stream`'s value whenever it is that stream's turn.
@@ -171,12 +213,17 @@ class Sender:
         It never blocks, and any thread may call it. Raises InputError if the name is unusable.
         """
         self._driver.remove(stream)
+        self._note_value()
+
+    def _note_value(self) -> None:
         self._published = True
+        self._unentered.note_value(self)
 
     async def flush(self) -> None:
         """Waits, however long, until all that was published is acknowledged or superseded there.
 
-        Raises RefusedError if the receiver will not take a stream.
+        Raises RefusedError if the receiver will not take a stream, and InputError if a value from
+        another thread turned out to have no place.
         """
         await self._driver.flush()
 
@@ -249,6 +296,12 @@ class Receiver(_Reader):
             synced=_is_synced(clock),
         )
         self._http = http, http_token_file
+        self._unentered = _Unentered()
+
+    async def __aenter__(self) -> Self:
+        await super().__aenter__()
+        self._unentered.enter()
+        return self
 
     @property
     def urls(self) -> list[str]:
@@ -262,6 +315,7 @@ class Receiver(_Reader):
         in place, if the name or the value is unusable, or a sender owns the name.
         """
         self._driver.publisher.publish(stream, value, now() - parse_time(age) if age else None)
+        self._unentered.note_value(self)
 
 
 class Subscriber(_Reader):

@@ -1,6 +1,7 @@
 """Published values on their way to a state machine, from any thread."""
 
 import threading
+from collections.abc import Callable, Collection
 
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_STREAMS_PER_SENDER
@@ -15,9 +16,10 @@ class Batch:
     """Holds values from other threads, and those that must wait for the next packet anyway.
 
     Handing them over together takes less CPU than one by one, and wakes the event loop less.
+    `streams` names those that the state machine has.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, streams: Collection[str] = ()) -> None:
         self.busy = False
         """A value has been deferred since this was last cleared."""
         self.closed = True
@@ -25,9 +27,12 @@ class Batch:
         self._values: dict[str, Value] = {}
         self._removed: dict[str, Value] = {}
         """Their sources stop, even if a later value has taken the removal's place."""
+        self._streams = streams
+        self.new: set[str] = set()
+        """Names that have been promised a place among the streams, until they `begin`."""
         self._bytes = self._gain = 0.0
         self._announced = False
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def allow(self, size: float, gain: float) -> None:
         """Values may be deferred up to this many bytes and this much gain, until `take`."""
@@ -47,20 +52,29 @@ class Batch:
     def add(self, stream: str, value: Value) -> bool:
         """Keeps a value, or a removal. Says whether the loop must be told to `take`.
 
-        Raises InputError if it holds as many of either as a sender may have streams.
+        Raises InputError if a new stream would find no place, or too many removals wait.
         """
         with self._lock:
-            if value[0]:
-                held, count = self._values, len(self._values) - len(self._removed)
-            else:
-                held, count = self._removed, len(self._removed)
-            if count >= MAX_STREAMS_PER_SENDER and stream not in held:
-                raise InputError(f"at most {MAX_STREAMS_PER_SENDER} streams may change at once")
+            most, new = MAX_STREAMS_PER_SENDER, self.new
+            if not value[0]:
+                if len(self._removed) >= most and stream not in self._removed:
+                    raise InputError(f"at most {most} streams may be removed at once")
+                new.discard(stream)
+            elif stream not in self._streams and stream not in new:
+                if len(self._streams) + len(new) >= most:
+                    raise InputError(f"a sender may have at most {most} streams")
+                new.add(stream)
             first, self._announced = not self._announced, True
             self._values[stream], self.closed = value, False
             if not value[0]:
                 self._removed[stream] = value
         return first
+
+    def begin(self, stream: str, put: Callable[[], None]) -> None:
+        """Calls `put` for a `new` stream, so that no other thread counts it twice or not at all."""
+        with self._lock:
+            self.new.discard(stream)
+            put()
 
     def take(self) -> tuple[dict[str, Value], dict[str, Value]]:
         """Each stream's newest, and the removals that came before that."""

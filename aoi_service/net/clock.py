@@ -12,11 +12,14 @@ from functools import partial
 
 from aoi_service.net.fork import keep_from_children
 
-now: Callable[[], float] = time.monotonic
-"""Seconds. On Linux it keeps counting in suspend, as age does."""
+now: Callable[[], float] = time.perf_counter
+"""Seconds. It keeps counting while the host sleeps, as age does. `time.monotonic` does not on
+Linux and macOS, and on Windows it moves in steps of 15.6 ms before Python 3.13."""
 
 if sys.platform == "linux":
     now = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+elif sys.platform == "darwin":
+    now = partial(time.clock_gettime, time.CLOCK_MONOTONIC_RAW)  # It is mach_continuous_time.
 
 _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 _ITIMERSPEC = struct.Struct("llll")

@@ -1,7 +1,10 @@
 """The Differentiated Services code point (RFC 2474), by which routers may put our packets first."""
 
 import contextlib
+import logging
 import socket
+import sys
+from functools import cache
 
 from aoi_service.errors import InputError
 
@@ -28,9 +31,20 @@ def parse_dscp(value: object) -> int:
     return dscp
 
 
+@cache
+def _warn_of_windows() -> None:
+    logging.getLogger("aoi_service").warning(
+        "--dscp has no effect on Windows, which marks packets only by policy: "
+        "use New-NetQosPolicy with -DSCPAction"
+    )
+
+
 def mark(sock: socket.socket, dscp: int) -> None:
     """Marks all that `sock`, or a connection that it accepts, will send. Raises OSError."""
     if not dscp:
+        return
+    if sys.platform == "win32":
+        _warn_of_windows()
         return
     field = dscp << _ECN_BITS
     if sock.family == socket.AF_INET:

@@ -4,7 +4,7 @@ import asyncio
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 from aoi_service.errors import AoiError, InputError
@@ -22,7 +22,8 @@ from aoi_service.values import encode_value
 class Publisher(ABC):
     """Hands values to a state machine on the event loop's thread. `prefix` goes before each name.
 
-    Values for the streams in `slots` may wait for as long as the batch allows.
+    Values for the streams in `slots` may wait for as long as the batch allows. `streams`
+    names all that it has.
     """
 
     def __init__(
@@ -32,12 +33,15 @@ class Publisher(ABC):
         log: ThrottledLog,
         suggestions: Suggestions,
         slots: Mapping[str, Slot],
+        streams: Collection[str],
         prefix: str = "",
     ) -> None:
         self.owner, self._suggestions = owner, suggestions
         self._dropped, self._log, self._slots, self._prefix = dropped, log, slots, prefix
         self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), log)
-        self._batch = Batch()
+        self._batch = Batch(streams)
+        self._lost: str | None = None
+        """Why a value that `publish` had accepted was not taken after all."""
         self._thread: int | None = None
         """The event loop's thread, while running."""
         self._closed = False
@@ -137,6 +141,9 @@ class Publisher(ABC):
         self._check_removal(stream := self._named(stream), meta)
         self._submit(stream, (b"", clock.now() if born is None else born, meta, False))
 
+    def wind_up(self) -> None:  # noqa: B027 - only a sender holds values back
+        """It is about to close, so the last values need not wait for their streams' limits."""
+
     def _encode(self, value: object) -> bytes:
         try:
             return encode_value(value)
@@ -173,12 +180,16 @@ class Publisher(ABC):
         if self._batch.closed:
             return
         published, removed = self._batch.take()
-        now, put = clock.now(), self._put
+        now, put, new = clock.now(), self._put, self._batch.new
         for stream, (packed, born, meta, once) in published.items():
             try:
                 if stream in removed:
                     self._remove(stream, removed[stream])
-                if packed:
+                if packed and stream in new:
+                    self._batch.begin(stream, partial(put, now, stream, packed, born, meta, once))
+                elif packed:
                     put(now, stream, packed, born, meta, once)
             except InputError as error:
-                self._log.warning("publish", f"stream {stream!r} was not published: {error}")
+                new.discard(stream)
+                self._lost = f"stream {stream!r} was not published: {error}"
+                self._log.warning("publish", self._lost)

@@ -121,6 +121,9 @@ class Samplers:
         self.stop(stream)
         self._sources[stream] = source
 
+    def has(self, stream: str) -> bool:
+        return stream in self._sources
+
     def stop(self, stream: str) -> None:
         self._sources.pop(stream, None)
         if sampler := self._running.pop(stream, None):

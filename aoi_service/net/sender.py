@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Self
 
-from aoi_service.errors import AoiError, RefusedError
+from aoi_service.errors import AoiError, InputError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.fork import Owner
@@ -16,7 +16,7 @@ from aoi_service.net.publisher import Publisher
 from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.pacing.budget import Ledger
-from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.pacing.settings import STREAM_RATE, Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
@@ -64,7 +64,13 @@ class SenderDriver(Publisher):
         """Called with each ACK."""
         log, outbox = ThrottledLog("aoi_service.sender"), self.core.outbox
         super().__init__(
-            Owner("sender"), self.core.dropped, log, outbox.suggestions, outbox.slots, prefix
+            Owner("sender"),
+            self.core.dropped,
+            log,
+            outbox.suggestions,
+            outbox.slots,
+            outbox.slots,
+            prefix,
         )
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
@@ -140,7 +146,7 @@ class SenderDriver(Publisher):
         """Returns once each stream's value as of now, or a newer one, has been acknowledged.
 
         It waits as long as that takes, but only for `streams` if they are given. Raises
-        RefusedError if the receiver turned one away.
+        RefusedError if the receiver turned one away, and InputError if one was never taken.
         """
         self.owner.check()
         if self._thread is None:
@@ -161,6 +167,19 @@ class SenderDriver(Publisher):
                 refusal = self.links[0].news.explain(slot.name, slot.refusal)
         if refusal:
             raise RefusedError(refusal)
+        if streams is None and (lost := self._lost):
+            self._lost = None
+            raise InputError(lost)
+
+    def wind_up(self) -> None:
+        self._apply_pending()
+        now = clock.now()
+        for scheduler in (link.scheduler for link in self.core.links):
+            for slot, turn in list(scheduler.turns.items()):
+                if not slot.settled and slot.refusal is None and not self._sources.has(slot.name):
+                    slot.limit_to(min(slot.period, 1 / STREAM_RATE))
+                    turn.hold(min(turn.not_before, now))
+                    scheduler.offer(now, turn)
 
     def _rule_failed(self, fault: str) -> None:
         self._log.warning("rule", f"{fault}; the default rule answers whenever it fails")

@@ -32,7 +32,8 @@ class SharingDriver(Publisher):
     def __init__(self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
         self._receiver, self._fanout = receiver, core.fanout
         self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
-        super().__init__(receiver.owner, core.dropped, log, self._own.suggestions, {})
+        own = self._own
+        super().__init__(receiver.owner, core.dropped, log, own.suggestions, {}, own.peer.streams)
         self._due = math.inf
 
     @property

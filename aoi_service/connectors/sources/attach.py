@@ -106,7 +106,8 @@ async def _linger(publishing: Publishing, feed: Job) -> None:
     try:
         await feed()
     except asyncio.CancelledError:
-        with contextlib.suppress(RefusedError):  # The driver has logged it.
+        publishing.wind_up()
+        with contextlib.suppress(RefusedError, InputError):  # The driver has logged it.
             try:
                 await asyncio.wait_for(publishing.flush(), _LINGER)
             except TimeoutError:

@@ -63,5 +63,8 @@ class Scope:
     def count(self, reason: Reason) -> None:
         self._driver.count(reason)
 
+    def wind_up(self) -> None:
+        self._driver.wind_up()
+
     async def flush(self, streams: Collection[str] | None = None) -> None:
         await self._driver.flush(streams and [self._prefix + each for each in streams])

@@ -26,10 +26,13 @@ _STRANGER_PATIENCE = 15.0
 _PACKET = 48
 """Bytes of memory that a waiting packet takes besides its data."""
 
+_SELECTABLE = 384
+"""Of the 512 sockets that `select` takes on Windows, those that HTTP clients leave."""
+
 
 def _file_limit() -> int:
     if sys.platform == "win32":
-        return 1 << 20
+        return _SELECTABLE
     soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return soft if soft > 0 else 1 << 20
 

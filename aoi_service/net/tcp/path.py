@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import select
 import socket
 import struct
 import sys
@@ -21,6 +22,7 @@ if sys.platform == "linux":
 
 _UNACKNOWLEDGED = 0x5411  # SIOCOUTQ
 _UNSENT = 0x894B  # SIOCOUTQNSD
+_SO_NWRITE = 0x1024  # macOS: bytes that are unsent or unacknowledged
 
 _TCP_INFO = struct.Struct("xB22xI52xI16xI")
 _GAP_STATES = (1, 3, 4)  # TCP_CA_Disorder, TCP_CA_Recovery and TCP_CA_Loss
@@ -33,6 +35,20 @@ class _Info(NamedTuple):
     unacked: int
     snd_cwnd: int
     total_retrans: int
+
+
+def _kernel_backlog(sock: socket.socket, request: int) -> int:
+    """Bytes. macOS tells only whether there are unsent ones, and Windows tells nothing."""
+    size = 0
+    if sys.platform == "linux":
+        size = int(struct.unpack("i", fcntl.ioctl(sock.fileno(), request, bytes(4)))[0])
+    elif sys.platform == "darwin" and request == _UNSENT:
+        poll = select.poll()
+        poll.register(sock.fileno(), select.POLLOUT)
+        size = int(not poll.poll(0))
+    elif sys.platform == "darwin":
+        size = sock.getsockopt(socket.SOL_SOCKET, _SO_NWRITE)
+    return size
 
 
 class TcpWire(asyncio.Protocol):
@@ -51,6 +67,8 @@ class TcpWire(asyncio.Protocol):
         self._socket = transport.get_extra_info("socket")
         with contextlib.suppress(OSError):  # It may have been reset already.
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if sys.platform == "darwin":  # The socket is then writable only once all has left.
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)
         self._resent = self._info().total_retrans
         keep_from_children(self)
 
@@ -67,9 +85,11 @@ class TcpWire(asyncio.Protocol):
 
     def _backlog(self, request: int) -> int:
         size = self.transport.get_write_buffer_size()
-        if sys.platform == "linux" and not self.transport.is_closing():
-            with contextlib.suppress(OSError):  # An emulator such as qemu-user may lack the ioctl.
-                size += struct.unpack("i", fcntl.ioctl(self._socket.fileno(), request, bytes(4)))[0]
+        if not self.transport.is_closing():
+            try:
+                size += _kernel_backlog(self._socket, request)
+            except OSError:
+                return size  # An emulator such as qemu-user may lack the ioctl.
         return size
 
     def write(self, packet: bytes) -> bool:

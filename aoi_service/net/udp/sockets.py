@@ -14,6 +14,7 @@ from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import Owner, keep_from_children
+from aoi_service.net.readable import Readable
 from aoi_service.net.turns import TurnsDriver
 from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.wire.packets import is_data
@@ -89,7 +90,7 @@ class UdpListener:
     ) -> None:
         self._turns, self._has_queued = turns, False
         self._loop = asyncio.get_running_loop()
-        self._sock = sock
+        self._sock, self._readable = sock, Readable()
         self._answer, self._drop, self._spacing, self._owner = answer, drop, spacing, owner
         self._resting: asyncio.Handle | None = None
         with contextlib.suppress(OSError):
@@ -104,7 +105,7 @@ class UdpListener:
             else:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
             self._receive = partial(sock.recvmsg, MAX_DATAGRAM + 1, _CONTROL_SIZE)
-        self._loop.add_reader(sock.fileno(), self._wake)
+        self._readable.add(sock.fileno(), self._wake)
 
     def _wake(self) -> None:
         """A timer does the waking while each read finds several datagrams and leaves none."""
@@ -119,9 +120,9 @@ class UdpListener:
             if _BUSY <= read < most and (rest := until - clock.now()) > _LEAST_REST:
                 self._resting = self._loop.call_later(rest, self._wake)
                 if not rested:
-                    self._loop.remove_reader(self._sock.fileno())
+                    self._readable.remove(self._sock.fileno())
             elif rested:
-                self._loop.add_reader(self._sock.fileno(), self._wake)
+                self._readable.add(self._sock.fileno(), self._wake)
 
     def _read(self, most: int) -> int:
         receive, arrived = self._receive, []
@@ -175,7 +176,7 @@ class UdpListener:
     def close(self) -> None:
         if self._resting:
             self._resting.cancel()
-        self._loop.remove_reader(self._sock.fileno())
+        self._readable.remove(self._sock.fileno())
         self._sock.close()
 
 
@@ -188,6 +189,7 @@ class UdpDialer(Dialer):
 
     def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
+        self._readable = Readable()
         self._paths: dict[socket.socket, Address] = {}
         self._retired: dict[socket.socket, asyncio.TimerHandle] = {}
 
@@ -210,7 +212,7 @@ class UdpDialer(Dialer):
                 self.problem = str(error.strerror)
                 continue
             sock.setblocking(False)
-            self._loop.add_reader(sock.fileno(), self._read, sock, address)
+            self._readable.add(sock.fileno(), partial(self._read, sock, address))
             paths[sock] = address
         if paths:
             first = not self._paths
@@ -237,7 +239,7 @@ class UdpDialer(Dialer):
 
     def _close(self, sock: socket.socket) -> None:
         self._retired.pop(sock).cancel()
-        self._loop.remove_reader(sock.fileno())
+        self._readable.remove(sock.fileno())
         sock.close()
 
     def close(self) -> None:
