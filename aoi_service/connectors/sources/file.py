@@ -105,7 +105,7 @@ class _Versions:
         self._writer = writer
         self._split = split
         self._writes = writes
-        self._progress = Progress(now())
+        self._progress, self._closes = Progress(now()), 0
         self._live = False
         self._seen: _Stamp | None = None
         self._taken: _Stamp | None = None
@@ -124,6 +124,8 @@ class _Versions:
             self._live = is_live(path)
             if before is not None and writes.state is State.UNKNOWN:
                 writes.state = State.CLOSED  # As far as can be told, it was renamed into place.
+        if writes.closes != self._closes:
+            self._progress, self._closes = Progress(moment), writes.closes
         if not self._progress.is_whole(moment, writes.state, written or stamp != before):
             if writes.state is not State.OPEN:
                 return _BUSY_POLL

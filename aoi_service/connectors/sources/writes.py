@@ -58,6 +58,8 @@ class Progress:
 class Writes:
     def __init__(self) -> None:
         self.state = State.UNKNOWN
+        self.closes = 0
+        """How many writes have ended. The next may have begun before anyone looked."""
         self._descriptor = -1
         self._name = b""
         self._watches: set[int] = set()
@@ -96,7 +98,7 @@ class Writes:
                 if mask & _MODIFY:
                     self.state, written = State.OPEN, True
                 elif mask & (_CLOSE_WRITE | _MOVED_TO):
-                    self.state = State.CLOSED
+                    self.state, self.closes = State.CLOSED, self.closes + 1
         return written
 
     def wait(self, timeout: float) -> None:

@@ -217,3 +217,10 @@ def test_gpsd_gives_a_stream_for_each_class(bench, plug, program):
     assert (values["gps/TPV"]["lat"], values["gps/TPV"]["lon"]) == (52.5, 13.25)
     assert {"gps/VERSION", "gps/DEVICES", "gps/WATCH"} <= set(values)
     assert all(stream == f"gps/{value['class']}" for stream, value in values.items())
+
+
+def test_the_pages_expression_sorts_a_meters_telegram(bench):
+    sender = bench.send("--source", "stdin", "--match", re.search(r"--match '(.*?)'", PAGE)[1])
+    sender.process.stdin.write(b"/ISK5\r\n\r\n1-0:1.7.0(00.001*kW)\r\n!B7D2\r\n")
+    sender.process.stdin.flush()
+    bench.expect(sender, {"s/1-0:1.7.0": "1-0:1.7.0(00.001*kW)"})
