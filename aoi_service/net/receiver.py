@@ -156,8 +156,8 @@ class ReceiverDriver(ReadingDriver):
         told = [f"{what} {_some(ids)}" for what, ids in changes.items() if ids] or ["no change"]
         log.info("read the keys again, %d in force: %s", len(after), "; ".join(told))
 
-    def _overflow(self, key: bytes) -> None:
-        self.count(reason := Reason.CPU_LIMIT)
+    def _overflow(self, key: bytes, count: int) -> None:
+        self.core.dropped[reason := Reason.CPU_LIMIT] += count
         whose = f"key {key.hex()}" if key else "no known key"
         self._log.warning(reason, f"dropped packets under {whose} ({reason}): too many wait")
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 from aoi_service.net import clock
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.turns import Turns
+from aoi_service.protocol.wire.packets import CONNECTION_ID
 
 Result = TypeVar("Result")
 
@@ -16,14 +17,17 @@ Result = TypeVar("Result")
 class TurnsDriver:
     """With one key there is nobody to share with, and nothing is measured or held back.
 
-    `overflow` is given the id of a key that has lost a waiting packet.
+    `overflow` is given the id of a key that has lost packets, and how many.
     """
 
-    def __init__(self, core: ReceiverCore, overflow: Callable[[bytes], None]) -> None:
+    def __init__(self, core: ReceiverCore, overflow: Callable[[bytes, int], None]) -> None:
         self.key_of = core.key_of
         self.is_shared = len(core.keys) > 1
-        self._core, self._overflow = core, overflow
+        self._core, self.overflow = core, overflow
         self._turns: Turns[Callable[[], None]] = Turns()
+        self.shut: dict[bytes, bytes] = {}
+        """The keys of the connections that have overflowed in this round, by their ids. A
+        flood must be dropped for less than it costs to send, or the kernel drops everyone's."""
         self._round: asyncio.Handle | None = None
         self._due = math.inf
 
@@ -38,7 +42,9 @@ class TurnsDriver:
         if self._turns.is_free(clock.now(), key):
             return False
         if (loser := self._turns.wait(key, later, size)) is not None:
-            self._overflow(loser)
+            self.overflow(loser, 1)
+            if loser == key:
+                self.shut[packet[CONNECTION_ID]] = key
         self._plan(-math.inf)
         return True
 
@@ -61,6 +67,7 @@ class TurnsDriver:
 
     def _run(self) -> None:
         self._due = -math.inf
+        self.shut.clear()
         try:
             for job in self._turns.next_round(clock.now()):
                 job()

@@ -15,7 +15,7 @@ from aoi_service.units import format_time
 from bench.harness.daemons import Daemons
 
 _USUAL = ("cpu", "fleet", "bridge", "sender")
-_SLOW = ("sites", "abuse", "recovery")
+_SLOW = ("sites", "abuse", "keys", "rotation", "recovery")
 _PROGRAMS = {
     "cpu": "mosquitto",
     "bridge": "mosquitto",

@@ -36,7 +36,7 @@ def host(tmp_path, monkeypatch, capsys):
 
     class Host:
         def moved(self, text):
-            return re.sub(r"(?<![\w/])/(etc|keys|var)/", rf"{tmp_path}/\1/", text)
+            return re.sub(r"(?<![\w/])/(etc|keys|var)\b", rf"{tmp_path}/\1", text)
 
         def put(self, path, text):
             path = Path(self.moved(path))

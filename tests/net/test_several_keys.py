@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import socket
 
 import pytest
 
 from aoi_service import limits
+from aoi_service.net import clock
 from aoi_service.net.address import parse_url
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
@@ -13,6 +15,7 @@ from aoi_service.observe.http import serve_http
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session import turns
+from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.framing import frame
 from aoi_service.reasons import Reason
 from tests.ends import both_ends, deliver, eventually, get
@@ -34,6 +37,19 @@ async def test_packets_that_wait_for_their_turn_all_arrive(scheme, monkeypatch):
     async with asyncio.timeout(30), hub(scheme) as receiver, sender(receiver, OURS) as ours:
         await deliver(ours, {str(n): str(n) * 100 for n in range(500)})
         assert len(receiver.streams) == 500
+
+
+async def test_a_key_whose_queue_is_full_loses_only_its_own_packets(monkeypatch):
+    async with asyncio.timeout(30), hub("udp") as receiver, sender(receiver, OURS) as ours:
+        await deliver(ours, {"pose": 1})
+        monkeypatch.setattr(limits, "MAX_WAITING_BYTES", 5000)
+        receiver._turns._turns.charge(clock.now(), THEIRS.id, 1.0)
+        hello = packets.HEADER.pack(1, packets.HELLO, 7, 0) + THEIRS.id + bytes(80)
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            for _ in range(100):
+                sock.sendto(hello, ("127.0.0.1", receiver.urls[0].port))
+        await deliver(ours, {"pose": 2})
+        await eventually(lambda: receiver.core.dropped[Reason.CPU_LIMIT] >= 94)
 
 
 async def test_the_key_with_most_tcp_clients_gives_way():

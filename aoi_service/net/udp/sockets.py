@@ -5,6 +5,7 @@ import contextlib
 import ipaddress
 import socket
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,15 +18,15 @@ from aoi_service.net.fork import Owner, keep_from_children
 from aoi_service.net.readable import Readable
 from aoi_service.net.turns import TurnsDriver
 from aoi_service.protocol.connection.receiving import Receipt
-from aoi_service.protocol.wire.packets import is_data
+from aoi_service.protocol.wire.packets import CONNECTION_ID, is_data
 from aoi_service.reasons import Reason
 
 _BATCH, _RESTED_BATCH = 32, 128
 """Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""
 
-_DRAINS = 16
-"""Batches read in one go while datagrams are only being queued. One key's backlog then waits in
-its own queue, and not in the kernel's ahead of the others."""
+_DRAINS, _DRAIN_BATCH = 16, 256
+"""Batches, and the datagrams in each, that are read in one go while some are only being queued. One
+key's backlog then waits in its own queue, and not in the kernel's ahead of the others."""
 
 _QUEUED = 700
 """Bytes of memory that a queued datagram takes besides its data."""
@@ -116,6 +117,7 @@ class UdpListener:
                 self._has_queued = False
                 if (read := self._read(most)) < most or not self._has_queued:
                     break
+                most = _DRAIN_BATCH
         finally:
             if _BUSY <= read < most and (rest := until - clock.now()) > _LEAST_REST:
                 self._resting = self._loop.call_later(rest, self._wake)
@@ -135,10 +137,20 @@ class UdpListener:
             return 0
         turns = self._turns
         if turns is not None and turns.is_shared:
-            self._answer_all(each for each in arrived if not self._defers(turns, each))
+            kept = self._sift(turns, arrived) if turns.shut else arrived
+            self._answer_all(each for each in kept if not self._defers(turns, each))
         else:
             self._answer_all(arrived)
         return len(arrived)
+
+    def _sift(self, turns: TurnsDriver, arrived: list[_Datagram]) -> list[_Datagram]:
+        shut = turns.shut
+        keys = [shut.get(datagram[0][CONNECTION_ID]) for datagram in arrived]
+        for key, count in Counter(keys).items():
+            if key is not None:
+                turns.overflow(key, count)
+                self._has_queued = True
+        return [datagram for datagram, key in zip(arrived, keys, strict=True) if key is None]
 
     def _defers(self, turns: TurnsDriver, datagram: _Datagram) -> bool:
         later = partial(self._answer_all, (datagram,))

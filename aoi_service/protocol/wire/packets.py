@@ -31,6 +31,7 @@ CHALLENGE: Final = 7
 HEADER = struct.Struct("!BBQI")
 """Version, type, connection id, packet number. Every version begins with these 14 bytes."""
 HEADER_SIZE: Final = HEADER.size
+CONNECTION_ID: Final = slice(2, 10)
 KEY_ID_SIZE: Final = 8
 ID_SIZE: Final = 8
 """Bytes in the id of one run of a sender, a receiver or a subscriber."""

@@ -142,7 +142,9 @@ class Fanout:
         for feed in [feed for feed in self._short if not feed.unseen]:
             if not feed.lacks:
                 del self._short[feed]
-            elif len(feed.joined) < limits.MAX_STREAMS_PER_SENDER and self._has_room():
+            elif feed.places.has_loosened(now) or (
+                len(feed.joined) < limits.MAX_STREAMS_PER_SENDER and self._has_room()
+            ):
                 feed.lacks, feed.wake = False, now
                 feed.unseen = self._catalog.under(feed.roots)[::-1]
                 self.schedule(now, feed)

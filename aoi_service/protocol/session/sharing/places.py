@@ -18,6 +18,7 @@ class Places(Generic[Reader]):
     def __init__(self, joined: Mapping[str, Shared[Reader]]) -> None:
         self._joined = joined
         self._surveyed = -math.inf
+        self._live_lack = False
         self._live: dict[bytes, list[Shared[Reader]]] = {}
         self._departed: dict[bytes, list[Shared[Reader]]] = {}
 
@@ -37,8 +38,17 @@ class Places(Generic[Reader]):
                 del rank[largest]
             if self._joined.get(leaver.name) is leaver and self._rank(now, leaver) is rank:
                 equals.setdefault(key, []).append(newcomer)
+                self._live_lack |= rank is self._live
                 return leaver
+        self._live_lack |= equals is self._live
         return None
+
+    def has_loosened(self, now: float) -> bool:
+        """Whether a live stream went without, and a sender that has places has departed since."""
+        if self._live_lack and not all(each.owner.is_live(now) for each in self._joined.values()):
+            self._live_lack, self._surveyed = False, -math.inf
+            return True
+        return False
 
     def _rank(self, now: float, shared: Shared[Reader]) -> dict[bytes, list[Shared[Reader]]]:
         return self._live if shared.owner.is_live(now) else self._departed

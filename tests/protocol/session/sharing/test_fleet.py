@@ -96,12 +96,17 @@ def test_live_streams_come_first_and_the_rest_return_when_there_is_room(scene, m
 
 def test_one_keys_live_streams_do_not_fill_a_subscription(scene, monkeypatch):
     monkeypatch.setattr(limits, "MAX_STREAMS_PER_SENDER", 4)
-    write(scene, "abcd", OTHER)
+    greedy = write(scene, "abcd", OTHER)
     reader = Reader(scene)
     scene.run(1)
     write(scene, "xyz")
     scene.run(1)
     assert set(reader.core.streams) == set("cdxy")
+    scene.receiver.store.depart(greedy)
+    scene.receiver.expire(scene.now)
+    scene.hub.arm()
+    scene.run(1)
+    assert set(reader.core.streams) > set("xyz")
 
 
 @pytest.mark.parametrize("restarts", [False, True])
