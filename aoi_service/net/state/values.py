@@ -10,7 +10,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from operator import attrgetter
 
 from aoi_service.net import clock
@@ -31,9 +31,13 @@ UNKNOWN = 1e9
 _PAGE_STREAMS, _PAGE_BYTES = 128, 64 << 10
 """A page ends at either. Smaller ones take more calls, and larger ones rewrite more in vain."""
 
+_SORTED = 4096
+"""Streams that are put in order at once, which takes about a slice."""
+
 _SLICE = 0.002
 """Seconds of making pages, after which packets get a turn."""
 
+_arrival = attrgetter("meter.last")
 _value = attrgetter(
     "name", "seq", "meter.born", "uncertainty", "meter.first", "weight", "packed", "meta"
 )
@@ -122,14 +126,9 @@ class LastValues:
         if None in changed or len(page_of) != len(streams):  # Nobody is told of one forgotten.
             names += [name for name in streams if name not in page_of]
             changed.update(page_of[name] for name in page_of.keys() - streams.keys())
-        dropped = [number for number in changed if number is not None]
-        for name in chain.from_iterable(map(self._pages.pop, dropped)):
-            del page_of[name]
-            if name in streams:
-                names.append(name)
-        names.sort(key=lambda name: streams[name].meter.last)
+        dropped = sorted(self._pages.keys() & changed)
         added, turn_ends = [], clock.now() + _SLICE
-        for group in self._groups(names):
+        for group in _groups(self._by_arrival(names, dropped)):
             added.append((number := next(numbers), _page(group)))
             self._pages[number] = members = [stream.name for stream in group]
             page_of.update(dict.fromkeys(members, number))
@@ -141,17 +140,27 @@ class LastValues:
     def failed(self, changes: Changes) -> None:
         self._changed.update(number for number, _ in changes.added)
 
-    def _groups(self, names: list[str]) -> Iterator[list[Stream]]:
-        group: list[Stream] = []
-        size = 0
-        for stream in filter(None, map(self._streams.get, names)):
-            group.append(stream)
-            size += len(stream.packed) + len(stream.meta)
-            if len(group) >= _PAGE_STREAMS or size >= _PAGE_BYTES:
-                yield group
-                group, size = [], 0
-        if group:
+    def _by_arrival(self, new: list[str], dropped: list[int]) -> Iterator[Stream]:
+        """Takes the `dropped` pages apart as it goes, while packets change the streams."""
+        names = chain(chain.from_iterable(map(self._pages.pop, dropped)), new)
+        while some := list(islice(names, _SORTED)):
+            for name in some:
+                self._page_of.pop(name, None)
+            held = sorted(filter(None, map(self._streams.get, some)), key=_arrival)
+            yield from (stream for stream in held if self._streams.get(stream.name) is stream)
+
+
+def _groups(streams: Iterable[Stream]) -> Iterator[list[Stream]]:
+    group: list[Stream] = []
+    size = 0
+    for stream in streams:
+        group.append(stream)
+        size += len(stream.packed) + len(stream.meta)
+        if len(group) >= _PAGE_STREAMS or size >= _PAGE_BYTES:
             yield group
+            group, size = [], 0
+    if group:
+        yield group
 
 
 def _page(streams: list[Stream]) -> Page:

@@ -1,6 +1,7 @@
-"""`--state-file` in real daemons. The first two are quick forms of `python -m bench restart`."""
+"""State and budgets in real daemons. The first two are quick forms of `bench restart`."""
 
 import contextlib
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -70,3 +71,18 @@ def test_a_kill_does_not_renew_a_monthly_budget(tmp_path):
             assert sender.metric("aoi_budget_left_bytes") <= left
             assert sender.metric("aoi_sent_bytes_total") == 0
             sender.stop()
+
+
+def test_a_subscription_spends_the_budget_only_both_ways(tmp_path):
+    (tmp_path / "map").write_bytes(random.Random(0).randbytes(15_000).hex().encode())
+    flags = "--budget", "100GB/day", "--subscribe", "map", "--interval", "1h"
+    with Daemons(tmp_path) as daemons:
+        hub = daemons.receive("--share", "map", "--source", "map=file:map")
+        spent = []
+        for name, more in ("one", ()), ("both", ("--budget-both-ways",)):
+            sender = daemons.send(hub.url, "--stream", name, *flags, *more, http=True)
+            sender.wait_for_update()
+            spent.append(100e9 - sender.metric("aoi_budget_left_bytes"))
+        assert spent[0] < 15_000 < spent[1]
+        wrong = daemons.run("send", hub.url, "--budget", "5/s", "--budget-both-ways")
+        assert (wrong.wait(), "needs a --budget in bytes" in wrong.log) == (2, True)

@@ -1,5 +1,6 @@
 """A receiver's last values across a restart."""
 
+import asyncio
 import contextlib
 import random
 import sqlite3
@@ -18,12 +19,16 @@ from aoi_service.net.state import keeping as module
 from aoi_service.net.state.downtime import Moment, downtime
 from aoi_service.net.state.file import StateFile
 from aoi_service.net.state.keeping import Keeper, keeping
+from aoi_service.net.state.records import Run
 from aoi_service.net.state.values import UNKNOWN, LastValues
+from aoi_service.net.worker import Worker
 from aoi_service.pacing.settings import Pacing
-from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.wire.packets import Hello
 from aoi_service.values import decode_value
-from bench.restart import saved
-from tests.ends import both_ends, deliver, eventually, new_sender
+from bench.restart import read, saved
+from tests.ends import both_ends, deliver, eventually, new_receiver, new_sender
 from tests.fuzz import state as fuzz
 
 
@@ -151,6 +156,33 @@ async def test_the_file_follows_every_change_through_failed_saves(path, monkeypa
                 await keeper.save()
                 assert saved(path) == expected
     assert "the disk is full" in caplog.text
+
+
+async def test_streams_may_change_in_the_middle_of_a_save(path, monkeypatch):
+    for name, value in ("_SLICE", -1.0), ("_SORTED", 7), ("_PAGE_STREAMS", 3):
+        monkeypatch.setattr(f"aoi_service.net.state.values.{name}", value)
+    rng, receiver = random.Random(2), new_receiver()
+    store, peer = receiver.core.store, Peer(0.0, Hello(bytes(8), 0.0, 1.0, 0.0, False), OPEN_KEY)
+
+    async def churn():
+        for seq in range(1, 600):
+            name, now = f"s{rng.randrange(60)}", clock.now()
+            if rng.random() < 0.7:
+                receiver.tell(store.put(now, peer, name, seq, now, 0.0, msgpack.packb(seq), b""))
+            else:
+                rng.choice([receiver.discard, store.discard])(name)
+            await asyncio.sleep(0)
+
+    monkeypatch.setattr(Worker, "call", lambda _, write: asyncio.sleep(0, write()))  # Seeded turns.
+    with contextlib.closing(Keeper(path, LastValues(receiver))) as keeper:
+        keeper.load()
+        churning = asyncio.create_task(churn())
+        while not churning.done():
+            await keeper.save()
+            await asyncio.sleep(0)
+        await keeper.save()
+    assert saved(path) == held(receiver)
+    assert sum(len(run.values) for run in read(path, Run)) == len(receiver.streams)
 
 
 def _flip_a_value(data):
