@@ -83,7 +83,8 @@ class Keyring:
             for path in self._files:
                 self._load(path)
         for path, stamp in found.items():
-            if everything or stamp != self._read.get(path):
+            # What kept a file from being read may pass with no change to the file.
+            if everything or stamp != self._read.get(path) or path in self._problems:
                 self._read[path] = stamp
                 self._load(path)
         return cost
