@@ -56,8 +56,8 @@ class _AbsentKey(Key):
 
 class LastValues:
     role: records.Role = "receiver"
-    period = 4.0
-    """It leaves 1 s for the disk, of the 5 s by which the file may be behind."""
+    period = 3.5
+    """It leaves 1.5 s for the disk, of the 5 s by which the file may be behind."""
 
     def __init__(self, receiver: ReceiverDriver) -> None:
         self._core, self._streams = receiver.core, receiver.streams
