@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 
 from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.pacing_flags import with_pacing_flags
-from aoi_service.cli.running import feed_and_drain, serving
+from aoi_service.cli.running import feed_and_drain, rereading_key, serving
 from aoi_service.cli.settings import SendSettings
 from aoi_service.connectors import Connector
 from aoi_service.connectors.kinds import forms
@@ -61,6 +61,14 @@ def command(
             help="Send each line to the stream NAME/VALUE. A JSON key, or a column from 1.",
         ),
     ] = None,
+    match: Annotated[
+        str | None,
+        Option(
+            "--match",
+            metavar="REGEX",
+            help="Send only the part of a line that matches. Its first group names the stream.",
+        ),
+    ] = None,
     raw: Annotated[
         bool, Option("--raw", help="Send lines and outputs as bytes, unparsed.")
     ] = False,
@@ -74,12 +82,20 @@ def command(
     ] = None,
     sink: common_flags.Sink = None,
     bridge: common_flags.Bridge = None,
+    strip_prefix: common_flags.StripPrefix = None,
     key_file: common_flags.KeyFile = None,
     dscp: common_flags.Dscp = None,
     record: Annotated[
         str | None,
         Option("--record", metavar="FILE", help="Append each round trip to a CSV for 'aoi solve'."),
     ] = None,
+    state_file: Annotated[
+        str | None,
+        Option("--state-file", metavar="FILE", help="Keep what is spent of each budget here."),
+    ] = None,
+    budget_both_ways: Annotated[
+        bool, Option("--budget-both-ways", help="--budget also covers what --subscribe brings.")
+    ] = False,
     http: daemon_flags.Http = None,
     http_token_file: daemon_flags.HttpTokenFile = None,
     metrics: daemon_flags.Metrics = None,
@@ -94,6 +110,9 @@ def command(
 def _start(settings: SendSettings) -> None:
     if settings.record and len(settings.url) > 1:
         raise InputError("a record holds the round trips of one link: give --record one URL")
+    budget = settings.pacing.budget if settings.budget_both_ways else None
+    if settings.budget_both_ways and not (budget and budget.in_bytes):
+        raise InputError("--budget-both-ways needs a --budget in bytes, such as 50MB/day")
     key = load_key(settings.key_file) if settings.key_file else OPEN_KEY
     links, synced = with_dscp(settings.url, settings.dscp), settings.clock == "synced"
     driver = SenderDriver(
@@ -104,23 +123,33 @@ def _start(settings: SendSettings) -> None:
         cruise=not settings.record,  # A record wants every round trip.
         prefix=settings.prefix,
     )
-    form = Format(settings.raw, settings.split_by)
+    form = Format(settings.raw, settings.split_by, settings.match)
     bridges = find_bridges(settings.bridge)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
     feed = attach_sources(sources, settings.stream, driver, form)
-    if patterns := [*settings.subscribe, *streams_of(bridges)]:
+    way_back = None
+    if patterns := [*settings.subscribe, *streams_of(bridges, settings.strip_prefix)]:
         specs = name_sources([parse_spec(text) for text in sources], settings.stream)
         own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(
-            links, patterns, key, synced=synced, beside=driver.core, own=own
+            links, patterns, key, synced=synced, beside=driver.core, own=own, budget=budget
         )
         sinks = find_sinks(settings.sink) if settings.subscribe else []
-        feed = partial(_both_ways, feed, driver, way_back, sinks + bridges)
-    daemon.run(_send(settings, driver, feed))
+        feed = partial(_both_ways, feed, driver, way_back, sinks + bridges, settings.strip_prefix)
+    daemon.run(_send(settings, driver, feed, way_back))
 
 
-async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None:
+async def _send(
+    settings: SendSettings, driver: SenderDriver, feed: Job, way_back: SubscriberDriver | None
+) -> None:
     async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(rereading_key(settings.key_file, filter(None, [driver, way_back])))
+        if settings.state_file:
+            from aoi_service.net.state.budgets import Budgets
+            from aoi_service.net.state.keeping import keeping
+
+            metered = way_back if settings.budget_both_ways else None
+            await stack.enter_async_context(keeping(settings.state_file, Budgets(driver, metered)))
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
         async with serving(driver, settings), driver:
@@ -128,10 +157,14 @@ async def _send(settings: SendSettings, driver: SenderDriver, feed: Job) -> None
 
 
 async def _both_ways(
-    feed: Job, sender: SenderDriver, subscriber: SubscriberDriver, readers: list[Connector]
+    feed: Job,
+    sender: SenderDriver,
+    subscriber: SubscriberDriver,
+    readers: list[Connector],
+    strip: str,
 ) -> None:
     async with subscriber:
-        await feed_and_drain(feed, drain_all(readers, subscriber, sender))
+        await feed_and_drain(feed, drain_all(readers, subscriber, sender, strip))
 
 
 def _record(driver: SenderDriver, recorder: Recorder) -> None:

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from aoi_service.connectors.sources.fields import parse_fields
 from aoi_service.connectors.sources.function import load_rule
+from aoi_service.connectors.sources.matching import Matcher
 from aoi_service.connectors.sources.spec import from_folder
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_NAME
@@ -31,8 +32,10 @@ from aoi_service.values import check_name
 _VERSION = 1
 _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
-_PATHS = ("key_file", "http_token_file", "record")
+_PATHS = ("key_file", "key_dir", "http_token_file", "record", "state_file")
 _CREDENTIALS = re.compile(r"(?<=://)\S*@|[^\s'\"]+:\S*@")
+_SINKS = re.compile(r"(?:^|,)(\s*natss?://[^/]*/[^,]*|[^,]*)")
+"""Each sink in a variable. The commas between a NATS URL's hosts separate none."""
 _KEY = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
 
 
@@ -52,6 +55,10 @@ def _path(value: object) -> Path:
     if _KEY.search(text := _text(value)):
         raise InputError("this looks like a secret itself: give the path of its file")
     return Path(text)
+
+
+def _paths(value: object) -> tuple[Path, ...]:
+    return tuple(map(_path, _texts(value)))
 
 
 def _stream(value: object) -> str:
@@ -118,6 +125,7 @@ class DaemonSettings(BaseModel):
     metrics: Annotated[str, PlainValidator(_metrics)] = "full"
     clock: Annotated[str, PlainValidator(_clock)] = "estimated"
     dscp: Annotated[int, PlainValidator(parse_dscp)] = 0
+    strip_prefix: Annotated[str, PlainValidator(_prefix)] = ""
 
     _LISTS: ClassVar[tuple[str, ...]] = ()
     """Settings whose variable holds several values, with commas between."""
@@ -174,7 +182,11 @@ class DaemonSettings(BaseModel):
 
     @classmethod
     def _from_variable(cls, name: str, text: str) -> object:
-        return [part.strip() for part in text.split(",")] if name in cls._LISTS else text
+        if name not in cls._LISTS:
+            return text
+        return [
+            part.strip() for part in (_SINKS.findall(text) if name == "sink" else text.split(","))
+        ]
 
 
 class SendSettings(DaemonSettings):
@@ -183,12 +195,15 @@ class SendSettings(DaemonSettings):
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
     prefix: Annotated[str, PlainValidator(_prefix)] = ""
     split_by: Annotated[tuple[str, ...], PlainValidator(_fields)] = ()
+    match: Annotated[Matcher | None, PlainValidator(lambda value: Matcher(_text(value)))] = None
     raw: Annotated[bool, PlainValidator(parse_switch)] = False
     key_file: Annotated[Path | None, PlainValidator(_path)] = None
     record: Annotated[Path | None, PlainValidator(_path)] = None
     subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)] = ()
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
+    state_file: Annotated[Path | None, PlainValidator(_path)] = None
+    budget_both_ways: Annotated[bool, PlainValidator(parse_switch)] = False
     pacing: Pacing
 
     _LISTS = ("subscribe", "sink")
@@ -208,16 +223,16 @@ class SendSettings(DaemonSettings):
 class ReceiveSettings(DaemonSettings):
     url: Annotated[tuple[Url, ...], PlainValidator(_listen_urls)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
-    key_file: Annotated[
-        tuple[Path, ...], PlainValidator(lambda value: tuple(map(_path, _texts(value))))
-    ] = ()
+    key_file: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
+    key_dir: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
     insecure: Annotated[bool, PlainValidator(parse_switch)] = False
     share: Annotated[tuple[str, ...], PlainValidator(_patterns)] = ()
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ()
     bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
+    state_file: Annotated[Path | None, PlainValidator(_path)] = None
 
-    _LISTS = ("url", "sink", "key_file", "share")
+    _LISTS = ("url", "sink", "key_file", "key_dir", "share")
     _NEEDS: ClassVar = {"source": "share"}
 
 
@@ -244,7 +259,7 @@ def _override(given: _Layer, layer: _Layer) -> None:
     if layer.keys() & {"cost", "interval"} and not (policy and policy.value == "periodic"):
         given.pop("cost", None)
         given.pop("interval", None)
-    if "key_file" in layer:
+    if layer.keys() & {"key_file", "key_dir"}:
         given.pop("insecure", None)
     given.update(layer)
 

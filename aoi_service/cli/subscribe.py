@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Context
 
 from aoi_service.cli import common_flags, daemon, daemon_flags
-from aoi_service.cli.running import serving
+from aoi_service.cli.running import rereading_key, serving
 from aoi_service.cli.settings import SubscribeSettings
 from aoi_service.connectors import Connector
 from aoi_service.connectors.running import drain_all, find_sinks
@@ -26,6 +26,7 @@ def command(
         Argument(metavar="PATTERN...", help="The streams to read, such as 'robot-7/*'."),
     ] = None,
     sink: common_flags.Sink = None,
+    strip_prefix: common_flags.StripPrefix = None,
     key_file: common_flags.KeyFile = None,
     dscp: common_flags.Dscp = None,
     http: daemon_flags.Http = None,
@@ -49,5 +50,6 @@ def command(
 async def _subscribe(
     settings: SubscribeSettings, driver: SubscriberDriver, sinks: list[Connector]
 ) -> None:
-    async with serving(driver, settings), driver:
-        await drain_all(sinks, driver)
+    with rereading_key(settings.key_file, [driver]):
+        async with serving(driver, settings), driver:
+            await drain_all(sinks, driver, strip=settings.strip_prefix)

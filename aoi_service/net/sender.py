@@ -2,11 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Self
 
-from aoi_service.errors import AoiError, RefusedError
+from aoi_service.errors import AoiError, InputError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.fork import Owner
@@ -15,7 +15,8 @@ from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.publisher import Publisher
 from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
-from aoi_service.pacing.settings import Pacing, make_pacer
+from aoi_service.pacing.budget import Ledger
+from aoi_service.pacing.settings import STREAM_RATE, Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
@@ -45,7 +46,10 @@ class SenderDriver(Publisher):
         targets = [LinkUrl.plain(url)] if isinstance(url, Url) else url
         self.urls = [target.url for target in targets]
         self.url = self.urls[0]
-        new_pacer = partial(make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed)
+        self.ledger = Ledger(clock.now(), pacing.budget) if pacing.budget else None
+        new_pacer = partial(
+            make_pacer, pacing, cruise=cruise, on_fault=self._rule_failed, ledger=self.ledger
+        )
         self.core = SenderCore(
             clock.now(),
             pacing,
@@ -60,7 +64,13 @@ class SenderDriver(Publisher):
         """Called with each ACK."""
         log, outbox = ThrottledLog("aoi_service.sender"), self.core.outbox
         super().__init__(
-            Owner("sender"), self.core.dropped, log, outbox.suggestions, outbox.slots, prefix
+            Owner("sender"),
+            self.core.dropped,
+            log,
+            outbox.suggestions,
+            outbox.slots,
+            outbox.slots,
+            prefix,
         )
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
@@ -132,16 +142,20 @@ class SenderDriver(Publisher):
     def _take_batch(self) -> None:
         self._pump()
 
-    async def flush(self) -> None:
+    async def flush(self, streams: Collection[str] | None = None) -> None:
         """Returns once each stream's value as of now, or a newer one, has been acknowledged.
 
-        It waits as long as that takes. Raises RefusedError if the receiver turned one away.
+        It waits as long as that takes, but only for `streams` if they are given. Raises
+        RefusedError if the receiver turned one away, and InputError if one was never taken.
         """
         self.owner.check()
         if self._thread is None:
             raise AoiError("the sender has not started: flush inside its 'async with'")
         self._pump()
         slots = (*self.core.slots.values(), *self.core.outbox.ending.values())
+        if streams is not None:
+            wanted = set(map(self._named, streams))
+            slots = tuple(slot for slot in slots if slot.name in wanted)
         refusal = None
         for slot, seq in [(s, s.seq + s.unsent) for s in slots if not s.settled]:
             while slot.acknowledged_seq < seq and slot.refusal is None:
@@ -153,6 +167,19 @@ class SenderDriver(Publisher):
                 refusal = self.links[0].news.explain(slot.name, slot.refusal)
         if refusal:
             raise RefusedError(refusal)
+        if streams is None and (lost := self._lost):
+            self._lost = None
+            raise InputError(lost)
+
+    def wind_up(self) -> None:
+        self._apply_pending()
+        now = clock.now()
+        for scheduler in (link.scheduler for link in self.core.links):
+            for slot, turn in list(scheduler.turns.items()):
+                if not slot.settled and slot.refusal is None and not self._sources.has(slot.name):
+                    slot.limit_to(min(slot.period, 1 / STREAM_RATE))
+                    turn.hold(min(turn.not_before, now))
+                    scheduler.offer(now, turn)
 
     def _rule_failed(self, fault: str) -> None:
         self._log.warning("rule", f"{fault}; the default rule answers whenever it fails")
@@ -238,6 +265,12 @@ class SenderDriver(Publisher):
         if isinstance(event, Acknowledged):
             for watcher in self.watchers:
                 watcher(event)
+        elif names := self.core.links[self.links.index(link)].given_up:
+            self._log.warning(
+                "once",
+                f"a new connection began before {len(names)} unretained values were acknowledged, "
+                f"such as that of {names[0]!r}: they may be lost, and are not sent twice",
+            )
         self._answered.set()
         return True
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Collection
 from typing import Self
 
 from aoi_service.net import clock
@@ -31,7 +32,8 @@ class SharingDriver(Publisher):
     def __init__(self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
         self._receiver, self._fanout = receiver, core.fanout
         self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
-        super().__init__(receiver.owner, core.dropped, log, self._own.suggestions, {})
+        own = self._own
+        super().__init__(receiver.owner, core.dropped, log, own.suggestions, {}, own.peer.streams)
         self._due = math.inf
 
     @property
@@ -71,7 +73,7 @@ class SharingDriver(Publisher):
                     self._sources.ask(name)
             await asyncio.sleep(HEARTBEAT)
 
-    async def flush(self) -> None:
+    async def flush(self, streams: Collection[str] | None = None) -> None:
         """A value has arrived once the receiver holds it."""
         self._take_batch()
 

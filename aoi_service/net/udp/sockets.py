@@ -5,7 +5,8 @@ import contextlib
 import ipaddress
 import socket
 import sys
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,12 +15,21 @@ from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
 from aoi_service.net.fork import Owner, keep_from_children
+from aoi_service.net.readable import Readable
+from aoi_service.net.turns import TurnsDriver
 from aoi_service.protocol.connection.receiving import Receipt
-from aoi_service.protocol.wire.packets import is_data
+from aoi_service.protocol.wire.packets import CONNECTION_ID, is_data
 from aoi_service.reasons import Reason
 
 _BATCH, _RESTED_BATCH = 32, 128
 """Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""
+
+_DRAINS, _DRAIN_BATCH = 16, 256
+"""Batches, and the datagrams in each, that are read in one go while some are only being queued. One
+key's backlog then waits in its own queue, and not in the kernel's ahead of the others."""
+
+_QUEUED = 700
+"""Bytes of memory that a queued datagram takes besides its data."""
 
 _BUSY = 4
 """Datagrams in a read. After fewer, the next is read as soon as it comes."""
@@ -77,9 +87,11 @@ class UdpListener:
         drop: Callable[[Reason, str, Address], None],
         spacing: Callable[[], float],
         owner: Owner,
+        turns: TurnsDriver | None = None,
     ) -> None:
+        self._turns, self._has_queued = turns, False
         self._loop = asyncio.get_running_loop()
-        self._sock = sock
+        self._sock, self._readable = sock, Readable()
         self._answer, self._drop, self._spacing, self._owner = answer, drop, spacing, owner
         self._resting: asyncio.Handle | None = None
         with contextlib.suppress(OSError):
@@ -94,24 +106,28 @@ class UdpListener:
             else:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
             self._receive = partial(sock.recvmsg, MAX_DATAGRAM + 1, _CONTROL_SIZE)
-        self._loop.add_reader(sock.fileno(), self._wake)
+        self._readable.add(sock.fileno(), self._wake)
 
     def _wake(self) -> None:
         """A timer does the waking while each read finds several datagrams and leaves none."""
         rested, self._resting, read = self._resting, None, 0
         until, most = clock.now() + self._spacing(), _RESTED_BATCH if rested else _BATCH
         try:
-            read = self._read(most)
+            for _ in range(_DRAINS):
+                self._has_queued = False
+                if (read := self._read(most)) < most or not self._has_queued:
+                    break
+                most = _DRAIN_BATCH
         finally:
             if _BUSY <= read < most and (rest := until - clock.now()) > _LEAST_REST:
                 self._resting = self._loop.call_later(rest, self._wake)
                 if not rested:
-                    self._loop.remove_reader(self._sock.fileno())
+                    self._readable.remove(self._sock.fileno())
             elif rested:
-                self._loop.add_reader(self._sock.fileno(), self._wake)
+                self._readable.add(self._sock.fileno(), self._wake)
 
     def _read(self, most: int) -> int:
-        sock, receive, answer, arrived, replies = self._sock, self._receive, self._answer, [], []
+        receive, arrived = self._receive, []
         try:
             for _ in range(most):
                 arrived.append(receive())
@@ -119,6 +135,31 @@ class UdpListener:
             pass  # Nothing more to read.
         if self._owner.is_other():
             return 0
+        turns = self._turns
+        if turns is not None and turns.is_shared:
+            kept = self._sift(turns, arrived) if turns.shut else arrived
+            self._answer_all(each for each in kept if not self._defers(turns, each))
+        else:
+            self._answer_all(arrived)
+        return len(arrived)
+
+    def _sift(self, turns: TurnsDriver, arrived: list[_Datagram]) -> list[_Datagram]:
+        shut = turns.shut
+        keys = [shut.get(datagram[0][CONNECTION_ID]) for datagram in arrived]
+        for key, count in Counter(keys).items():
+            if key is not None:
+                turns.overflow(key, count)
+                self._has_queued = True
+        return [datagram for datagram, key in zip(arrived, keys, strict=True) if key is None]
+
+    def _defers(self, turns: TurnsDriver, datagram: _Datagram) -> bool:
+        later = partial(self._answer_all, (datagram,))
+        deferred = turns.defers(datagram[0], later, len(datagram[0]) + _QUEUED)
+        self._has_queued |= deferred
+        return deferred
+
+    def _answer_all(self, arrived: Iterable[_Datagram]) -> None:
+        sock, answer, replies = self._sock, self._answer, []
         for datagram in arrived:
             packet, origin = datagram[0], datagram[-1]
             route = None if is_data(packet) else UdpRoute(sock, origin, self._control(datagram))
@@ -134,7 +175,6 @@ class UdpListener:
                     sock.sendto(reply, origin)
             except OSError:
                 continue  # A reply that cannot leave is a loss like any.
-        return len(arrived)
 
     def _control(self, datagram: _Datagram) -> tuple[tuple[int, int, bytes], ...]:
         """Its packet info, if it has any, with the interface cleared for routing to choose."""
@@ -148,7 +188,7 @@ class UdpListener:
     def close(self) -> None:
         if self._resting:
             self._resting.cancel()
-        self._loop.remove_reader(self._sock.fileno())
+        self._readable.remove(self._sock.fileno())
         self._sock.close()
 
 
@@ -161,6 +201,7 @@ class UdpDialer(Dialer):
 
     def __init__(self, url: Url, on_packet: OnPacket, on_open: Callable[[], None]) -> None:
         super().__init__(url, on_packet, on_open)
+        self._readable = Readable()
         self._paths: dict[socket.socket, Address] = {}
         self._retired: dict[socket.socket, asyncio.TimerHandle] = {}
 
@@ -183,7 +224,7 @@ class UdpDialer(Dialer):
                 self.problem = str(error.strerror)
                 continue
             sock.setblocking(False)
-            self._loop.add_reader(sock.fileno(), self._read, sock, address)
+            self._readable.add(sock.fileno(), partial(self._read, sock, address))
             paths[sock] = address
         if paths:
             first = not self._paths
@@ -210,7 +251,7 @@ class UdpDialer(Dialer):
 
     def _close(self, sock: socket.socket) -> None:
         self._retired.pop(sock).cancel()
-        self._loop.remove_reader(sock.fileno())
+        self._readable.remove(sock.fileno())
         sock.close()
 
     def close(self) -> None:

@@ -31,8 +31,8 @@ ALLOWANCE = 0.003  # seconds by which a packet is early, so that a late timer id
 ALLOWANCE_SERVICE = 0.025  # plus this share of the link's time for it,
 ALLOWANCE_JITTER = 0.32  # plus this share of the jitter, times the root of the packets in a turn
 CONTESTED_WAIT = 0.03  # seconds of wait that count twice while the buffer overflows
-LONE_SERVICE = 1.19  # times the link's time for a packet: the least spacing of a lone stream's,
-LONE_DEVIATIONS = 1.0  # plus so many deviations, since a newer value would replace one that queues
+LONE_SERVICE = 1.09  # times the link's time for a packet: the least spacing of a lone stream's,
+LONE_DEVIATIONS = 1.25  # plus so many deviations, since a newer value would replace one that queues
 
 # The window
 
@@ -61,8 +61,7 @@ FIRST_PAIRS = 4  # packets between the first pairs; half of all that has been se
 PAIR_EVERY = 46  # packets between pairs, which then cost about 2% more packets
 OWNER_PAIR_COST = 220  # overheads' worth of bytes between those of a sender that owns the queue,
 OWNER_PAIR_EVERY = 32  # and at least so many packets
-DOUBTED_PAIR_EVERY = 11  # packets between them while there is a queue that the pairs say is not ours
-)
+DOUBTED_PAIR_EVERY = 11  # packets between them while a queue stands that seems not to be ours
 DOUBTED_WAIT = 4.8  # allowances of mean wait, from which there is such a queue
 PAIR_GAPS = 8.0  # gaps between ACKs that the way back needs, at least, since a pair asks for two
 LATE = 3.6  # allowances of wait, from which the receiver answers a packet that did not ask

@@ -11,6 +11,7 @@ from typing import Any, Final, NamedTuple
 
 import msgpack
 
+from aoi_service.limits import MAX_PATTERNS
 from aoi_service.protocol.handshake.noise import TAG_SIZE as TAG_SIZE
 from aoi_service.reasons import PacketError, Reason
 from aoi_service.values import UNPACK_ERRORS, packer
@@ -30,6 +31,7 @@ CHALLENGE: Final = 7
 HEADER = struct.Struct("!BBQI")
 """Version, type, connection id, packet number. Every version begins with these 14 bytes."""
 HEADER_SIZE: Final = HEADER.size
+CONNECTION_ID: Final = slice(2, 10)
 KEY_ID_SIZE: Final = 8
 ID_SIZE: Final = 8
 """Bytes in the id of one run of a sender, a receiver or a subscriber."""
@@ -78,6 +80,10 @@ class Hello(NamedTuple):
     links: int = 1
     subscribe: int | None = None
     """From a subscriber: which of its links this is, counting from 0."""
+    budget: int | None = None
+    """From a subscriber: the bytes an hour that its subscription may use, both ways."""
+    resumes: bool = False
+    """From a subscriber: it holds streams already, and asks to be told where the list ends."""
 
 
 class Acknowledgement(NamedTuple):
@@ -96,7 +102,7 @@ def micros(seconds: float) -> int:
 
 def unpack(body: bytes) -> Any:
     try:
-        return msgpack.unpackb(body, max_array_len=_MAX_FIELDS, max_map_len=_MAX_FIELDS)
+        return msgpack.unpackb(body, max_array_len=MAX_PATTERNS, max_map_len=_MAX_FIELDS)
     except UNPACK_ERRORS:
         raise PacketError(Reason.MALFORMED, "a message that is not msgpack") from None
 
@@ -131,6 +137,10 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["links"]
     if hello.subscribe is None:
         del fields["subscribe"]
+    if hello.budget is None:
+        del fields["budget"]
+    if not hello.resumes:
+        del fields["resumes"]
     return packer.pack(fields)
 
 
@@ -153,7 +163,11 @@ def decode_hello(body: bytes) -> Hello:
                 links = given if type(given := fields.get("links")) is int else 1
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
-                return Hello(sender, *times, cost, synced, _format(fields), links, link)
+                budget = given if type(given := fields.get("budget")) is int and given > 0 else None
+                resumes = fields.get("resumes") is True
+                return Hello(
+                    sender, *times, cost, synced, _format(fields), links, link, budget, resumes
+                )
     raise PacketError(Reason.MALFORMED, "a hello without its fields")
 
 
@@ -185,6 +199,12 @@ def encode_ack(
     if not refusals and wall is None:
         return packer.pack((time, missing))
     return packer.pack((time, missing, bytes(map(_REFUSALS.index, refusals)), wall))
+
+
+def shorten(refusals: Sequence[Reason | None], most: int) -> list[Reason | None]:
+    """At most that many. If the rest differ they all count as having no base, and so go again."""
+    rest = set(refusals[most - 1 :])
+    return [*refusals[: most - 1], rest.pop() if len(rest) == 1 else Reason.UNKNOWN_BASE]
 
 
 def decode_ack(body: bytes) -> Acknowledgement:
