@@ -23,6 +23,8 @@ class LinkDriver:
         self._target, self._dropped = target, core.dropped
         self._held: bytes | None = None
         """The newest packet that found no path, which goes if one opens before the next."""
+        self._leader: bytes | None = None
+        """The first of a pair, which waits while the second is built so that they leave as one."""
 
     @property
     def peer_is_released(self) -> bool:
@@ -37,6 +39,19 @@ class LinkDriver:
         self.dialer.close()
 
     def send(self, packet: bytes) -> None:
+        """Call `flush` after the last."""
+        self.flush()
+        if (sending := self._link.sending) is not None and sending.led:
+            self._leader = packet
+        else:
+            self._write(packet)
+
+    def flush(self) -> None:
+        if (leader := self._leader) is not None:
+            self._leader = None
+            self._write(leader)
+
+    def _write(self, packet: bytes) -> None:
         if self._held is not None and self._link.connection is not None:
             self._dropped[Reason.BACKLOG] += 1
         self._held = None if self.dialer.send(packet) else packet
@@ -45,7 +60,7 @@ class LinkDriver:
     def path_opened(self) -> None:
         held, self._held = self._held, None
         if held is not None and self._link.connection is not None:
-            self.send(held)
+            self._write(held)
         (self._link if held is None else self.port).path_opened(clock.now())
 
     def redial(self, silence: float) -> None:

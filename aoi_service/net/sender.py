@@ -230,6 +230,7 @@ class SenderDriver(Publisher):
                     else:
                         link.redial(output.silence)
                     now = clock.now()
+                link.flush()
                 began = now
         finally:
             self._pumping = False

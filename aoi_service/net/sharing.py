@@ -15,6 +15,7 @@ from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.own import OwnStreams
+from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.reasons import Reason
 
 _SLICE = 0.002
@@ -128,17 +129,26 @@ class SharingDriver(Publisher):
             return
         fanout, now = self._fanout, clock.now()
         self._due, until = -math.inf, now + _SLICE
+        built: list[tuple[Route, bytes]] = []
         try:
             while fanout.deadline() <= now < until:
                 output = fanout.poll(now)
                 if isinstance(output, SampleDue):
                     self._sources.ask(output.stream)
                 elif output is not None:
-                    if output[0].send(output[1]):
-                        self._receiver.bytes_sent += len(output[1])
-                    else:
-                        self.count(Reason.BACKLOG)
+                    built.append(output)
+                    if not fanout.led:  # A pair leaves as one, once both are built.
+                        self._send(built)
                 now = clock.now()
         finally:
+            self._send(built)
             self._due = math.inf
             self.wake()
+
+    def _send(self, built: list[tuple[Route, bytes]]) -> None:
+        for route, packet in built:
+            if route.send(packet):
+                self._receiver.bytes_sent += len(packet)
+            else:
+                self.count(Reason.BACKLOG)
+        built.clear()

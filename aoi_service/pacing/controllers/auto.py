@@ -64,6 +64,7 @@ OWNER_PAIR_EVERY = 32  # and at least so many packets
 DOUBTED_PAIR_EVERY = 11  # packets between them while a queue stands that seems not to be ours
 DOUBTED_WAIT = 4.8  # allowances of mean wait, from which there is such a queue
 PAIR_GAPS = 8.0  # gaps between ACKs that the way back needs, at least, since a pair asks for two
+DITHER = 0.618  # the golden ratio, whose multiples spread pairs evenly over a link's slots
 LATE = 3.6  # allowances of wait, from which the receiver answers a packet that did not ask
 OVERDUE = 1.1  # round trips, plus the allowance; once an ACK has taken longer, every packet asks
 STALL_TIMEOUT = 13.0  # times the stalls' root mean square: a lone stream's patience with silence,
@@ -181,12 +182,19 @@ class AutoPacer:
         if self._lone and flight.packets:
             service = LONE_SERVICE * size * path.per_byte
             spacing = max(spacing, service + LONE_DEVIATIONS * path.service_deviation)
-        paced = max(self._free - self._lead, flight.last_sent + spacing)
+        paced = max(self._free - self._lead - self._dither(), flight.last_sent + spacing)
         # However slow the link is thought to be, a silence is probed.
         silence = max(self.timeout, PROBE_SPACING) + path.mean_wait
         paced = min(paced, max(flight.last_sent, flight.last_heard) + silence)
         opened = flight.last_heard if self._has_room() else flight.probe_due(self.timeout)
         return max(paced, opened, self._limits.next_fragment())
+
+    def _dither(self) -> float:
+        """A pair leaves part of a packet's time early. In step with the ACKs it could meet the same
+        moment of each slot, and always show the same wrong rate."""
+        if not (self._leader_size or self.pair_due):
+            return 0.0
+        return self._capacity.pairs * DITHER % 1 * self._size / self._pace
 
     def packet_size(self, most: int) -> int:
         return int(min(self._best_size, most))

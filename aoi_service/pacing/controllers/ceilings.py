@@ -22,6 +22,8 @@ START_RETURN = 0.5  # and doubles its rate in about these seconds, ever faster u
 LEAST_CROWD = 10  # senders; on a link with no room for so many at that rate, the pace will do
 LARGEST_CROWD = 110.0  # senders; no cut takes away the part that one of so many would get
 DRIFT = 0.03  # seconds of wait gained in a second, which are put down to clocks and wander
+FOREIGN_DRIFT = 0.12  # the same in a queue that no crowd would leave standing, as TCP's climbs so
+FOREIGN_QUEUE = 0.1  # seconds of wait beyond the sender's turn, from which it is such a queue
 STEEPEST = 0.96  # the most that counts; a queue grows steadily, while a path's delay jumps
 LEAST_CLIMB = 0.014  # seconds of wait that must have been gained,
 CLIMB_JITTERS = 1.9  # plus so many times the jitter,
@@ -147,7 +149,8 @@ class CrowdCeiling:
         bound = LEAST_CLIMB + CLIMB_JITTERS * path.jitter + CLIMB_TURNS * turn
         if not self._evidence:
             self._climb = self._bytes = self._time = 0.0
-        step = min(min(rise, STEEPEST * left) - DRIFT * left, bound / CLIMB_STEPS)
+        drift = FOREIGN_DRIFT if path.wait > turn + FOREIGN_QUEUE else DRIFT
+        step = min(min(rise, STEEPEST * left) - drift * left, bound / CLIMB_STEPS)
         self._evidence = max(self._evidence + step, 0.0)
         self._climb += rise
         self._bytes += interval.delivered

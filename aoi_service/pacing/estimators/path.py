@@ -14,6 +14,7 @@ GAIN = 1 / 8  # the weight of a new round trip or wait in its mean, as in TCP (R
 JITTER_GAIN = 0.022  # that of a change of wait, like the jitter of RTP (RFC 3550)
 LARGEST_CHANGE = 0.075  # seconds; a larger change of wait is a stall, and counts as this
 LEAST_JITTER = 0.003  # seconds that hosts and timers may add, which no pair is asked to explain
+HOST_DEVIATION = 0.0015  # seconds by which they may make a pair's gap vary, on any link
 RATE_MEMORY = 5.9  # round trips over which the delivered rate is averaged
 MOST_ROUNDS = 1.6  # of those, that one ACK counts for, so that rare ones are still averaged
 PEAK_MEMORY = 10.0  # seconds in which its peak fades, so that a pause does not shut the window
@@ -141,7 +142,7 @@ class PathModel:
         climb = max(interval.rise - PEAK_JITTERS * (old.jitter + LEAST_JITTER), 0.0)
         peak = old.peak * math.exp(-elapsed / PEAK_MEMORY - climb / PEAK_HASTE)
         load = delivered * capacity.per_byte
-        explained = capacity.deviation / (jitter + LEAST_JITTER)
+        explained = max(capacity.deviation - HOST_DEVIATION, 0.0) / (jitter + LEAST_JITTER)
         self.path = Path(
             rtt=old.rtt + rtt_gain * (rtt - old.rtt),
             base_rtt=old.base_rtt + rtt_gain * (rtt - wait - old.base_rtt),

@@ -56,6 +56,8 @@ class Fanout:
         self.periods: dict[str, float] = {}
         """The least time between a subscriber's updates, for each of the receiver's own."""
         self.refused = self.packets = self.bytes_sent = 0
+        self.led = False
+        """Whether the last packet leads a pair, whose second is the next."""
         self._catalog: Catalog[Feed] = Catalog(share)
         self._dropped = store.dropped
         self._identities: dict[object, Feed] = {}
@@ -273,7 +275,8 @@ class Fanout:
         else:
             feed.wake = now if feed.unseen or feed.pending else math.inf
             # A pair measures the link only if no other turn comes between.
-            if isinstance(output, bytes) and feed.has_led:
+            self.led = isinstance(output, bytes) and feed.has_led
+            if self.led:
                 self._rota.again(feed, due)
             else:
                 self.schedule(now, feed)
