@@ -21,6 +21,9 @@ _MEASURED = LEAD + 8, LEAD + 40
 """The link's seconds over which ages count."""
 _PROBE = 200
 """Bytes in the packets that size a link up."""
+_INTERFACE, _BURST = 12.5e6, 0.01
+"""The bytes a second that a host can send, and the seconds of them that it takes at once. Without
+it, a sender with no window would repair its losses on a full link ever faster."""
 
 
 class FixedWindow:
@@ -34,13 +37,13 @@ class FixedWindow:
     def __init__(self, limit: float, size: int) -> None:
         self._limit, self._size = limit, size
         self._flight = deque()
-        self._in_flight = 0
+        self._in_flight, self._free = 0, 0.0
         self._sent, self._heard, self._rtt = -1.0, 0.0, 0.0
         self.timeout = self._FIRST_TIMEOUT
 
     def next_send(self):
         if self._in_flight < self._limit:
-            return self._sent
+            return max(self._sent, self._free - _BURST)
         return max(self._sent, self._heard) + self.timeout
 
     next_fragment = next_send
@@ -56,7 +59,7 @@ class FixedWindow:
         self._flight.clear()
 
     def sent(self, now, packet):
-        self._sent = now
+        self._sent, self._free = now, max(self._free, now) + packet.size / _INTERFACE
         self._flight.append(packet)
         self._in_flight += packet.size
 

@@ -17,6 +17,8 @@ from bench.harness.daemons import Daemons, environment, free_port
 from bench.harness.nats import Nats
 
 ROOT = Path(__file__).parents[2]
+BUDGETED = {"aoi_budget_left_bytes"}
+"""The page's sender has no budget."""
 SENDER_METRICS = "curl -s 127.0.0.1:9401/metrics"
 
 
@@ -74,7 +76,7 @@ def test_metrics_examples(shell):
     shell.started[1].wait_for(lambda: "aoi_link_rate" in shell.run(SENDER_METRICS), "a link rate")
     scrapes = "".join(shell.run(f"curl -s 127.0.0.1:{port}/metrics") for port in (9400, 9401))
     documented = re.findall(r"^\| `(aoi_\w+)`", page("metrics"), re.MULTILINE)
-    assert set(re.findall(r"# TYPE (aoi_\w+)", scrapes)) == set(documented)
+    assert set(re.findall(r"# TYPE (aoi_\w+)", scrapes)) == set(documented) - BUDGETED
     assert scrapes.count('{stream="') == 2 * 25
     assert [reason for reason in Reason if f"`{reason}`" not in page("metrics")] == []
 

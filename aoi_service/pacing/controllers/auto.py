@@ -118,7 +118,8 @@ class AutoPacer:
         span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * path.lateness
         span += WINDOW_SLACK * (1 - path.ownership)
         wariness = LONE_STALL_WEIGHT if self._lone else STALL_WEIGHT / rounds
-        span = span / (1 + wariness * path.stalls / base_rtt**2) + self._acks.gap
+        stalls = path.ownership * path.stalls
+        span = span / (1 + wariness * stalls / base_rtt**2) + self._acks.gap
         spare = WINDOW_BACKLOG * backlog
         grown = max(WINDOW_GROWTH * path.peak * span + spare, LEAST_WINDOW * size)
         self._window = min(min(pace, ceiling) * span + spare, grown)

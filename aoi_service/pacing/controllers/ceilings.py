@@ -141,15 +141,18 @@ class CrowdCeiling:
         if limit * path.per_byte * LEAST_CROWD < 1:
             self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
 
-    def learn(self, interval: Interval, overflow: bool, path: Path, sender: Load) -> None:
-        """After an `overflow`, the lost packet counts as the wait that it would have added."""
+    def learn(
+        self, interval: Interval, overflow: bool, full: bool, path: Path, sender: Load
+    ) -> None:
+        """After an `overflow`, the lost packet counts as the wait that it would have added. A
+        buffer that stays `full` of a crowd's packets overflows in each round trip."""
         curve, left = self.curve, interval.left
         rise = interval.rise + overflow * left / interval.packets
         turn = (sender.size + sender.backlog) / max(min(path.delivered, sender.ceiling), 1.0)
         bound = LEAST_CLIMB + CLIMB_JITTERS * path.jitter + CLIMB_TURNS * turn
         if not self._evidence:
             self._climb = self._bytes = self._time = 0.0
-        drift = FOREIGN_DRIFT if path.wait > turn + FOREIGN_QUEUE else DRIFT
+        drift = FOREIGN_DRIFT if path.wait > turn + FOREIGN_QUEUE and not full else DRIFT
         step = min(min(rise, STEEPEST * left) - drift * left, bound / CLIMB_STEPS)
         self._evidence = max(self._evidence + step, 0.0)
         self._climb += rise
@@ -265,7 +268,7 @@ class Ceilings:
         # The losses of one round trip in a full buffer are one overflow.
         overflow = full and interval.lost > 0 and interval.sent > self._overflowed
         self._overflowed = now if overflow else self._overflowed
-        self._crowd.learn(interval, overflow, path, sender)
+        self._crowd.learn(interval, overflow, self.contested == 1, path, sender)
         self._policer.learn(now, interval, standing > QUEUED, sender)
         self._tcp.learn(interval, overflow, path, sender)
         self.rate = min(self._crowd.curve.rate, self._policer.curve.rate, self._tcp.rate)

@@ -12,6 +12,8 @@ TRAIN_GAIN = 0.22  # that of other packets sent faster than the link works, wher
 TRAIN_TRUST = 4.5  # times the pairs' relative deviation: the share of that weight which is given,
 LEAST_TRAIN_TRUST = 0.058  # plus this share; other flows' packets come between, unlike in a pair
 OVERTAKEN_GAIN = 0.5  # the weight of a packet that another passed, as a gap of nothing
+REORDERING_FADE = 0.2  # the share of the reordering seen that each pair forgets
+REORDERING_WAITS = 2.0  # times the mean wait: the part of it that is not taken off a pair's gap
 DEVIATION_GAIN = 0.052  # the weight of a pair's error in the mean of those
 SURPRISE_DEVIATIONS = 1.8  # an error beyond so many of that mean,
 SURPRISE_SHARE = 0.29  # plus this share of the gap that was expected,
@@ -33,11 +35,19 @@ class Capacity:
         self.surprised = False
         """Whether a pair was far from what was expected, and none has left since."""
         self._size, self._time = size, time
+        self._reordering = 0.0
+        """The most seconds by which an overtaken packet has lately been slower."""
 
-    def pair(self, size: int, left: float, arrived: float) -> None:
-        """The second packet had `size` bytes. The two `left` and `arrived` so far apart."""
+    def pair(self, size: int, left: float, arrived: float, wait: float = 0.0) -> None:
+        """The second packet had `size` bytes. The two `left` and `arrived` so far apart.
+
+        A path that reorders parts them by chance too, which is believed unless packets `wait`.
+        """
         expected = self.per_byte * size
         gap = arrived if arrived > SPREAD * left else min(arrived, expected)
+        chance = max(self._reordering - REORDERING_WAITS * wait, 0.0)
+        gap = max(gap - chance, min(gap, expected))
+        self._reordering *= 1 - REORDERING_FADE
         if self.pairs:
             error = abs(gap - expected)
             usual = SURPRISE_DEVIATIONS * self.deviation + SURPRISE_SHARE * expected
@@ -56,10 +66,12 @@ class Capacity:
             trust = min(LEAST_TRAIN_TRUST + TRAIN_TRUST * erratic, 1.0)
             self._learn(size, arrived, TRAIN_GAIN * trust)
 
-    def overtaken(self, size: int) -> None:
-        """A packet arrived after a later one, so no queue held the two apart."""
+    def overtaken(self, size: int, longer: float) -> None:
+        """A packet took so much `longer` than a later one that passed it. No queue did that."""
+        self._reordering = max(self._reordering, longer)
         if self.pairs:
             self._learn(size, 0.0, OVERTAKEN_GAIN)
+            self.deviation *= 1 - OVERTAKEN_GAIN
 
     def check(self) -> None:
         """Another pair has left, which will confirm a surprise or not."""

@@ -14,7 +14,7 @@ GAIN = 1 / 8  # the weight of a new round trip or wait in its mean, as in TCP (R
 JITTER_GAIN = 0.022  # that of a change of wait, like the jitter of RTP (RFC 3550)
 LARGEST_CHANGE = 0.075  # seconds; a larger change of wait is a stall, and counts as this
 LEAST_JITTER = 0.003  # seconds that hosts and timers may add, which no pair is asked to explain
-HOST_DEVIATION = 0.0015  # seconds by which they may make a pair's gap vary, on any link
+HOST_DEVIATION = 0.001  # seconds by which they may make a pair's gap vary, on any link
 RATE_MEMORY = 5.9  # round trips over which the delivered rate is averaged
 MOST_ROUNDS = 1.6  # of those, that one ACK counts for, so that rare ones are still averaged
 PEAK_MEMORY = 10.0  # seconds in which its peak fades, so that a pause does not shut the window
@@ -98,7 +98,7 @@ class PathModel:
         """Takes an ACK that came after a later one. That may have happened on either way."""
         last = self._last
         if last is not None and ack.number < last.number and ack.arrived > last.arrived:
-            self._capacity.overtaken(ack.size)
+            self._capacity.overtaken(ack.size, ack.arrived - last.arrived + last.sent - ack.sent)
             if not ack.leads:
                 self._found, self._found_bytes = self._found + 1, self._found_bytes + ack.size
             self.path = self.path._replace(per_byte=self._capacity.per_byte)
@@ -121,7 +121,7 @@ class PathModel:
         interval = self._interval(last, ack, wait - old.wait)
         elapsed, overhead = max(interval.left, interval.arrived), old.overhead
         if last.leads and ack.number == last.number + 1:
-            capacity.pair(ack.size, interval.left, interval.arrived)
+            capacity.pair(ack.size, interval.left, interval.arrived, old.mean_wait)
             overhead = self._overhead(last.size, ack.size, base)
         elif not ack.lost:
             capacity.train(interval.packets, interval.delivered, interval.left, interval.arrived)

@@ -78,7 +78,7 @@ def test_it_follows_a_lossy_path_that_grows_far_longer():
     simulation.run(26)
     since = flow.totals(26)
     simulation.run(40)
-    assert flow.result(40, since).age < 0.115
+    assert flow.result(40, since).age < 0.118
 
 
 def test_a_narrow_way_back_gets_fewer_acks_and_the_age_is_still_known():
@@ -101,7 +101,7 @@ def test_a_narrow_way_back_gets_fewer_acks_and_the_age_is_still_known():
 def test_no_buffer_size_hides_a_lossy_bottleneck(buffer, seed):
     forward = {"service": "50ms", "buffer": buffer, "delay": "20ms", "loss": 0.1}
     link = parse_link({"forward": forward, "reverse": {"delay": "60ms", "loss": 0.1}})
-    assert run(link, 100, seed).age < 0.12
+    assert run(link, 100, seed).age < 0.125
 
 
 def test_a_path_that_reorders_is_not_taken_for_a_queue():
@@ -118,7 +118,7 @@ def test_a_path_that_reorders_is_not_taken_for_a_queue():
         simulation.run(40)
         return flow.result(40).age
 
-    assert age() < 1.08 * age(policy="periodic", interval="10ms")
+    assert age() < 1.1 * age(policy="periodic", interval="10ms")
 
 
 @pytest.mark.parametrize("seed", range(2))

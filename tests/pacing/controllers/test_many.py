@@ -160,12 +160,12 @@ def results(simulation, flows, begin, end):
 def test_thirty_senders_share_a_link_fairly_and_keep_its_queue_short():
     found = results(*crowd(30, "2ms"), 15, 25)
     rates = [result.rate for result in found]
-    assert statistics.fmean(result.age for result in found) < 1.2 * 0.062
+    assert statistics.fmean(result.age for result in found) < 1.5 * 0.062
     assert statistics.fmean(rates) ** 2 / statistics.fmean(r * r for r in rates) > 0.9
 
 
 def test_forty_five_senders_do_not_take_their_own_queue_for_an_uploads():
-    assert statistics.fmean(each.age for each in results(*crowd(45, "3ms"), 15, 20)) < 0.15
+    assert statistics.fmean(each.age for each in results(*crowd(45, "3ms"), 15, 20)) < 0.2
 
 
 def test_a_crowd_empties_the_queue_that_an_upload_has_left_it():

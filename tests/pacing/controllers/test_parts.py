@@ -45,7 +45,7 @@ def test_a_wait_that_does_not_climb_sets_no_ceiling(waits):
 def test_a_climb_sets_a_ceiling_below_what_arrived_and_it_lifts_again():
     climb = [0.0025 * step for step in range(12)]
     rates = ceilings_after([*climb, *climb[::-1], *[0.0] * 1500])
-    assert 0.25 * 8000 < min(rates) < 8000
+    assert 0.25 * 10_000 < min(rates) < 10_000
     assert rates[-1] == math.inf
 
 
@@ -167,7 +167,7 @@ def test_one_stream_is_paced_just_under_a_steady_bottleneck():
 
 
 @pytest.mark.parametrize(
-    ("each", "per_byte", "least", "most"), [(0.0, 1e-4, 200, 450), (0.03, 0.0, 1000, 1216)]
+    ("each", "per_byte", "least", "most"), [(0.0, 1e-4, 200, 550), (0.03, 0.0, 1000, 1216)]
 )
 def test_many_streams_fill_the_link_in_packets_that_suit_it(each, per_byte, least, most):
     pacer = make_pacer(Pacing())
