@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import socket
 import threading
 import time
@@ -104,17 +105,20 @@ async def test_tcp_keeps_no_backlog_behind_a_receiver_that_stops_reading():
         await deliver(sender, {"s": b""})
         (client,) = receiver._tcp._known
         client.transport.pause_reading()
-        held = 0
+        paths = sender.links[0].dialer._paths
+        unread, held, stalled = paths[0], 0, 0
         for value in range(30):
-            sender.publish("s", bytes([value]) * 500_000)
+            stalled += unread in paths
+            sender.publish("s", random.Random(value).randbytes(499_999) + bytes([value]))
             await asyncio.sleep(0.02)
-            for path in sender.links[0].dialer._paths:
+            for path in paths:
                 held = max(held, path.transport.get_write_buffer_size())
         assert held < 501_000
         await sender.flush()
         stream = receiver.core.streams["s"]
         assert stream.packed[-1] == 29
-        assert stream.meter.updates < 29
+        # Besides the first, the stall leaves only the value that was begun and the newest.
+        assert stream.meter.updates <= 3 + (30 - stalled)
 
 
 async def test_idle_and_junk_clients_make_way_for_an_honest_one(monkeypatch, caplog):
