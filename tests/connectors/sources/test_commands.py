@@ -210,12 +210,10 @@ def test_gpsd_gives_a_stream_for_each_class(bench, plug, program):
 
     gpsd.wait_for(listens)
     shell = bench.example("gpspipe", **{"gpspipe -w": f"{program('gpspipe')} -w 127.0.0.1:{port}"})
-    talk(
-        plug, shell, lambda: "gps/SKY" in bench.values and "lat" in bench.values.get("gps/TPV", {})
-    )
+    classes = {"gps/VERSION", "gps/DEVICES", "gps/WATCH", "gps/SKY", "gps/TPV"}
+    talk(plug, shell, lambda: classes <= set(bench.values) and "lat" in bench.values["gps/TPV"])
     values = bench.values
     assert (values["gps/TPV"]["lat"], values["gps/TPV"]["lon"]) == (52.5, 13.25)
-    assert {"gps/VERSION", "gps/DEVICES", "gps/WATCH"} <= set(values)
     assert all(stream == f"gps/{value['class']}" for stream, value in values.items())
 
 

@@ -44,7 +44,8 @@ def run(link, duration, seed=0, **settings):
     ],
 )
 def test_it_is_near_the_best_fixed_setting(name, cost, duration, best):
-    assert run(named(name), duration, cost=cost).cost == pytest.approx(best, rel=0.08)
+    runs = [run(named(name), duration / 2, seed, cost=cost) for seed in range(2)]
+    assert statistics.fmean(each.cost for each in runs) == pytest.approx(best, rel=0.08)
 
 
 def test_on_a_queue_it_settles_into_the_waiting_rule():

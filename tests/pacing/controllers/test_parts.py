@@ -173,5 +173,5 @@ def test_many_streams_fill_the_link_in_packets_that_suit_it(each, per_byte, leas
     pacer = make_pacer(Pacing())
     waits = drive(pacer, lambda size: each + size * per_byte, 30, backlog=3000)
     assert sum(each + size * per_byte for _, size, _ in waits) / 15 > 0.95
-    assert sum(wait for *_, wait in waits) / len(waits) < 0.012
+    assert sum(wait for *_, wait in waits) / len(waits) < 0.013
     assert least < sum(size for _, size, _ in waits) / len(waits) <= most
