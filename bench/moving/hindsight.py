@@ -21,9 +21,9 @@ _MEASURED = LEAD + 8, LEAD + 40
 """The link's seconds over which ages count."""
 _PROBE = 200
 """Bytes in the packets that size a link up."""
-_INTERFACE, _BURST = 12.5e6, 0.01
-"""The bytes a second that a host can send, and the seconds of them that it takes at once. Without
-it, a sender with no window would repair its losses on a full link ever faster."""
+_MOST_RATE, _BURST = 1e6, 0.125
+"""The bytes a second that a sender keeps up, four times any workload's, and the seconds of them
+that may leave at once. Without it, one with no window would repair its losses ever faster."""
 
 
 class FixedWindow:
@@ -59,7 +59,7 @@ class FixedWindow:
         self._flight.clear()
 
     def sent(self, now, packet):
-        self._sent, self._free = now, max(self._free, now) + packet.size / _INTERFACE
+        self._sent, self._free = now, max(self._free, now) + packet.size / _MOST_RATE
         self._flight.append(packet)
         self._in_flight += packet.size
 
