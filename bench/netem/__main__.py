@@ -18,6 +18,7 @@ from aoi_service.errors import AoiError
 from aoi_service.lab import plots
 from aoi_service.units import parse_time
 from bench.harness.batch import positive
+from bench.harness.priority import favour
 from bench.netem import report, uml
 from bench.netem.peers import CONTENDERS
 from bench.netem.runs import LINKS, MARK
@@ -65,6 +66,7 @@ def _start(plan: dict, emulated: bool, lines: queue.Queue, cleanup: contextlib.E
         errors="replace",
         start_new_session=True,
     )
+    favour(process.pid)
 
     def read() -> None:
         with process.stdout:

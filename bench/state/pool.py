@@ -13,12 +13,11 @@ from pathlib import Path
 
 from aoi_service.errors import AoiError
 from aoi_service.text import printable
+from bench.harness.priority import favour
 from bench.netem.testbed import BenchError
 from bench.state.run import Run, perform
 
 _PR_SET_PDEATHSIG = 1
-_NICE = -15
-"""Other work on the machine should not show up as age."""
 _STAGGER = 1.5
 """Seconds between starts, so that the runs do not all load Python, or burst, at one moment."""
 
@@ -27,10 +26,7 @@ def _work(run: Run, folder: Path, pipe: Connection) -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.setsid()
     gc.freeze()
-    with contextlib.suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, 0, _NICE)
-        # Linux may share the CPU among sessions first, and this one is new.
-        Path("/proc/self/autogroup").write_text(str(_NICE))
+    favour(os.getpid())
     with (folder / "log").open("w") as log:
         os.dup2(log.fileno(), 2)
     try:
