@@ -15,3 +15,18 @@ class NetworkError(AoiError, OSError):
 
 class RefusedError(AoiError):
     """The receiver answered, and will not take a stream."""
+
+
+class QueueFullError(InputError):
+    """A queued stream's queue is at its limit, so the value was not published."""
+
+
+class ExpiredError(AoiError):
+    """A value's time ran out, and it will never be handed over from now on.
+
+    It is `in_doubt` if it was sent and no answer came, so that it may have been taken in time.
+    """
+
+    def __init__(self, message: str, in_doubt: bool = False) -> None:
+        super().__init__(message)
+        self.in_doubt = in_doubt

@@ -115,3 +115,28 @@ MAX_SUBSCRIBED = 500_000
 
 SILENT_HEARTBEATS = 5
 """Missed heartbeats after which a link counts as down, and its streams' names are free."""
+
+MAX_QUEUE_VALUES, MAX_QUEUE_BYTES = 10_000, 8 << 20
+"""Values that wait in one queue, and their bytes with their metadata."""
+
+MAX_QUEUES = 1000
+"""Queues of one sender. A receiver passes on as many for each key."""
+
+MAX_RELAYED_QUEUES = 20_000
+"""Queues of one subscriber. Past that, further ones share an order."""
+
+MAX_QUEUED_BYTES = 256 << 20
+"""Bytes of queued values that a receiver's readers have yet to take, and as many again for its
+subscribers. A key may hold no more of them than are still free."""
+
+MAX_UNREAD_BYTES = 16 << 20
+"""Bytes of queued values that wait for a reader to open, by the same rule."""
+
+MAX_AWAY = 600.0
+"""Seconds for which a subscriber that is away has its queued values kept."""
+
+MAX_ABSENT = 20_000
+"""Senders that have gone, and whose places in their queues are remembered."""
+
+MAX_ROUND_TRIP = 4.0
+"""Seconds that an expiry which allows for the round trip is lengthened by, at the most."""

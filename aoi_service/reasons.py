@@ -1,5 +1,7 @@
 """Why a packet or a value was dropped: the `reason` label of `aoi_dropped_total`."""
 
+from collections import Counter
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -31,11 +33,26 @@ class Reason(StrEnum):
     CPU_LIMIT = "cpu_limit"
     NOT_SHARED = "not_shared"
     SUBSCRIBER_LIMIT = "subscriber_limit"
+    EXPIRED = "expired"
+    QUEUE_FULL = "queue_full"
+    GAP = "gap"
 
 
 class Dropped(NamedTuple):
     reason: Reason
     detail: str
+
+
+class Losses:
+    """Counts the values that a promise covered and that were dropped, and has each logged."""
+
+    def __init__(self, dropped: Counter[Reason]) -> None:
+        self._dropped = dropped
+        self.log: Callable[[Reason, str], None] = lambda reason, detail: None
+
+    def add(self, reason: Reason, detail: str, count: int = 1) -> None:
+        self._dropped[reason] += count
+        self.log(reason, detail)
 
 
 class PacketError(Exception):

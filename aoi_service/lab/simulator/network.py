@@ -20,8 +20,11 @@ from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.bond.options import LinkOptions
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.queued.queue import Ticket
 from aoi_service.protocol.wire.packets import FORMAT
+from aoi_service.protocol.wire.segments import Record
 from aoi_service.values import encode_value
 
 FORWARD, REVERSE = 0, 1
@@ -145,6 +148,7 @@ class Host:
         tcp: bool = False,
         newest_format: int = FORMAT,
         links: Sequence[LinkOptions] = (),
+        guarantees: Guarantees = NO_GUARANTEES,
     ) -> None:
         self.network, self.clock = network, clock or Clock()
         links = links or [LinkOptions(tcp)]
@@ -154,6 +158,7 @@ class Host:
             pacer or make_pacer(pacing, network.rng.getrandbits(64)),
             *(make_pacer(pacing, network.rng.getrandbits(64)) for _ in links[1:]),
             options=links,
+            guarantees=guarantees,
             key=key,
             synced=synced,
             wall=self.clock.wall,
@@ -180,10 +185,17 @@ class Host:
         """A source's value: the true time at which it is sampled."""
         return self.network.time
 
-    def put(self, stream: str, value: object, age: float = 0.0) -> None:
-        """Replaces a stream's value. Raises InputError if it cannot be sent."""
-        now = self.now
-        self.core.publish(now, stream, encode_value(value), now - age)
+    def put(self, stream: str, value: object, age: float = 0.0) -> Ticket | None:
+        """Replaces a stream's value, or adds to its queue. Raises InputError if it cannot."""
+        now, core, packed = self.now, self.core, encode_value(value)
+        queue, expiry = core.assignments.of(stream) if core.assignments.in_use else (None, None)
+        if queue is None:
+            core.publish(now, stream, packed, now - age)
+            return None
+        core.enqueue(
+            now, queue, Record(stream, 0, now - age, packed, b"", expiry), ticket := Ticket()
+        )
+        return ticket
 
     def updates(self) -> int:
         """Sent so far, of all streams."""

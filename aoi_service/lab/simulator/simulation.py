@@ -11,6 +11,7 @@ from aoi_service.lab.simulator.network import Host, Network
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.session.bond.options import LinkOptions
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.values import decode_value
 
@@ -106,11 +107,15 @@ class Simulation(Network):
         return cls(*links[0].start(seed), seed, more)
 
     def host(
-        self, pacing: Pacing, pacer: Pacer | None = None, options: Sequence[LinkOptions] = ()
+        self,
+        pacing: Pacing,
+        pacer: Pacer | None = None,
+        options: Sequence[LinkOptions] = (),
+        guarantees: Guarantees = NO_GUARANTEES,
     ) -> Host:
         """A sender that uses every link."""
         links = options or [LinkOptions()] * len(self.offered_by_link)
-        return Host(self, pacing, pacer, links=links)
+        return Host(self, pacing, pacer, links=links, guarantees=guarantees)
 
     def add(self, pacing: Pacing, pacer: Pacer | None = None) -> Flow:
         """Starts a sender now, with one stream that it samples on demand."""

@@ -29,6 +29,7 @@ class Room:
     """Bytes of frames at the most."""
     updates: int
     """New updates at the most. Fragments of earlier ones do not count."""
+    frames: int = MAX_FRAMES
 
 
 Contents = tuple[bytes, list[Carried], list[Outgoing]]
@@ -56,7 +57,7 @@ class Builder:
         """The contents may be empty, if what is ready must wait or be sampled after all."""
         scheduler, now = self._scheduler, self._now
         unlimited = room.updates > scheduler.ready
-        while len(self._carried) < MAX_FRAMES:
+        while len(self._carried) < room.frames:
             if len(self._updates) < room.updates:
                 turn = scheduler.peek(now, room.target - self._size if unlimited else 0)
             else:
@@ -91,6 +92,8 @@ class Builder:
         return True
 
     def _add_update(self, turn: Turn, room: Room) -> bool:
+        if turn.slot.expiry is not None and self._whole.withholds(self._now, turn):
+            return True
         # A value that will need fragments may as well start in what is left.
         least = _LEAST_FRAGMENT if turn.queued > room.limit else turn.queued / 2
         tight = self._frames and self._size + least > room.target

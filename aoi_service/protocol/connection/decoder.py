@@ -11,9 +11,18 @@ from collections import OrderedDict
 
 from aoi_service import limits
 from aoi_service.protocol.handshake.offset import MAX_DRIFT
+from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import frames
-from aoi_service.protocol.wire.frames import REMOVAL, UNIT, WHOLE, Fragment, UpdateFields
+from aoi_service.protocol.wire.frames import (
+    REMOVAL,
+    UNIT,
+    WHOLE,
+    Fragment,
+    QueueFrame,
+    UpdateFields,
+)
 from aoi_service.protocol.wire.packets import HISTORY
 from aoi_service.reasons import Dropped, PacketError, Reason
 
@@ -32,10 +41,11 @@ _UNHEARD = 16 * HISTORY
 class _Known:
     """A stream's id. Its bases are in the order of their packets."""
 
-    __slots__ = ("bases", "name", "newest", "weight")
+    __slots__ = ("bases", "expiry", "name", "newest", "weight")
 
     def __init__(self, name: str, weight: float) -> None:
         self.name, self.weight = name, weight
+        self.expiry: Expiry | None = None
         self.bases: list[_Base] = []
         self.newest = -1
 
@@ -64,6 +74,7 @@ class Decoder:
 
     __slots__ = (
         "_allowance",
+        "_inbox",
         "_known",
         "_may_open",
         "_opened",
@@ -72,12 +83,15 @@ class Decoder:
         "_removed",
         "_store",
         "peer",
+        "reports",
         "said_goodbye",
         "size",
     )
 
-    def __init__(self, store: Store, peer: Peer, opened: float) -> None:
+    def __init__(self, store: Store, peer: Peer, opened: float, inbox: Inbox | None = None) -> None:
         self.said_goodbye = False
+        self._inbox, self.reports = inbox, b""
+        """What the last packet's ACK must say of the queues that it named."""
         self._store, self.peer, self._opened = store, peer, opened
         self._known: dict[int, _Known] = {}
         self._partials: dict[int, dict[int, _Partial]] = {}
@@ -99,6 +113,8 @@ class Decoder:
         refused. The last of those stands for any frames after it.
         """
         refusals: list[Reason | None] = []
+        asked: tuple[int, ...] = ()
+        self.reports = b""
         if not body:  # a heartbeat
             return -math.inf, refusals
         count, quiet, self._allowance = 0, 0.0, limits.MAX_VALUE
@@ -111,6 +127,12 @@ class Decoder:
                         self.said_goodbye = True
                     elif isinstance(frame, Fragment):
                         self._fragment(now, number, frame, events)
+                    elif isinstance(frame, QueueFrame):
+                        if self._inbox is None:
+                            raise PacketError(Reason.UNSUPPORTED, "a queue that was not agreed on")
+                        asked += (frame.queue,)
+                        stamp = self._opened + sent, uncertainty
+                        self._inbox.take(now, self.peer, frame, stamp, events)
                     else:
                         self._update(now, number, sent, uncertainty, frame, events)
                 except PacketError as error:
@@ -124,6 +146,10 @@ class Decoder:
             events.append(Dropped(error.reason, error.detail))
         if self._removed:
             self._free_ids(number - HISTORY)
+        if asked and self._inbox is not None:
+            # The packet's address may be forged, so the reports are no longer than it.
+            for queue in dict.fromkeys(asked):
+                self.reports += self._inbox.report(queue, len(body) - len(self.reports))
         return self._opened + quiet, refusals
 
     def _update(
@@ -135,7 +161,7 @@ class Decoder:
         frame: UpdateFields,
         events: list[Stream | Dropped],
     ) -> None:
-        kind, stream_id, name, weight, back, seq, age, meta, packed, size = frame
+        kind, stream_id, name, weight, back, seq, age, meta, packed, size, expiry = frame
         known = self._known.get(stream_id)
         if known is None:
             known = self._new(name, weight)
@@ -146,6 +172,8 @@ class Decoder:
         seq += base[1]
         if not 0 < seq < 1 << 63 or (name is not None and name != known.name):
             raise PacketError(Reason.MALFORMED, "an update with no seq, or with another's id")
+        if name is not None:
+            known.expiry = expiry
         born, error = self._opened + sent - age, uncertainty and uncertainty + MAX_DRIFT * age
         if kind == REMOVAL:
             stream = self._store.remove(now, self.peer, known.name, seq, born, error, meta or b"")
@@ -160,7 +188,9 @@ class Decoder:
                 self._allowance = most - len(packed)
             if meta is None:
                 meta = base[3]
-            stream = self._store.put(now, self.peer, known.name, seq, born, error, packed, meta)
+            stream = self._store.put(
+                now, self.peer, known.name, seq, born, error, packed, meta, known.expiry
+            )
             self._keep(known, (number, seq, packed, meta))
         if known.newest < 0:
             self._known[stream_id] = known

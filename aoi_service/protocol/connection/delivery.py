@@ -7,7 +7,9 @@ from aoi_service.protocol.connection.encoder import Encoder, Outgoing, Piece
 from aoi_service.protocol.connection.handlers import Outcome
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
-from aoi_service.reasons import Reason
+from aoi_service.protocol.streams.latest.turn import Turn
+from aoi_service.protocol.streams.queued.queues import explain
+from aoi_service.reasons import Losses, Reason
 
 
 class Siblings(Protocol):
@@ -42,7 +44,29 @@ class Updates:
     ) -> None:
         self.scheduler, self.encoder = scheduler, encoder
         self.siblings: Siblings | None = None
+        self.takes_expiry = False
+        """Whether the far end knows what an expiry is."""
+        self.losses = Losses(dropped)
         self._outbox, self._dropped, self._hold = outbox, dropped, hold
+
+    def withholds(self, now: float, turn: Turn) -> bool:
+        """Gives up a value with an expiry if it is too late, or the far end would not heed that."""
+        slot = turn.slot
+        if slot.expiry is None or (self.takes_expiry and now < slot.born + slot.expiry.seconds):
+            return False
+        reason = Reason.EXPIRED if self.takes_expiry else Reason.UNSUPPORTED
+        if not slot.settled:
+            self.losses.add(reason, explain(slot.name, reason))
+        slot.count_as_sent()
+        if self.takes_expiry:
+            slot.acknowledge(slot.seq)
+        else:
+            slot.refuse(slot.seq, reason)
+        turn.excuse()
+        if slot.wants_sample:
+            turn.hold(now + (slot.period if self.takes_expiry else self._hold))
+        self.scheduler.offer(now, turn)
+        return True
 
     def update_of(self, update: Outgoing) -> Outgoing:
         return update

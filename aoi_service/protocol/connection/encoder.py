@@ -61,12 +61,22 @@ class Piece(NamedTuple):
 
 
 class _Track:
-    __slots__ = ("base", "failures", "floor", "id", "name", "newest", "rest", "sent", "transfers")
+    __slots__ = (
+        "base",
+        "expiry",
+        "failures",
+        "floor",
+        "id",
+        "name",
+        "newest",
+        "rest",
+        "sent",
+        "transfers",
+    )
 
     def __init__(self, stream_id: int, slot: Slot) -> None:
         self.id = stream_id
-        self.name = frames.encode_name(slot.name, slot.weight)
-        """Empty once it has been acknowledged."""
+        self.rename(slot)
         self.base: Outgoing | None = None
         self.floor = -1
         """No update up to this packet can become the base."""
@@ -74,6 +84,13 @@ class _Track:
         """The packet in which its last update began."""
         self.sent = self.rest = self.failures = 0
         self.transfers: list[Outgoing] = []
+
+    def rename(self, slot: Slot) -> None:
+        self.name, self.expiry = (
+            frames.encode_name(slot.name, slot.weight, slot.expiry),
+            slot.expiry,
+        )
+        """The name is empty once it has been acknowledged."""
 
     def back_off(self) -> None:
         self.rest = min((1 << self.failures) // 2, _LONGEST_REST)
@@ -100,7 +117,7 @@ class Encoder:
         track = self._tracks.get(turn)
         if track is None:
             track = self._tracks[turn] = _Track(next(self._ids), turn.slot)
-        if packed is None:
+        if packed is None or track.expiry != turn.slot.expiry:
             self._start_over(track, turn, update.number)
         base, update.serial = track.base, track.sent
         back, seq, meta, held = 0, update.seq, update.meta or None, b""
@@ -218,12 +235,12 @@ class Encoder:
         if track.base is not None:
             track.back_off()
         track.base, track.floor = None, max(track.floor, track.newest)
-        track.name = frames.encode_name(update.turn.slot.name, update.turn.slot.weight)
+        track.rename(update.turn.slot)
 
     def _start_over(self, track: _Track, turn: Turn, number: int) -> None:
         self._abandon(track, list(track.transfers))
         track.base, track.floor = None, number
-        track.name = frames.encode_name(turn.slot.name, turn.slot.weight)
+        track.rename(turn.slot)
 
     def _abandon(self, track: _Track, updates: list[Outgoing]) -> None:
         for update in updates:

@@ -15,6 +15,7 @@ from aoi_service.protocol.connection.handlers import Outcome
 from aoi_service.protocol.connection.receiving import ReceivingHalf
 from aoi_service.protocol.connection.sending import SendingHalf
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import format1
 from aoi_service.reasons import Dropped, PacketError, Reason
 
@@ -70,6 +71,8 @@ class _Sending(SendingHalf):
         nothing: tuple[Contents, bool] = (b"", [], []), False
         if (turn := scheduler.peek(now)) is None or turn.needs_sample:
             return nothing
+        if self.updates.withholds(now, turn):
+            return nothing
         slot, update = turn.slot, Outgoing(turn, number)
         if slot.packed is None:
             siblings = self.updates.siblings
@@ -100,9 +103,9 @@ class _Sending(SendingHalf):
 
 
 class _Decoder:
-    size = 0
+    size, reports = 0, b""
 
-    def __init__(self, store: Store, peer: Peer, opened: float) -> None:
+    def __init__(self, store: Store, peer: Peer, opened: float, inbox: Inbox | None) -> None:
         self.said_goodbye = False
         self._store, self.peer, self._opened = store, peer, opened
 

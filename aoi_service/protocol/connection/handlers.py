@@ -35,8 +35,8 @@ class Handler(Protocol[Frame]):
 
     def lost(self, now: float, frame: Frame) -> None: ...
 
-    def update_of(self, frame: Frame) -> Outgoing:
-        """The update that it holds, or holds a part of."""
+    def update_of(self, frame: Frame) -> Outgoing | None:
+        """The update that it holds, or holds a part of, if it is not a queue's."""
 
 
 Carried = tuple[Handler[Any], Any]

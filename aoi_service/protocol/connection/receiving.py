@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, HISTORY, VERSION
 from aoi_service.reasons import Dropped, PacketError, Reason
@@ -33,6 +34,7 @@ class Decoding(Protocol):
     said_goodbye: bool
     peer: Peer
     size: int
+    reports: bytes
 
     def take(
         self, now: float, number: int, body: bytes, events: list[Stream | Dropped]
@@ -42,7 +44,7 @@ class Decoding(Protocol):
 class ReceivingHalf:
     """The connection's clock reads 0 `now`. `wall` is given if the ends trust their wall clocks."""
 
-    _decoder: Callable[[Store, Peer, float], Decoding] = Decoder
+    _decoder: Callable[[Store, Peer, float, Inbox | None], Decoding] = Decoder
     _encode_ack = staticmethod(packets.encode_ack)
     _vouches = True
     """Whether an ACK says that the packets before it were taken, and not only that they came."""
@@ -57,6 +59,7 @@ class ReceivingHalf:
         "encrypt",
         "heard",
         "id",
+        "inbox",
         "opened",
         "peer",
     )
@@ -70,11 +73,12 @@ class ReceivingHalf:
         wall: Callable[[float], float] | None,
         data: ChaCha20Poly1305,
         acks: ChaCha20Poly1305,
+        inbox: Inbox | None = None,
     ) -> None:
-        self.id = connection_id
+        self.id, self.inbox = connection_id, inbox
         self.opened = self.heard = now
         self.peer, self._wall = peer, wall
-        self.decoder = type(self)._decoder(store, peer, now)
+        self.decoder = type(self)._decoder(store, peer, now, inbox)
         self.decrypt, self.encrypt = data.decrypt, acks.encrypt
         # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
         # of `_refused` if a frame in it was refused.
@@ -114,7 +118,7 @@ class ReceivingHalf:
         elif now < quiet_until and (in_order or not self._vouches or quiet_until == math.inf):
             return None, refusals
         epoch = self._wall(self.opened) if self._wall else None
-        ack = self._encode_ack(now - self.opened, missing, refusals, epoch)
+        ack = self._encode_ack(now - self.opened, missing, refusals, epoch, self.decoder.reports)
         if len(refusals) > _FEW_REFUSALS and (excess := len(ack) - len(body)) > 0:
             # Frames compress and refusals do not, and the packet's address may be forged.
             told = packets.shorten(refusals, max(len(refusals) - excess, _FEW_REFUSALS))

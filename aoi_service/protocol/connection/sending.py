@@ -5,6 +5,7 @@ This is format 2. `format1.py` overrides what differs for an older receiver.
 
 import math
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 from aoi_service import limits
@@ -14,12 +15,15 @@ from aoi_service.protocol.connection.builder import Builder, Contents, Room
 from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
+from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.connection.path import Path
+from aoi_service.protocol.connection.queued import LONE, QueueSending
 from aoi_service.protocol.connection.recovery import Recovery
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import frames, packets
 from aoi_service.reasons import PacketError, Reason
 
@@ -31,6 +35,19 @@ _FOLLOW_UP = 2
 _SMALL_PROBE = 2
 """Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
 
+_MOST_LEAD = 2 * limits.MAX_DATAGRAM
+"""Bytes by which lone queued values may put the queues ahead of their half."""
+
+_LEAST_STATE = 48
+"""Bytes of room that are worth offering to the streams, after the queues have had theirs."""
+
+_HURRIED = 6
+"""Packets in a round trip that lone queued values may send while the pacer's window is shut."""
+
+_SHOWN, _SHOWN_ALONE = 1500, 32_000
+"""Bytes of a queue's backlog that the pacer hears of: beside other traffic, and with none. It
+makes packets larger for a backlog, and everything else waits behind each."""
+
 
 class Terms(NamedTuple):
     """What is the same for each of a sender's connections."""
@@ -40,6 +57,8 @@ class Terms(NamedTuple):
     heartbeat: float
     compress: bool
     tcp: bool
+    metered: bool = False
+    """A budget in bytes holds it, so nothing may go before the pacer allows."""
 
     @property
     def headers(self) -> int:
@@ -104,10 +123,44 @@ class SendingHalf:
         self._had_backlog = False
         self.full = 0
         """The bytes of frames that the last packet aimed for."""
+        self.queued: QueueSending | None = None
+        self.paced = -math.inf
+        """When the pacer allows queue frames, which no price or rate of updates holds."""
+        self._lead = 0.0
+        """Bytes by which the queues are ahead of their half of the link."""
+        self._hurried_until = -math.inf
         self._ask_pacer()
+
+    def carry(self, now: float, queues: Queues, link: int) -> None:
+        """Has it send from `queues`, as the link with that bit, until `drop`."""
+        terms = self._terms
+        parts = self.connection, self._path, self._pacer, link, terms.compress, terms.heartbeat
+        self.queued = QueueSending(queues, *parts)
+        self.updates.takes_expiry, self.updates.losses = bool(self.queued.token), queues.losses
+        self._ask_pacer()
+        queues.attach(now, self.queued)
+
+    def drop(self) -> None:
+        if self.queued is not None:
+            self.queued.queues.carriers.remove(self.queued)
+
+    def queued_due(self, state_due: float) -> float:
+        """When a packet may go for the queues, which are ready. State's is due at `state_due`."""
+        queued, paced, rtt = self.queued, self.paced, self._path.usual_rtt
+        assert queued is not None
+        if queued.lone_since < math.inf and self._lead <= _MOST_LEAD:
+            if self._terms.metered:
+                return paced
+            # The pace lets a packet go within this time, so after it the window must be shut.
+            service = (self.full + self._terms.headers) / (self._pacer.rate or math.inf)
+            return min(paced, max(queued.lone_since + service, self._hurried_until - rtt))
+        is_states_turn = self._lead > 0 and self._scheduler.ready and state_due < paced + rtt
+        return max(paced, state_due) if is_states_turn else paced
 
     def _ask_pacer(self) -> None:
         """What it allows changes only with a packet, out or in."""
+        if self.queued is not None:
+            self.paced = self._pacer.next_fragment()
         self.update_due = max(self._pacer.next_send(), self.bulky_until)
         self.fragment_due = self._pacer.next_fragment() if self.encoder.carrying else math.inf
 
@@ -128,7 +181,7 @@ class SendingHalf:
         """The other end hears nothing. So the last packet is lost, and one may go at once."""
         self.recovery.probe_at(now)
         self.expire(now)
-        self.update_due = now
+        self.update_due = self.paced = now
 
     def path_abandoned(self) -> None:
         """Packets from now until the next ACK may never leave."""
@@ -144,7 +197,7 @@ class SendingHalf:
         if flight is None or flight.number != number:
             return None
         held = (handler.update_of(frame) for handler, frame in flight.carried)
-        return [update for update in held if update.number == number]
+        return [update for update in held if update and update.number == number]
 
     def room(self, now: float, ready_since: float) -> Room:
         """What the next packet may hold. Its updates have waited since `ready_since`."""
@@ -202,12 +255,18 @@ class SendingHalf:
             turn = update.turn
             turn.slot.count_sent(cost, update.born - turn.before if quiet else 0.0)
         shared = len(scheduler.turns) > 1 or carried[0][0] is not self.updates
+        backlog = scheduler.backlog
+        if (queued := self.queued) is not None:
+            shared = shared or queued.has_backlog or carried[-1][0] is queued
+            if queued.has_backlog:
+                alone = not scheduler.turns and len(queued.queues.queues) == 1
+                backlog += min(queued.backlog, _SHOWN_ALONE if alone else _SHOWN)
         sent = Sent(
             self._numbered + number,
             len(packet) + headers,
             quiet,
             len(updates),
-            scheduler.backlog if shared else 0.0,
+            backlog if shared else 0.0,
             0.0 if shared else updates[0].turn.slot.period,
             packets.ACK_SIZE + headers,
             not shared,
@@ -223,19 +282,39 @@ class SendingHalf:
         self._last_update = now if updates else self._last_update
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
+        if queued is not None:
+            for update in updates:
+                self._plan_copy(now, queued, update)
         return packet
+
+    def _plan_copy(self, now: float, queued: QueueSending, update: Outgoing) -> None:
+        """An update that expires goes again, unless it is acknowledged or replaced first."""
+        if (expiry := update.turn.slot.expiry) and update.packed and update.transfer is None:
+            doubt = queued.delay(now)[0]
+            last_chance = expiry.deadline(update.born, doubt) - doubt
+            due = queued.copy_due(now, update.born, last_chance, len(update.packed))
+            if due < math.inf:
+                queued.at(due, partial(self.updates.lost, update=update))
 
     def _await_ack(self, now: float, size: int) -> float:
         """A packet with frames has left. Returns the seconds after which it is presumed lost."""
         return self._pacer.timeout
 
     def _fill(self, now: float, number: int, room: Room, follow_up: float) -> tuple[Contents, bool]:
-        offset, uncertainty = self.connection.offset(now)
-        stamp = now + offset, uncertainty
-        body, carried, updates = Builder(now, number, stamp, self._fragments).fill(room)
+        if (queued := self.queued) is not None and (reach := queued.queues.longest_expiry):
+            offset, uncertainty = self.connection.sure_offset(now, reach + limits.MAX_ROUND_TRIP)
+        else:
+            offset, uncertainty = self.connection.offset(now)
+        builder = Builder(now, number, (now + offset, uncertainty), self._fragments)
+        if queued is not None and queued.is_ready:
+            (body, carried, updates), asks = self._share(now, queued, builder, room)
+        else:
+            (body, carried, updates), asks, self._lead = builder.fill(room), False, 0.0
         # The end of a burst asks for an ACK, since nothing may follow to show its loss.
-        more = self._scheduler.backlog or (
-            now - self.last_sent < follow_up and not self._had_backlog
+        more = not asks and (
+            self._scheduler.backlog
+            or (queued is not None and queued.has_backlog)
+            or (now - self.last_sent < follow_up and not self._had_backlog)
         )
         quiet_until = -math.inf
         if more and not self._unanswered:
@@ -243,6 +322,36 @@ class SendingHalf:
             quiet_until = self._pacer.quiet_until(now, size)
         head = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
         return (head + body, carried, updates), quiet_until > -math.inf
+
+    def _share(
+        self, now: float, queued: QueueSending, builder: Builder, room: Room
+    ) -> tuple[Contents, bool]:
+        """Lone values go first. A backlog and the streams then have equal bytes, for as long as
+        both have something to send. Says whether the packet must be answered."""
+        target, most = min(max(room.target, 2 * _LEAST_STATE), room.limit), limits.MAX_FRAMES
+        state: Contents = b"", [], []
+        if hurried := now < self.paced:
+            self._hurried_until = max(self._hurried_until, now) + self._path.usual_rtt / _HURRIED
+        body, carried = b"", list[Carried]()
+        if self._lead <= _MOST_LEAD or not self._scheduler.ready:
+            space = min(max(target, LONE + frames.LONGEST_QUEUE_HEAD), room.limit)
+            body, carried = queued.fill(now, space, most // 2, lone=True, backlog=False)
+        asks = bool(carried)
+        for is_states_turn in (self._lead > 0, self._lead <= 0):
+            if (left := target - len(body) - len(state[0])) < _LEAST_STATE or hurried:
+                break
+            spare = most - len(carried) - len(state[1])
+            if is_states_turn:
+                state = builder.fill(Room(left, room.limit - len(body), room.updates, spare))
+            else:
+                more, also = queued.fill(now, left, spare, lone=not state[1], backlog=True)
+                body, carried = body + more, carried + also
+        contested = self._scheduler.ready or state[1]
+        self._lead = self._lead + len(body) - len(state[0]) if contested else 0.0
+        if not queued.has_backlog:
+            self._lead = max(self._lead, 0.0)
+        contents = state[0] + body, state[1] + carried, state[2]
+        return contents, asks or (bool(carried) and not queued.has_backlog)
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> Acknowledged:
         """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come.
@@ -277,6 +386,8 @@ class SendingHalf:
             self.mtu.acked(now, size, least_lost)
         arrived = min(max(ack.arrived - connection.offset(now)[0], flight.sent), now)
         outcome = self.recovery.acknowledged(now, flight, unheard, ack, arrived)
+        if self.queued is not None:
+            self.queued.reported(now, ack.reports)
         if flights.newest is None:
             self.ask_due = math.inf
         self.recovery.expire(now)

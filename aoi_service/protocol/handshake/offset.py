@@ -69,12 +69,18 @@ class ClockOffset:
         self._older = _Polygon(sent, arrived, acked)
         self._newer: _Polygon | None = None
         self._estimate = _NO_ESTIMATE
+        self.jump, self.jumped = 0.0, -math.inf
+        """The most that the offset has jumped by lately, and when that was last seen."""
 
     def learn(self, sent: float, arrived: float, acked: float) -> None:
         self._estimate = _NO_ESTIMATE
         if self._newer is not None and not self._newer.learn(sent, arrived, acked):
             self._newer = None
+        corners = self._older.corners
         if not self._older.learn(sent, arrived, acked):
+            then = min(at + drift * (sent - self._older.origin) for at, drift in corners)
+            earlier = self.jump if acked - self.jumped < _MEMORY else 0.0
+            self.jump, self.jumped = earlier + max(arrived - sent - then, 0.0), acked
             # A clock jumped or is being slewed hard, as when a virtual machine resumes.
             self._older, self._newer = _Polygon(sent, arrived, acked), None
         latest = self._newer or self._older

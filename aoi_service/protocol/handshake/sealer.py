@@ -26,12 +26,15 @@ class Sealer:
         agreed: int = packets.FORMAT,
         epoch: float | None = None,
         joins: Sequence[object] = (),
+        inbox: bytes | None = None,
     ) -> None:
         self.id = connection_id
         self.next_number = 0
         self.epoch, self.format = epoch, agreed
         self.joins = joins
         """The ids of the sender's other connections, as its receiver had them at the hello."""
+        self.inbox = inbox
+        """Names the far end's memory of our queues. None if it knows no queues or expiry."""
         self.wall_clocks_disagree = False
         self._forward = forward
         self._reverse = reverse
@@ -66,3 +69,9 @@ class Sealer:
             if not self.wall_clocks_disagree:
                 return by_wall, 0.0
         return offset, uncertainty
+
+    def sure_offset(self, now: float, reach: float) -> tuple[float, float]:
+        """The same for values that expire within `reach` seconds. It trusts no wall clock, and
+        allows for a jump of either clock since they were born."""
+        offset, uncertainty = self.clock.at(now)
+        return offset, uncertainty + (self.clock.jump if now < self.clock.jumped + reach else 0.0)

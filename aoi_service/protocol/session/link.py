@@ -19,6 +19,7 @@ from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.gather import Gather
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.reasons import Reason
 
 HEARTBEAT = 1.1
@@ -54,6 +55,9 @@ class Link:
         self.reading: set[Slot] = set()
         """The sources that the next packet waits for, until `_held_until`."""
         self.has_sources = False
+        self.queues: Queues | None = None
+        self.bit = 1
+        """The queues that its connections carry, and what stands for it among their links."""
         self._outbox, self._dropped, self._gathers = outbox, dropped, gathers
         self._numbered = 0
         self.gather = Gather(outbox)
@@ -94,16 +98,21 @@ class Link:
         self.path.restart(rtt, HEARTBEAT)
         self.pacer.connected(now, rtt)
         slots = self._outbox.slots.values()
-        self.given_up = [s.name for s in slots if s.once and not (s.unsent or s.settled)]
+        self.given_up = [
+            s.name for s in slots if s.once and not (s.unsent or s.settled or s.expiry)
+        ]
         if self.given_up:
             self._dropped[Reason.LOST] += len(self.given_up)
         self.scheduler.restart(now)
         parts = self.path, self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
         self.sending = sending_half(connection.format)(connection, *parts, self._numbered)
+        if self.queues is not None:
+            self.sending.carry(now, self.queues, self.bit)
 
     def drop_connection(self) -> None:
-        if self.connection is not None:
-            self._numbered += self.connection.next_number
+        if self.sending is not None:
+            self._numbered += self.sending.connection.next_number
+            self.sending.drop()
         self.sending = None
 
     def path_abandoned(self) -> None:
@@ -120,6 +129,8 @@ class Link:
         if self.to_sample:
             return -math.inf
         data, upkeep = self._data_due(sending), self._upkeep_due(sending)
+        if sending.queued is not None and sending.queued.timer < data:
+            data = sending.queued.timer
         return data if data < upkeep else upkeep
 
     def _data_due(self, sending: SendingHalf) -> float:
@@ -134,6 +145,9 @@ class Link:
             due = max(due, held, sending.update_due, self.updates_from)
         if sending.fragment_due < due:
             due = sending.fragment_due
+        if sending.queued is not None and sending.queued.is_ready:
+            held = self._held_until if self.reading and self._held_until is not None else -math.inf
+            due = min(due, max(sending.queued_due(due), held))
         return due if due > self.frames_from else self.frames_from
 
     def _upkeep_due(self, sending: SendingHalf) -> float:
@@ -148,6 +162,8 @@ class Link:
         """The next packet to send or thing to do. Let `sending` expire what is lost first."""
         if self.to_sample:
             return SampleDue(self.to_sample.pop().name)
+        if sending.queued is not None and now >= sending.queued.timer:
+            sending.queued.wake(now)
         while now >= self._data_due(sending):
             if (output := self._data(now, sending)) is not None:
                 return output

@@ -13,6 +13,7 @@ from aoi_service.protocol.events import Redial
 from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session.bond.options import Account
+from aoi_service.protocol.session.inboxes import SubscriberInbox
 from aoi_service.protocol.session.subscriber_link import Heard, SubscriberLink
 from aoi_service.protocol.streams.latest.mirror import Mirror
 
@@ -32,12 +33,13 @@ class MeteredLink(SubscriberLink):
         mirror: Mirror,
         key: Key,
         dialing: Dialing,
+        inbox: SubscriberInbox,
         *,
         rate: float,
         headers: int,
         spent: Callable[[float, int], None],
     ) -> None:
-        super().__init__(now, mirror, key, dialing)
+        super().__init__(now, mirror, key, dialing, inbox)
         self._account = Account(now, rate, _OVERRUN)
         self._headers, self._spent = headers, spent
         self._goodbye: bytes | None = None

@@ -17,12 +17,14 @@ from aoi_service.protocol.connection.receiving import Receipt, ReceivingHalf
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.accepting import Accepting, HalfOpen, Offer
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.session.inboxes import Inboxes
 from aoi_service.protocol.session.sessions import Sessions
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.session.sharing.subscriptions import Subscriptions
 from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.queued.inbox import Intake
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
 from aoi_service.reasons import Dropped, PacketError, Reason
@@ -64,6 +66,11 @@ class ReceiverCore:
         self.subscriptions = Subscriptions(
             self._accepting, self.fanout, self.dropped, compress, wall, random
         )
+        intake = Intake(self.store, self.store.losses)
+        if self.fanout.shares:
+            intake.relay = self.fanout.backlogs.relay
+        self.readers, self.losses = intake.readers, self.store.losses
+        self._inboxes = Inboxes(intake, random)
         self._wall = wall
         self._connections: dict[int, ReceivingHalf] = {}
         self._shares: Shares[int] = Shares()
@@ -139,6 +146,10 @@ class ReceiverCore:
             raise PacketError(reason, error.detail) from None
         if established is None:
             self._half_open.discard(connection_id)
+            if connection.inbox is not None:
+                if connection.inbox.is_closed:  # Its welcome's token no longer holds.
+                    raise PacketError(Reason.UNKNOWN_CONNECTION)
+                self._inboxes.join(connection.inbox)
             self._make_room(connection.peer.key.id)
             self._connections[connection_id] = connection
             self._shares.add(connection.peer.key.id, connection_id)
@@ -219,10 +230,12 @@ class ReceiverCore:
             self._sessions.connections_of(key, hello.sender)[-_JOINS:] if hello.links > 1 else []
         )
         wall = self._wall if hello.synced else None
-        payload = packets.encode_welcome(wall(now) if wall else None, hello.format, joins)
-        welcome, *ciphers = self._accepting.answer(now, offer, payload)
+        inbox = self._inboxes.find(key, hello.sender) if hello.queues and hello.format > 1 else None
+        epoch, token = wall(now) if wall else None, inbox.token if inbox else None
+        payload = packets.encode_welcome(epoch, hello.format, joins, token)
+        welcome, data, acks = self._accepting.answer(now, offer, payload)
         half, peer = receiving_half(hello.format), Peer(now, hello, key)
-        connection = half(now, connection_id, self.store, peer, wall, *ciphers)
+        connection = half(now, connection_id, self.store, peer, wall, data, acks, inbox)
         self._half_open.add(now, offer, connection, welcome)
         return welcome, None, []
 
@@ -231,6 +244,8 @@ class ReceiverCore:
         self._shares.discard(connection.peer.key.id, connection_id)
         self._decoder_bytes -= connection.decoder.size
         self._sessions.leave(connection)
+        if connection.inbox is not None:
+            self._inboxes.leave(connection.heard, connection.inbox, connection.decoder.said_goodbye)
 
     def patience(self, connection_id: int) -> float:
         """How long a connection may stay silent; 0 if there is no such connection."""
@@ -243,6 +258,7 @@ class ReceiverCore:
         """Ends the handshakes and connections that have been silent too long."""
         self.subscriptions.expire(now)
         self._half_open.expire(now)
+        self._inboxes.expire(now)
         for key in [k for k, c in self._connections.items() if now - c.heard > _IDLE_LIFE]:
             if now - self._connections[key].heard > self.patience(key):
                 self._end(key)

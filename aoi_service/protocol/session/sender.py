@@ -8,6 +8,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.pacing.settings import TYPICAL_EXCHANGE, Pacing
@@ -21,9 +22,13 @@ from aoi_service.protocol.session.bond.bonded_link import BondedLink
 from aoi_service.protocol.session.bond.options import LinkOptions
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sender_link import SenderLink
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Assignments, Guarantees
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
+from aoi_service.protocol.streams.queued.queue import Entry, Ticket, refuse_full
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import packets
-from aoi_service.reasons import Reason
+from aoi_service.protocol.wire.segments import Fate, Record
+from aoi_service.reasons import Losses, Reason
 
 _PLAIN = (LinkOptions(),)
 
@@ -42,6 +47,7 @@ class SenderCore:
         pacing: Pacing,
         *pacers: Pacer,
         options: Sequence[LinkOptions] = _PLAIN,
+        guarantees: Guarantees = NO_GUARANTEES,
         key: Key = OPEN_KEY,
         synced: bool = False,
         wall: Callable[[float], float] = float,
@@ -51,13 +57,18 @@ class SenderCore:
         self.dropped: Counter[Reason] = Counter()
         self.outbox = Outbox(pacing, self.dropped)
         self.slots = self.outbox.slots
+        self.assignments = Assignments(guarantees, self.slots)
+        self.queues = Queues(Losses(self.dropped), self._settled)
         self.links: list[SenderLink] = []
         sender, cost, gathers = random(8), pacing.update_cost, pacing.max_rate == "auto"
         self.id = sender
         for pacer, each in zip(pacers, options, strict=True):
             idle = _idle_spacing(pacing, each, len(options))
             beat = max(HEARTBEAT, 2 * idle)
-            terms = Terms(cost, pacing.update_spacing, beat, not pacing.no_compress, each.tcp)
+            metered = bool(pacing.budget and pacing.budget.in_bytes)
+            terms = Terms(
+                cost, pacing.update_spacing, beat, not pacing.no_compress, each.tcp, metered
+            )
             hello = packets.Hello(sender, 0.0, beat, cost, synced, newest_format, len(options))
             dialing = Dialing(now, key, hello, max(1.0, idle), wall, random)
             self.links.append(
@@ -79,6 +90,13 @@ class SenderCore:
         self.poll, self.receive = self.ports[0].poll, self.ports[0].receive
         self.close, self.pacer = first.close, first.pacer
         self._options = options
+        self.agree_on_queues()
+
+    def agree_on_queues(self) -> None:
+        """Call it once a guarantee has been suggested. Until then no hello mentions them."""
+        if self.assignments.in_use and self.links[0].queues is None:
+            for number, link in enumerate(self.links):
+                link.use_queues(self.queues, 1 << number)
 
     @property
     def sealer(self) -> Sealer | None:
@@ -147,12 +165,53 @@ class SenderCore:
             self.outbox.check_meta(meta)
         slot = self._slot(now, stream, len(packed))
         self.outbox.put(slot, packed, born if born < now else now, meta, once)
+        if self.assignments.in_use:
+            self._set_expiry(slot)
         self._changed(now, slot)
+
+    def _set_expiry(self, slot: Slot) -> None:
+        self.agree_on_queues()
+        slot.expire_after(expiry := self.assignments.of(slot.name).expiry)
+        self.queues.note(expiry)
+
+    def has_room(self, stream: str, queue: str, size: int, values: int = 1) -> bool:
+        """Whether a queue can take so many more values and bytes. Any thread may call it."""
+        held = self.queues.queues.get(queue)
+        return held is None or held.has_room(size, values)
+
+    def enqueue(self, now: float, label: str, record: Record, ticket: Ticket) -> None:
+        """Numbers a value or a removal, and adds it to a queue. Raises InputError as `check`
+        does, and QueueFullError."""
+        self.agree_on_queues()
+        self.queues.expire(now)
+        stream, queue = record.name, self.queues.queue(label)
+        # Removals have room of their own, since a source cannot take one back.
+        spare = len(queue) < 2 * limits.MAX_QUEUE_VALUES
+        if not (queue.has_room(record.size) if record.packed else spare):
+            refuse_full(self.queues.losses, stream, label)
+        self.outbox.check_meta(record.meta)
+        slot = self._slot(now, stream, len(record.packed))
+        seq = slot.number_queued(record.expiry, record.size)
+        if not record.packed:
+            self.outbox.ended(self.outbox.remove(now, stream, record.born))
+        links = sum(1 << n for n, each in enumerate(self._options) if each.carries(stream))
+        record = record._replace(seq=seq, born=min(record.born, now))
+        self.queues.add(now, queue, Entry(record, ticket, links))
+
+    def answer_due(self, now: float, record: Record) -> float:
+        return self.queues.answer_due(now, record)
+
+    def _settled(self, now: float, entry: Entry, fate: Fate) -> None:
+        record, segment = entry.record, entry.segment
+        if fate is None and segment and (slot := self.slots.get(record.name)):
+            slot.count_delivery(now, record.seq, record.born, min(segment.arrived, now))
 
     def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
         slot = self._slot(now, stream, len(packed))
         self.outbox.put(slot, packed, born if born < now else now, b"", False)
+        if self.assignments.in_use:
+            self._set_expiry(slot)
         slot.await_sample()
         self._changed(now, slot)
         for link in self.links:

@@ -20,6 +20,7 @@ from aoi_service.protocol.events import (
 from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.session.link import HEARTBEAT, Link
 from aoi_service.protocol.streams.latest.outbox import Outbox
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import PacketError, Reason
 
@@ -50,6 +51,13 @@ class SenderLink(Link):
     @property
     def silent_since(self) -> float:
         return self.dialing.silent_since
+
+    def use_queues(self, queues: Queues, bit: int) -> None:
+        """Only a handshake can agree on them, so any that it has made or begun is made again."""
+        self.queues, self.bit = queues, bit
+        self.dialing.greeting = self.dialing.greeting._replace(queues=True)
+        self.dialing.pending.clear()
+        self._disconnect()
 
     def path_opened(self, now: float) -> None:
         """A hello that found no way to leave need not wait for its retry."""

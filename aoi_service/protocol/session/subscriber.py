@@ -14,6 +14,7 @@ from aoi_service.pacing.budget import Budget
 from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.session.inboxes import SubscriberInbox
 from aoi_service.protocol.session.metered_link import MeteredLink
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.session.sharing.subscription import heartbeat_within
@@ -21,6 +22,7 @@ from aoi_service.protocol.session.subscriber_link import SubscriberLink
 from aoi_service.protocol.streams.latest.mirror import Mirror
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import check_subscription
+from aoi_service.protocol.streams.queued.inbox import Intake
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Reason
 from aoi_service.units import SECONDS_IN
@@ -70,13 +72,16 @@ class SubscriberCore:
         self._mirror = Mirror(now, self.dropped, beat, written)
         self.streams = self._mirror.streams
         run = beside.id if beside else random(packets.ID_SIZE)
-        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly)
+        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly, queues=True)
+        intake = Intake(self._mirror, self._mirror.losses)
+        self.readers, self.losses, inbox = intake.readers, intake.losses, SubscriberInbox(intake)
         self.links = [
             new_link(
                 now,
                 self._mirror,
                 Key(key.secret, self.patterns),
                 Dialing(now, key, hello._replace(subscribe=number), 1.0, wall, random),
+                inbox,
             )
             for number in range(len(standbys))
         ]

@@ -16,6 +16,7 @@ from aoi_service.protocol.connection.receiving import ReceivingHalf
 from aoi_service.protocol.events import Connected, Redial, Rejected
 from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.session.inboxes import SubscriberInbox
 from aoi_service.protocol.streams.latest.mirror import Mirror
 from aoi_service.protocol.streams.latest.store import Peer, Stream
 from aoi_service.protocol.wire import packets, subscriptions
@@ -50,14 +51,16 @@ class Heard(NamedTuple):
 class SubscriberLink:
     """`key` allows the patterns that are subscribed to."""
 
-    def __init__(self, now: float, mirror: Mirror, key: Key, dialing: Dialing) -> None:
+    def __init__(
+        self, now: float, mirror: Mirror, key: Key, dialing: Dialing, inbox: SubscriberInbox
+    ) -> None:
         self.yields_to: Sequence[SubscriberLink] = ()
         """For a standby, the links that must be silent before it is used."""
         self.is_subscribed = False
         """Whether data has come on the present connection."""
         self.heard = now
         self.dialing, self.path = dialing, Path()
-        self._mirror, self._key = mirror, key
+        self._mirror, self._key, self._inbox = mirror, key, inbox
         self._connection: ReceivingHalf | None = None
         self._gap = self._beat = dialing.greeting.heartbeat
         self._least_gap = self._beat if dialing.greeting.budget else 0.0
@@ -188,7 +191,14 @@ class SubscriberLink:
         self._mirror.doubt(peer, subscriptions.end_of_list(connection_id))
         wall = self.dialing.wall if grant.synced else None
         self._connection = ReceivingHalf(
-            now, connection_id, self._mirror, peer, wall, inward, outward
+            now,
+            connection_id,
+            self._mirror,
+            peer,
+            wall,
+            inward,
+            outward,
+            self._inbox.find(grant.receiver),
         )
         self.path.restart(now - sent)
         self._request_due = self.heard = now
@@ -207,6 +217,8 @@ class SubscriberLink:
 
     def _data(self, now: float, receiving: ReceivingHalf, number: int, packet: bytes) -> Heard:
         body = receiving.open(number, packet)
+        if not self.is_subscribed:
+            self._inbox.confirm(receiving)
         changes: list[Stream | Dropped] = []
         ack, refusals = receiving.take(now, number, body, changes)
         changes += self._mirror.ended

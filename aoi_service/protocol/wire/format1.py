@@ -55,7 +55,11 @@ def decode_data(body: bytes) -> int | tuple[str, int, float, float, bytes, float
 
 
 def encode_ack(
-    arrived: float, missing: int, refusals: Sequence[Reason | None], epoch: float | None
+    arrived: float,
+    missing: int,
+    refusals: Sequence[Reason | None],
+    epoch: float | None,
+    reports: bytes = b"",
 ) -> bytes:
     """`packets.decode_ack` reads it."""
     wall = None if epoch is None else micros(epoch)

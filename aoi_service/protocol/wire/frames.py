@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 from aoi_service.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_PREFACE, MAX_VALUE
+from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.wire import deltas
 from aoi_service.reasons import PacketError, Reason
 
@@ -26,6 +27,7 @@ REMOVAL: Final = 5
 FRAGMENT: Final = 6
 BLOCK: Final = 7
 GOODBYE: Final = 15
+_ASK, _SEGMENT, _PIECE = _QUEUE_HEADS = 23, 31, 39
 
 _NAMED, _META = 8, 16
 _STEP_SHIFT, _LONG_STEP = 5, 7
@@ -36,6 +38,8 @@ UNIT: Final = 16
 LONGEST_STAMP: Final = 15
 """Bytes before a packet's frames, on a connection that is under 10 years old."""
 LONGEST_FRAGMENT_HEAD: Final = 20
+LONGEST_QUEUE_HEAD: Final = 36
+"""Bytes of a queue frame before its data, in a queue's first 30 billion values."""
 LONGEST_FRAGMENTED: Final = MAX_VALUE + MAX_META + MAX_NAME + 100
 """Bytes of the largest update with its stamp."""
 LONGEST_BLOCK: Final = 1 << 16
@@ -46,9 +50,11 @@ _PLACES = tuple(1 << shift for shift in range(7, 63, 7))
 _EACH_FRAME = range(MAX_FRAMES)
 _ONE_BYTE = [bytes([n]) for n in range(256)]
 
-UpdateFields = tuple[int, int, str | None, float, int, int, float, bytes | None, bytes, int]
+UpdateFields = tuple[
+    int, int, str | None, float, int, int, float, bytes | None, bytes, int, Expiry | None
+]
 """Kind, id, name, weight, packets back to the base or 0, seq or its step from the base's, age,
-meta, coded value, and the frame's size. It is a plain tuple, for speed."""
+meta, coded value, the frame's size, and the name's expiry. It is a plain tuple, for speed."""
 
 
 class Fragment(NamedTuple):
@@ -59,6 +65,31 @@ class Fragment(NamedTuple):
     unit: int
     """Where the data belongs, in units."""
     data: bytes
+
+
+class Part(NamedTuple):
+    """Some or all of a segment of a queue."""
+
+    position: int
+    values: int
+    age: float
+    """Of its first value."""
+    size: int
+    """Its bytes once inflated, or 0 if it is not deflated."""
+    total: int
+    unit: int
+    data: bytes
+
+
+class QueueFrame(NamedTuple):
+    """Each asks for a report of what became of the queue's values from `known` on."""
+
+    queue: int
+    known: int
+    floor: int
+    """No value below this position will be sent again."""
+    lost: int
+    part: Part | None
 
 
 def varint(number: int) -> bytes:
@@ -103,8 +134,19 @@ def decode_stamp(body: bytes) -> tuple[float, float, float, int]:
     return sent * TICK, uncertainty * TICK, quiet, at
 
 
-def encode_name(name: str, weight: float) -> bytes:
+def encode_expiry(expiry: Expiry | None) -> bytes:
+    return varint(2 * round(expiry.seconds / TICK) + expiry.plus_round_trip if expiry else 0)
+
+
+def read_expiry(body: bytes, at: int) -> tuple[Expiry | None, int]:
+    number, at = read_varint(body, at)
+    return Expiry(number // 2 * TICK, bool(number & 1)) if number else None, at
+
+
+def encode_name(name: str, weight: float, expiry: Expiry | None = None) -> bytes:
     text = name.encode()
+    if expiry is not None:
+        return varint(2 * len(text) + 1) + text + _WEIGHT.pack(-weight) + encode_expiry(expiry)
     if weight == 1:
         return varint(2 * len(text)) + text
     return varint(2 * len(text) + 1) + text + _WEIGHT.pack(weight)
@@ -148,6 +190,21 @@ def encode_fragment(stream_id: int, back: int, total: int, unit: int, data: byte
     return b"".join((_ONE_BYTE[FRAGMENT], *numbers, data))
 
 
+def encode_queue(frame: QueueFrame) -> bytes:
+    head, numbers, data = (
+        _ASK,
+        [frame.queue, frame.known, frame.floor - frame.known, frame.lost],
+        b"",
+    )
+    if (part := frame.part) is not None:
+        head, data, age = _SEGMENT, part.data, min(round(part.age / TICK), 1 << 62)
+        numbers += part.position - frame.floor, part.values, age, part.size
+        if len(data) < part.total:
+            head, numbers = _PIECE, [*numbers, part.total, part.unit]
+        numbers.append(len(data))
+    return b"".join((_ONE_BYTE[head], *map(varint, numbers), data))
+
+
 def encode_block(frames: bytes) -> bytes:
     coded = deltas.deflate(frames)
     return _ONE_BYTE[BLOCK] + varint(len(coded)) + coded
@@ -157,25 +214,27 @@ def encode_goodbye() -> bytes:
     return encode_stamp(0.0, 0.0) + _ONE_BYTE[GOODBYE]
 
 
-def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | None]:
+def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | QueueFrame | None]:
     """The frames from `at` on, with None for a goodbye. Those before a malformed one are good."""
     try:
         end = len(body)
         if at < end and body[at] == BLOCK:
-            coded, at = _read_bytes(body, at + 1)
+            coded, at = read_bytes(body, at + 1)
             body = deltas.inflate(coded, b"", LONGEST_BLOCK) + body[at:]
             at, end = 0, len(body)
         for _ in _EACH_FRAME:
             if at == end:
                 return
             head = body[at]
-            frame: UpdateFields | Fragment | None
+            frame: UpdateFields | Fragment | QueueFrame | None
             if head & 7 < FRAGMENT:
                 frame, at = _read_update(body, at, head)
             elif head == FRAGMENT:
                 frame, at = _read_fragment(body, at + 1)
             elif head == GOODBYE:
                 frame, at = None, end
+            elif head in _QUEUE_HEADS:
+                frame, at = _read_queue(body, at + 1, head)
             else:
                 raise PacketError(Reason.UNSUPPORTED, f"a frame of kind {head}")
             yield frame
@@ -195,7 +254,7 @@ def decode_fragmented(body: bytes, at: int) -> UpdateFields:
     raise PacketError(Reason.MALFORMED, "fragments that are not one update")
 
 
-def _read_bytes(body: bytes, at: int) -> tuple[bytes, int]:
+def read_bytes(body: bytes, at: int) -> tuple[bytes, int]:
     size, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
     if at + size > len(body):
         raise IndexError
@@ -207,9 +266,9 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[UpdateFields, int]
     stream_id, at = body[start + 1], start + 2
     if stream_id > 0x7F:
         stream_id, at = read_varint(body, at - 1)
-    name, weight, meta, coded = None, 1.0, None, b""
+    name, weight, expiry, meta, coded = None, 1.0, None, None, b""
     if head & _NAMED:
-        name, weight, at = _read_name(body, at)
+        name, weight, expiry, at = _read_name(body, at)
     back, seq = 0, head >> _STEP_SHIFT
     if seq:
         back, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
@@ -219,7 +278,7 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[UpdateFields, int]
         seq, at = read_varint(body, at)
     age, at = (body[at], at + 1) if body[at] < 0x80 else read_varint(body, at)
     if head & _META:
-        meta, at = _read_bytes(body, at)
+        meta, at = read_bytes(body, at)
         if len(meta) > MAX_META + MAX_PREFACE:
             raise PacketError(Reason.OVERSIZE, f"over {MAX_META} bytes of metadata")
     kind = head & 7
@@ -228,17 +287,31 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[UpdateFields, int]
         coded = body[at : (at := at + size)]
         if at > len(body):
             raise IndexError
-    return (kind, stream_id, name, weight, back, seq, age * TICK, meta, coded, at - start), at
+    return (
+        kind,
+        stream_id,
+        name,
+        weight,
+        back,
+        seq,
+        age * TICK,
+        meta,
+        coded,
+        at - start,
+        expiry,
+    ), at
 
 
-def _read_name(body: bytes, at: int) -> tuple[str, float, int]:
+def _read_name(body: bytes, at: int) -> tuple[str, float, Expiry | None, int]:
     size, at = read_varint(body, at)
     end = at + size // 2
     (weight,) = _WEIGHT.unpack_from(body, end) if size & 1 else (1.0,)
-    if not (0 < size // 2 <= MAX_NAME and 0 < weight < math.inf):
+    if not (0 < size // 2 <= MAX_NAME and 0 < abs(weight) < math.inf):
         raise PacketError(Reason.MALFORMED, "a name or weight that is out of range")
+    after = end + (size & 1) * _WEIGHT.size
+    expiry, after = read_expiry(body, after) if weight < 0 else (None, after)
     try:
-        return body[at:end].decode(), weight, end + (size & 1) * _WEIGHT.size
+        return body[at:end].decode(), abs(weight), expiry, after
     except UnicodeDecodeError:
         raise PacketError(Reason.MALFORMED, "a name that is not UTF-8") from None
 
@@ -248,13 +321,32 @@ def _read_fragment(body: bytes, at: int) -> tuple[Fragment, int]:
     back, at = read_varint(body, at)
     total, at = read_varint(body, at)
     unit, at = read_varint(body, at)
-    data, at = _read_bytes(body, at)
+    data, at = read_bytes(body, at)
     end = unit * UNIT + len(data)
     if total > LONGEST_FRAGMENTED:
         raise PacketError(Reason.OVERSIZE, f"a fragment of an update of {total} bytes")
     if not data or end > total or (end < total and end % UNIT):
         raise PacketError(Reason.MALFORMED, "a fragment that does not fit its update")
     return Fragment(stream_id, back, total, unit, data), at
+
+
+def _read_queue(body: bytes, at: int, head: int) -> tuple[QueueFrame, int]:
+    numbers = []
+    for _ in range({_ASK: 4, _SEGMENT: 8, _PIECE: 10}[head]):
+        number, at = read_varint(body, at)
+        numbers.append(number)
+    queue, known, above, lost, *rest = numbers
+    if head == _ASK:
+        return QueueFrame(queue, known, known + above, lost, None), at
+    data, at = read_bytes(body, at)
+    ahead, values, age, size, total, unit = rest if head == _PIECE else (*rest, len(data), 0)
+    end = unit * UNIT + len(data)
+    if max(total, size) > LONGEST_FRAGMENTED:
+        raise PacketError(Reason.OVERSIZE, f"a segment of {max(total, size)} bytes")
+    if not data or end > total or (end < total and end % UNIT) or not 0 < values < (size or total):
+        raise PacketError(Reason.MALFORMED, "a piece that does not fit its segment")
+    part = Part(known + above + ahead, values, age * TICK, size, total, unit, data)
+    return QueueFrame(queue, known, known + above, lost, part), at
 
 
 def encode_resized(value: bytes, base: bytes) -> bytes:

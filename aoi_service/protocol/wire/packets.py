@@ -50,7 +50,7 @@ REJECTIONS: Final = {
 }
 _REJECTION_CODES = {reason: code for code, reason in REJECTIONS.items()}
 
-_REFUSALS: Final = (
+REFUSALS: Final = (
     None,
     Reason.UNSUPPORTED,
     Reason.MALFORMED,
@@ -84,6 +84,8 @@ class Hello(NamedTuple):
     """From a subscriber: the bytes an hour that its subscription may use, both ways."""
     resumes: bool = False
     """From a subscriber: it holds streams already, and asks to be told where the list ends."""
+    queues: bool = False
+    """It knows queued streams and expiry, and a sender has a use for them."""
 
 
 class Acknowledgement(NamedTuple):
@@ -94,6 +96,8 @@ class Acknowledgement(NamedTuple):
     """What became of each frame, the last standing for the rest. It is empty if all were taken."""
     epoch: float | None
     """The receiver's wall time when the connection's clock read 0, if clocks are synced."""
+    reports: bytes = b""
+    """Of the queues that the packet named."""
 
 
 def micros(seconds: float) -> int:
@@ -141,6 +145,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["budget"]
     if not hello.resumes:
         del fields["resumes"]
+    if not hello.queues:
+        del fields["queues"]
     return packer.pack(fields)
 
 
@@ -164,17 +170,21 @@ def decode_hello(body: bytes) -> Hello:
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
                 budget = given if type(given := fields.get("budget")) is int and given > 0 else None
-                resumes = fields.get("resumes") is True
+                flags = fields.get("resumes") is True, fields.get("queues") is True
                 return Hello(
-                    sender, *times, cost, synced, _format(fields), links, link, budget, resumes
+                    sender, *times, cost, synced, _format(fields), links, link, budget, *flags
                 )
     raise PacketError(Reason.MALFORMED, "a hello without its fields")
 
 
-def encode_welcome(epoch: float | None, agreed: int, joins: Sequence[int] = ()) -> bytes:
+def encode_welcome(
+    epoch: float | None, agreed: int, joins: Sequence[int] = (), inbox: bytes | None = None
+) -> bytes:
     fields: dict[str, object] = {} if epoch is None else {"epoch": micros(epoch)}
     if joins:
         fields["joins"] = joins
+    if inbox is not None:
+        fields["queues"] = inbox
     return packer.pack(fields if agreed == 1 else fields | {"format": agreed})
 
 
@@ -182,23 +192,34 @@ def _joins(fields: dict[str, object]) -> list[object]:
     return joins if isinstance(joins := fields.get("joins"), list) else []
 
 
-def decode_welcome(body: bytes) -> tuple[float | None, int, list[object]]:
-    """The epoch, the format, and the ids of the sender's connections that the receiver has."""
-    match unpack(body):
-        case {"epoch": int(epoch)} as fields if abs(epoch) < _MAX_MICROS:
-            return epoch / 1e6, _format(fields), _joins(fields)
-        case {} as fields:
-            return None, _format(fields), _joins(fields)
+def decode_welcome(body: bytes) -> tuple[float | None, int, list[object], bytes | None]:
+    """The epoch, the format, the ids of the sender's connections that the receiver has, and the
+    token of its inbox for the sender's queues."""
+    if type(fields := unpack(body)) is dict:
+        epoch, inbox = fields.get("epoch"), fields.get("queues")
+        wall = epoch / 1e6 if isinstance(epoch, int) and abs(epoch) < _MAX_MICROS else None
+        return (
+            wall,
+            _format(fields),
+            _joins(fields),
+            inbox if type(inbox) is bytes and inbox else None,
+        )
     raise PacketError(Reason.MALFORMED, "a welcome that is not a map")
 
 
 def encode_ack(
-    arrived: float, missing: int, refusals: Sequence[Reason | None], epoch: float | None
+    arrived: float,
+    missing: int,
+    refusals: Sequence[Reason | None],
+    epoch: float | None,
+    reports: bytes = b"",
 ) -> bytes:
     time, wall = round(arrived * 1e6), None if epoch is None else micros(epoch)
+    if reports:
+        return packer.pack((time, missing, bytes(map(REFUSALS.index, refusals)), wall, reports))
     if not refusals and wall is None:
         return packer.pack((time, missing))
-    return packer.pack((time, missing, bytes(map(_REFUSALS.index, refusals)), wall))
+    return packer.pack((time, missing, bytes(map(REFUSALS.index, refusals)), wall))
 
 
 def shorten(refusals: Sequence[Reason | None], most: int) -> list[Reason | None]:
@@ -220,11 +241,12 @@ def decode_ack(body: bytes) -> Acknowledgement:
         ):
             wall = None if epoch is None else epoch / 1e6
             refusals = () if refused is None else _refusals(refused)
-            return Acknowledgement(arrived / 1e6, missing, refusals, wall)
+            reports = fields[4] if len(fields) > 4 and type(fields[4]) is bytes else b""
+            return Acknowledgement(arrived / 1e6, missing, refusals, wall, reports)
     raise PacketError(Reason.MALFORMED, "an ACK without its fields")
 
 
 def _refusals(refused: str | bytes) -> list[Reason | None]:
     if isinstance(refused, str):
-        return [Reason(refused) if refused in _REFUSALS else Reason.UNSUPPORTED]
-    return [_REFUSALS[code] if code < len(_REFUSALS) else Reason.UNSUPPORTED for code in refused]
+        return [Reason(refused) if refused in REFUSALS else Reason.UNSUPPORTED]
+    return [REFUSALS[code] if code < len(REFUSALS) else Reason.UNSUPPORTED for code in refused]

@@ -38,7 +38,8 @@ def test_an_update_comes_back_plain_or_in_a_block(stream_id, name, back, seq, me
     frame = frames.encode_update(frames.WHOLE, stream_id, named, back, seq, 0.0, meta, coded)
     fields = (stream_id, name or None, 2.5 if name else 1.0, back, seq, 0.0, meta, coded)
     for body in (frame * 2, frames.encode_block(frame) + frame):
-        assert list(frames.decode_frames(body, 0)) == [(frames.WHOLE, *fields, len(frame))] * 2
+        whole = (frames.WHOLE, *fields, len(frame), None)
+        assert list(frames.decode_frames(body, 0)) == [whole] * 2
     with pytest.raises(PacketError):
         list(frames.decode_frames(frame[:-1], 0))
 

@@ -136,7 +136,10 @@ class BondedLink:
             if not connection.next_number:
                 return -math.inf
             # One lost heartbeat on another link is not worth a heartbeat on this one.
-            awake = max(awake, min(link.scheduler.due, awake + HEARTBEAT))
+            queued = link.sending.queued if link.sending else None
+            if queued is None or not queued.is_ready:
+                due = min(link.scheduler.due, queued.timer if queued else math.inf)
+                awake = max(awake, min(due, awake + HEARTBEAT))
         # While it gets no answer, its waits double.
         silence = self.last_packet - link.silent_since
         longest = _IDLE_TCP if self.options.tcp else _IDLE_UDP

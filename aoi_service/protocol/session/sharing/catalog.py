@@ -5,6 +5,7 @@ from collections import OrderedDict
 from typing import Generic, TypeVar
 
 from aoi_service import limits
+from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.store import Peer, Stream
 from aoi_service.protocol.streams.patterns import matcher, root_of
 from aoi_service.protocol.wire import subscriptions
@@ -31,13 +32,14 @@ class Shared(Generic[Reader]):
     """A stream as subscribers get it. `packed` is None once it has been removed."""
 
     __slots__ = (
+        "_is_event",
         "_own_meta",
         "_preface",
         "arrived",
         "born",
+        "expiry",
         "meta",
         "name",
-        "once",
         "owner",
         "packed",
         "readers",
@@ -51,23 +53,29 @@ class Shared(Generic[Reader]):
         """It rises with each change, whoever makes it."""
         self.packed: bytes | None = None
         self.meta = self._own_meta = b""
-        self.once = False
+        self._is_event = False
+        self.expiry: Expiry | None = None
         self.born = self.arrived = -math.inf
         self.weight = 1.0
         self.readers: dict[Reader, None] = {}
         self._preface = _NO_PREFACE
 
+    @property
+    def once(self) -> bool:
+        """Whether a subscriber that comes later must not have it."""
+        return self._is_event or self.expiry is not None
+
     def update(self, now: float, stream: Stream) -> None:
         last, origin, seq = self._preface, stream.owner.origin, stream.seq
         step = seq - (self.seq - last.lead) % SEQS
-        self.born, self.arrived = stream.meter.born, now
+        self.born, self.arrived, self.expiry = stream.meter.born, now, stream.expiry
         if stream.removed and origin == last.origin and step <= 0:
             origin, seq, self.born = _NOBODY, self.seq + 1, now
         self.seq += step if 0 < step <= _LONGEST_STEP and origin == last.origin else 1
         self.owner, self.packed, self.weight = stream.owner, stream.packed or None, stream.weight
         preface = origin, (self.seq - seq) % SEQS, _stated(stream.uncertainty, last.ticks)
         if stream.meta != self._own_meta:
-            self._own_meta, self.once = stream.meta, subscriptions.is_once(stream.meta)
+            self._own_meta, self._is_event = stream.meta, subscriptions.is_once(stream.meta)
         elif preface == last:
             return
         self._preface = Preface(*preface)

@@ -9,11 +9,13 @@ turn. So when turns come late, on a busy host, packets hold more updates and not
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain
 
 from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.protocol.events import SampleDue
+from aoi_service.protocol.session.sharing.backlogs import Backlogs
 from aoi_service.protocol.session.sharing.catalog import Catalog, Shared
 from aoi_service.protocol.session.sharing.feed import BATCH, Feed
 from aoi_service.protocol.session.sharing.rota import Rota
@@ -58,7 +60,10 @@ class Fanout:
         self.refused = self.packets = self.bytes_sent = 0
         self.led = False
         """Whether the last packet leads a pair, whose second is the next."""
+        self.skipped = 0
+        """Values that a newer one replaced before they were sent, for each subscriber."""
         self._catalog: Catalog[Feed] = Catalog(share)
+        self.backlogs = Backlogs(self._catalog.shares, store.losses)
         self._dropped = store.dropped
         self._identities: dict[object, Feed] = {}
         self._by_root: dict[str | None, dict[Feed, None]] = {}
@@ -88,7 +93,7 @@ class Fanout:
         return peer.local or bool(wants and wants(name) and self._catalog.shares(name))
 
     def is_shared(self, name: str) -> bool:
-        return name in self._catalog.streams
+        return bool(self._catalog.shares(name))
 
     def owes(self, name: str) -> bool:
         """Whether a subscriber has yet to acknowledge a stream's value."""
@@ -112,7 +117,13 @@ class Fanout:
             self._by_root.setdefault(root, {})[feed] = None
         feed.wake = now
         feed.unseen = self._catalog.under(feed.roots)[::-1]
+        assert feed.sending.queued is not None
+        feed.sending.queued.changed = partial(self._hasten, feed)
         self._push(feed, now)
+
+    def _hasten(self, feed: Feed, now: float) -> None:
+        if now < feed.due:
+            self._push(feed, now)
 
     def end(self, feed: Feed) -> None:
         del self.feeds[feed.subscription.id], self._identities[feed.subscription.identity]
@@ -128,6 +139,8 @@ class Fanout:
             del self._places[key]
         self._short.pop(feed, None)
         feed.due, feed.ticket = -math.inf, -1
+        feed.sending.drop()
+        self.backlogs.close(feed.subscription)
 
     def displace(self, feed: Feed) -> None:
         """Ends a feed to make room for another key."""
@@ -141,6 +154,7 @@ class Fanout:
     def review(self, now: float) -> None:
         """Call it every few seconds. Feeds that went without streams use the room that is free."""
         self._begin(now)
+        self.backlogs.expire(now)
         for feed in [feed for feed in self._short if not feed.unseen]:
             if not feed.lacks:
                 del self._short[feed]
@@ -163,6 +177,9 @@ class Fanout:
         self._now = now
         for stream in events:
             if isinstance(stream, Stream):
+                if stream.queued:
+                    self._forget(stream.name)  # It may have been a latest stream until now.
+                    continue
                 shared, new = self._catalog.note(now, stream)
                 if shared is not None:
                     if new:
@@ -235,6 +252,7 @@ class Fanout:
         name, readers = shared.name, shared.readers
         self._backwards = not self._backwards  # No subscriber is always the last.
         for feed in reversed(readers) if self._backwards else readers:
+            self.skipped += name in feed.pending
             feed.pending[name] = shared
             if now < feed.wake:
                 feed.wake, feed.sending.turn = now, _TURN * len(readers)
@@ -255,12 +273,14 @@ class Fanout:
         """Gives one subscriber its turn, if any is due. That may leave nothing to send."""
         if (feed := self._rota.pop(now)) is None:
             return None
-        due, feed.due = feed.due, math.inf
+        due, feed.due = feed.due, -math.inf  # Nothing need schedule it during its own turn.
         if feed.unseen:
             self._look_over(now, feed)
         try:
             if feed.pending:
+                skipped = feed.outbox.skipped
                 feed.catch_up(now, self.sampled, self.periods)
+                self.skipped += feed.outbox.skipped - skipped
             if feed.owes_end and now >= self._refilled:
                 feed.end_list(now)
         except InputError:
@@ -273,7 +293,7 @@ class Fanout:
         if feed.is_spent:
             self.end(feed)
         else:
-            feed.wake = now if feed.unseen or feed.pending else math.inf
+            feed.due, feed.wake = math.inf, now if feed.unseen or feed.pending else math.inf
             # A pair measures the link only if no other turn comes between.
             self.led = isinstance(output, bytes) and feed.has_led
             if self.led:

@@ -16,7 +16,8 @@ from aoi_service.protocol.session.sharing.catalog import Shared
 from aoi_service.protocol.session.sharing.places import Places
 from aoi_service.protocol.session.sharing.subscription import Subscription
 from aoi_service.protocol.streams.latest.outbox import Outbox
-from aoi_service.protocol.streams.patterns import matcher, roots_of
+from aoi_service.protocol.streams.patterns import roots_of
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.reasons import Reason
 from aoi_service.units import SECONDS_IN
@@ -35,9 +36,9 @@ class Feed:
         rtt: float,
         pacing: Pacing,
         code: Coder,
+        queues: Queues,
     ) -> None:
-        self.subscription = subscription
-        self.wants = matcher(subscription.key.read, tuple(subscription.patterns))
+        self.subscription, self.wants, self._queues = subscription, subscription.wants, queues
         self.roots = roots_of(subscription.patterns)
         self.joined: dict[str, Shared[Feed]] = {}
         """The streams that it is told of."""
@@ -68,9 +69,11 @@ class Feed:
         self.outbox = Outbox(pacing, dropped)
         if hourly := subscription.hello.budget:
             pacing = pacing.model_copy(update={"budget": Budget(hourly / SECONDS_IN["h"], True)})
-        terms = Terms(0.0, 0.0, subscription.heartbeat, not pacing.no_compress, subscription.tcp)
+        compress = not pacing.no_compress
+        terms = Terms(0.0, 0.0, subscription.heartbeat, compress, subscription.tcp, bool(hourly))
         connected = subscription.opened + rtt
         self.link = Link(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
+        self.link.queues = queues
         self.link.open(connected, connection, rtt)
         assert self.link.sending is not None
         self.sending = self.link.sending
@@ -99,6 +102,9 @@ class Feed:
             else:
                 slot = outbox.slots.get(name) or outbox.slot(now, name)
                 outbox.put(slot, packed, shared.born, shared.meta, False)
+                if shared.expiry is not None or slot.expiry is not None:
+                    slot.expire_after(shared.expiry)
+                    self._queues.note(shared.expiry)
                 if owner.local:
                     slot.limit_to(periods.get(name, slot.period))
                 if sample := owner.local and name in sampled:

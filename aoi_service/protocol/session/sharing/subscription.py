@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.streams.patterns import Matcher, matcher
 from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.units import SECONDS_IN
 
@@ -76,6 +77,11 @@ class Subscription:
     def identity(self) -> tuple[bytes, bytes, int | None]:
         """The same in each subscription that one run of a subscriber makes on one link."""
         return self.key.secret, self.hello.sender, self.hello.subscribe
+
+    @property
+    def wants(self) -> Matcher:
+        """The names that it has asked for, and may read."""
+        return matcher(self.key.read, tuple(self.patterns))
 
     def prove(self, token: bytes) -> bool:
         """Moves to the address that was sent `token`, and says whether there was one."""

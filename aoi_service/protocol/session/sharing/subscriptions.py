@@ -71,6 +71,7 @@ class Subscriptions:
         self.half_open.revoke(key_id)
         for feed in list(self._fanout.by_key.of(key_id)):
             self._fanout.end(feed)
+        self._fanout.backlogs.revoke(key_id)
 
     def hello(self, now: float, offer: Offer, route: Route) -> Receipt:
         connection_id, key, hello, _ = offer
@@ -161,9 +162,11 @@ class Subscriptions:
         rtt = max(now - opened - max(request.sent, 0.0) * (1 - MAX_DRIFT), 0.0)
         clock = ClockOffset(opened, 0.0, opened + rtt)
         ciphers = subscription.outward, subscription.inward
-        connection = Sealer(subscription.id, *ciphers, clock, self._wall)
+        inbox = subscription.hello.sender if subscription.hello.queues else None
+        connection = Sealer(subscription.id, *ciphers, clock, self._wall, inbox=inbox)
         subscription.heard = subscription.probed = now
-        feed = Feed(subscription, connection, rtt, self._pacing, self._codings.code)
+        queues = self._fanout.backlogs.open(now, subscription)
+        feed = Feed(subscription, connection, rtt, self._pacing, self._codings.code, queues)
         self._fanout.start(now, feed)
 
     def acknowledge(

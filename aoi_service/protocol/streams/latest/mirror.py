@@ -11,6 +11,7 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface, is_once
@@ -72,7 +73,9 @@ class Mirror(Store):
 
     def doubt(self, peer: Peer, end: str) -> None:
         """A subscription begins. What it has not brought by the withdrawal of `end` is gone."""
-        self._doubts[peer] = end, {name: self._places[name] for name in self.streams}
+        # Values that are queued or that expire are in no list.
+        listed = (name for name, s in self.streams.items() if not (s.queued or s.expiry))
+        self._doubts[peer] = end, {name: self._places[name] for name in listed}
 
     def stop_doubting(self, peer: Peer) -> None:
         self._doubts.pop(peer, None)
@@ -81,7 +84,12 @@ class Mirror(Store):
         for name, place in self._doubts.pop(peer)[1].items():
             stream = self.streams.get(name)
             # Another link may have brought it since, and events are in no list.
-            if stream is None or self._places[name] is not place or is_once(stream.meta):
+            if (
+                stream is None
+                or stream.queued
+                or self._places[name] is not place
+                or is_once(stream.meta)
+            ):
                 continue
             del self._places[name]
             if self._written and self._written(name) > -math.inf:
@@ -101,6 +109,7 @@ class Mirror(Store):
         error: float,
         packed: bytes,
         meta: bytes,
+        expiry: Expiry | None = None,
     ) -> Stream | None:
         place = self._places.get(name)
         if self._doubts and peer in self._doubts:
@@ -114,7 +123,8 @@ class Mirror(Store):
             return None
         _, origin, lead, inherited, meta, _ = known
         own_seq = (seq - lead) % SEQS or SEQS
-        stream = Store.put(self, now, origin, name, own_seq, born, error + inherited, packed, meta)
+        error += inherited
+        stream = Store.put(self, now, origin, name, own_seq, born, error, packed, meta, expiry)
         self._places[name] = peer.sender, seq, known
         if place is None:
             self._prune()
@@ -155,10 +165,14 @@ class Mirror(Store):
             return None
         if held is not None and held.owner.sender != preface.origin:
             replaced = held.owner.sender, held.seq
-        origin = self._origins.get(preface.origin)
-        if origin is None:
-            origin = self._origins[preface.origin] = _Origin(now, preface.origin, self, peer.key)
+        origin = self.writer(now, peer, preface.origin)
         return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta, replaced)
+
+    def writer(self, now: float, peer: Peer, origin: bytes) -> Peer:
+        if (known := self._origins.get(origin or peer.sender)) is None:
+            known = _Origin(now, origin or peer.sender, self, peer.key)
+            self._origins[known.sender] = known
+        return known
 
     def _is_next(self, place: _Place | None, peer: Peer, name: str, seq: int, born: float) -> bool:
         """A slower link may bring an older update, and our own may have crossed this one."""

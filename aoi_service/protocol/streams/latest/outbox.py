@@ -10,6 +10,7 @@ from aoi_service.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
 from aoi_service.pacing.controllers.acks import LONGEST_GAP
 from aoi_service.pacing.settings import STREAM_RATE, Pacing
 from aoi_service.protocol.streams.age import AgeMeter, AgeReading
+from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.reasons import Reason
 from aoi_service.values import check_name
@@ -33,6 +34,7 @@ class Slot:
         "born",
         "changed",
         "delivered_seq",
+        "expiry",
         "key",
         "lag",
         "meta",
@@ -41,9 +43,11 @@ class Slot:
         "once",
         "packed",
         "period",
+        "queued",
         "refusal",
         "removed",
         "seq",
+        "skipped",
         "unasked",
         "unsent",
         "wants_sample",
@@ -64,6 +68,11 @@ class Slot:
         self.born = now
         self.once = False
         """The value must not reach a second receiver, or one that has restarted."""
+        self.expiry: Expiry | None = None
+        self.queued = False
+        """Its values wait in a queue. It only numbers and counts them."""
+        self.skipped = 0
+        """Values that a newer one replaced before they were sent."""
         self.removed = False
         self.seq = self.acknowledged_seq = self.delivered_seq = seq
         """`seq` counts the values that were sent. It skips those replaced before their turn."""
@@ -129,6 +138,18 @@ class Slot:
         self.count_as_sent()
         self.acknowledged_seq = self.seq
 
+    def expire_after(self, expiry: Expiry | None) -> None:
+        """The value just put has this expiry. It then goes to no second receiver."""
+        self.expiry, self.once, self.queued = expiry, self.once or expiry is not None, False
+
+    def number_queued(self, expiry: Expiry | None, size: int) -> int:
+        """The seq of a value that goes into its queue."""
+        self.seq, self.unsent = self.seq + self.unsent + 1, False
+        self.queued, self.expiry, self.acknowledged_seq = True, expiry, self.seq
+        self.meter.updates += 1
+        self.meter.bytes += size
+        return self.seq
+
     def limit_to(self, period: float) -> None:
         self.period = period
 
@@ -147,6 +168,8 @@ class Outbox:
         """Over all values so far, the weight times how much younger each was than the last."""
         self.quick_changes = 0
         """How many of them were under `_QUICK` younger."""
+        self.skipped = 0
+        """The same as a slot's, over all that there have been."""
         self.suggestions = Suggestions(pacing)
         self._on_change = pacing.on_change
         self._dropped = dropped
@@ -179,6 +202,9 @@ class Outbox:
             raise InputError(f"the metadata takes {len(meta)} bytes and only {MAX_META} fit")
 
     def put(self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool) -> None:
+        if slot.unsent and slot.changed:
+            slot.skipped += 1
+            self.skipped += 1
         if self._on_change:
             repeats = packed == slot.packed and meta == slot.meta
             slot.changed = not repeats or (slot.unsent and slot.changed)
@@ -188,6 +214,12 @@ class Outbox:
                 self.quick_changes += 1
         slot.packed, slot.born, slot.meta, slot.once, slot.unsent = packed, born, meta, once, True
 
+    def skip(self, name: str, count: int) -> None:
+        """Values were replaced on their way here."""
+        self.skipped += count
+        if slot := self.slots.get(name):
+            slot.skipped += count
+
     def remove(self, now: float, name: str, born: float, meta: bytes = b"") -> Slot:
         """Raises InputError if the name is unusable, or too many removals are waiting."""
         check_name(name)
@@ -196,7 +228,7 @@ class Outbox:
             raise InputError(f"{MAX_STREAMS_PER_SENDER} removals are waiting for the receiver")
         slot = self.ending[name] = self.slot(now, name)
         del self.slots[name]
-        slot.packed, slot.meta, slot.born = None, meta, born
+        slot.packed, slot.meta, slot.born, slot.expiry = None, meta, born, None
         slot.removed = slot.unsent = slot.changed = True
         slot.wants_sample = slot.once = False
         return slot

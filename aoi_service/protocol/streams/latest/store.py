@@ -21,8 +21,10 @@ from aoi_service.errors import InputError
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.age import AgeMeter
+from aoi_service.protocol.streams.expiry import Expiry, deadline
 from aoi_service.protocol.wire.packets import Hello
-from aoi_service.reasons import PacketError, Reason
+from aoi_service.protocol.wire.segments import Record
+from aoi_service.reasons import Losses, PacketError, Reason
 from aoi_service.values import check_name, check_value
 
 _BRIEF = 60.0
@@ -80,7 +82,18 @@ class Peer:
 class Stream:
     """One stream's newest value, still as msgpack. It changes in place with each update."""
 
-    __slots__ = ("meta", "meter", "name", "owner", "packed", "seq", "uncertainty", "weight")
+    __slots__ = (
+        "expiry",
+        "meta",
+        "meter",
+        "name",
+        "owner",
+        "packed",
+        "queued",
+        "seq",
+        "uncertainty",
+        "weight",
+    )
 
     def __init__(self, now: float, name: str, owner: Peer) -> None:
         self.name = name
@@ -89,7 +102,15 @@ class Stream:
         self.packed = self.meta = b""
         self.uncertainty = 0.0
         self.weight = 1.0
+        self.expiry: Expiry | None = None
+        self.queued = False
+        """Its readers get each value from its queue, and not from here."""
         self.meter = AgeMeter(now)
+
+    @property
+    def expires(self) -> float:
+        """After then its value must not be handed over."""
+        return deadline(self.expiry, self.meter.born, self.uncertainty)
 
     @property
     def removed(self) -> bool:
@@ -99,7 +120,7 @@ class Stream:
 class Store:
     def __init__(self, dropped: Counter[Reason]) -> None:
         self.streams: dict[str, Stream] = {}
-        self.dropped = dropped
+        self.dropped, self.losses = dropped, Losses(dropped)
         self.reads: Callable[[Peer, str], bool] = lambda peer, name: False
         """Whether a writer also reads a name."""
         self.on_forget: Callable[[str], None] = lambda name: None
@@ -128,12 +149,21 @@ class Store:
         error: float,
         packed: bytes,
         meta: bytes,
+        expiry: Expiry | None = None,
     ) -> Stream | None:
-        """The stream if it took the value, None if it has it or a newer one from this sender.
+        """The stream if it took the value. None if it has it or a newer one from this sender, or
+        if it came too late.
 
         Raises PacketError, having changed nothing, to refuse it.
         """
         stream, size = peer.streams.get(name), len(packed) + len(meta)
+        if expiry is not None:
+            if stream is not None and seq <= stream.seq:
+                return None  # Copies are sent on purpose.
+            if not expiry.admits(now, born, error):
+                self._authorise(peer, name)
+                self.losses.add(Reason.EXPIRED, f"a value of {name!r} arrived too late")
+                return None
         if size > limits.MAX_META and len(meta) > limits.MAX_META:
             raise PacketError(Reason.OVERSIZE, f"over {limits.MAX_META} bytes of metadata")
         if stream is None:
@@ -160,8 +190,23 @@ class Store:
             meter.spent += peer.cost * (seq - stream.seq)
         stream.seq = seq
         stream.packed, stream.meta = packed, meta
-        stream.uncertainty = error
+        stream.uncertainty, stream.expiry, stream.queued = error, expiry, False
         meter.deliver(now, born if born < now else now)
+        return stream
+
+    def writer(self, now: float, peer: Peer, origin: bytes) -> Peer:
+        """Whose a queued value is that came from `peer`, and names `origin`."""
+        return peer
+
+    def put_queued(self, now: float, peer: Peer, record: Record) -> Stream | None:
+        """Makes a queued value, or a removal, its stream's newest by the rules of `put`."""
+        name, seq, born, packed, meta, expiry, _, error = record
+        if packed:
+            stream = Store.put(self, now, peer, name, seq, born, error, packed, meta)
+        else:
+            stream = Store.remove(self, now, peer, name, seq, born, error, meta)
+        if stream is not None:
+            stream.expiry, stream.queued = expiry, True
         return stream
 
     def remove(
@@ -175,7 +220,7 @@ class Store:
         stream = self.discard(name) or Stream(now, name, peer)
         stream.owner, stream.seq, stream.meter.born = peer, seq, min(born, now)
         stream.meta = meta if len(meta) <= limits.MAX_REMOVAL_META else b""
-        stream.uncertainty = error
+        stream.uncertainty, stream.expiry, stream.queued = error, None, False
         self._removed.pop(name, None)
         self._removed[name] = stream
         if len(self._removed) > limits.MAX_REMOVED:

@@ -23,7 +23,9 @@ class Scene(World):
             wall=self.clock.wall, random=self.rng.randbytes, **self._options
         )
         self.fanout = self.receiver.fanout
-        self.own = OwnStreams(self.now, self.fanout.id, self.receiver.store, self.fanout)
+        self.own = OwnStreams(
+            self.now, self.fanout.id, self.receiver.store, self.fanout, self.receiver.readers
+        )
 
     def deliver(self, stream, packet):
         super().deliver(stream, packet)
