@@ -2,7 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from aoi_service.errors import AoiError, InputError, NetworkError, RefusedError
+from aoi_service.errors import (
+    AoiError,
+    ExpiredError,
+    InputError,
+    NetworkError,
+    QueueFullError,
+    RefusedError,
+)
 from aoi_service.pacing.rules.online import OnlineRule
 from aoi_service.pacing.rules.paper import PaperRule
 
@@ -21,10 +28,12 @@ else:
 
 __all__ = [
     "AoiError",
+    "ExpiredError",
     "InputError",
     "NetworkError",
     "OnlineRule",
     "PaperRule",
+    "QueueFullError",
     "Receiver",
     "RefusedError",
     "Sender",

@@ -24,6 +24,7 @@ from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.pacing.rules.filtered import Rule
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY
+from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.units import parse_time
 from aoi_service.values import decode_value
@@ -41,7 +42,7 @@ Clock = Literal["estimated", "synced"]
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Update:
-    """A stream's newest value."""
+    """A stream's newest value, or the next of a queued stream."""
 
     stream: str
     seq: int
@@ -51,6 +52,8 @@ class Update:
     value: Any
     uncertainty: float = 0.0
     """The most that `age` can be wrong by, over all the hops that the value has crossed."""
+    missed: int = 0
+    """Values of a queued stream that never reached this reader, right before this one."""
 
 
 def _is_synced(clock: str) -> bool:
@@ -118,6 +121,8 @@ class Sender:
         second_moment_upper: float | None = None,
         limits: Mapping[str, float | str] | None = None,
         weights: Mapping[str, float] | None = None,
+        queues: str | Iterable[str] = (),
+        expires: Mapping[str, float | str] | None = None,
         on_change: bool = False,
         compress: bool = True,
         prefix: str = "",
@@ -147,7 +152,14 @@ class Sender:
             raise InputError(f"prefix must be text, not {type(prefix).__name__}")
         synced = _is_synced(clock)
         links = with_dscp(parse_links([url, *more]), parse_dscp(dscp))
-        self._driver = SenderDriver(links, pacing, key, synced=synced, prefix=prefix)
+        self._driver = SenderDriver(
+            links,
+            pacing,
+            key,
+            synced=synced,
+            prefix=prefix,
+            guarantees=Guarantees.of(queues, expires),
+        )
         if source is not None:
             self.sample(socket.gethostname() if stream is None else stream, source)
         self._published, self._unentered = False, _Unentered()
@@ -174,10 +186,15 @@ class Sender:
     async def _deliver_last_values(self) -> None:
         driver, began = self._driver, now()
         driver.wind_up()
-        flush = asyncio.create_task(driver.flush())
+        flush, progress = asyncio.create_task(driver.flush()), driver.core.queues.progress
         try:
             while not (await asyncio.wait([flush], timeout=_LINGER))[0]:
+                if progress != (progress := driver.core.queues.progress):
+                    began = now()
+                    continue
                 waited = now() - began
+                if driver.core.is_live(now()) and any(each.values for each in driver.waiting()):
+                    raise TimeoutError(f"{driver.url} took no queued value in {waited:.0f} s")
                 if not (self._is_paced and driver.core.is_live(now())):
                     raise TimeoutError(f"no ACK from {driver.url} in {waited:.0f} s")
                 if waited >= _PACED_LINGER:
@@ -191,11 +208,21 @@ class Sender:
         """Makes `value`, taken `age` seconds ago, the newest of `stream`.
 
         It never blocks, and any thread may call it. Raises InputError, and leaves the last value
-        in place, if the name or the value cannot be sent.
+        in place, if the name or the value cannot be sent. A queued stream's value joins its queue,
+        and QueueFullError says that it could not.
         """
         self._driver.publish(stream, value, now() - parse_time(age) if age else None)
         if not self._published:
             self._note_value()
+
+    async def deliver(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
+        """Waits for room in a queued stream, publishes, and returns once the receiver has it.
+
+        Raises ExpiredError if its time runs out, RefusedError if the receiver will not take it,
+        and InputError as `publish` does. Cancelling the wait does not take the value back.
+        """
+        self._note_value()
+        await self._driver.deliver(stream, value, now() - parse_time(age))
 
     def sample(self, stream: str, function: Callable[[], object]) -> None:
         """Calls `function` for `stream`'s value whenever it is that stream's turn.
@@ -247,7 +274,7 @@ class _Reader:
 
         With `max_age`, it is also None if the value may be older than that: if its age and its
         uncertainty add up to more. That needs no link, so it holds when the link is down.
-        Raises InputError if `max_age` is not a time.
+        The same goes for a value that has expired. Raises InputError if `max_age` is not a time.
         """
         limit = math.inf if max_age is None else parse_time(max_age)
         held = self._driver.streams.get(stream)
@@ -255,11 +282,18 @@ class _Reader:
         return update if update and update.age + update.uncertainty <= limit else None
 
     async def __aiter__(self) -> AsyncIterator[Update]:
-        """The values now held, then each new one. A slow reader skips to the newest."""
+        """The values now held, then each new one. A slow reader skips to the newest, but gets
+        every value of a queued stream."""
         async with contextlib.aclosing(self._driver.changes()) as changes:
-            async for stream in changes:
-                if not stream.owner.local and (update := _update(stream)):
-                    yield update
+            async for each in changes:
+                yield Update(
+                    stream=each.name,
+                    seq=each.seq,
+                    age=each.age,
+                    value=each.value,
+                    uncertainty=each.uncertainty,
+                    missed=each.missed,
+                )
 
 
 class Receiver(_Reader):
@@ -278,6 +312,8 @@ class Receiver(_Reader):
         key_file: StrPath | Iterable[StrPath] | None = None,
         insecure: bool = False,
         share: str | Iterable[str] = (),
+        queues: str | Iterable[str] = (),
+        expires: Mapping[str, float | str] | None = None,
         compress: bool = True,
         dscp: int | str = 0,
         clock: Clock = "estimated",
@@ -291,6 +327,7 @@ class Receiver(_Reader):
             [load_key(path) for path in paths],
             insecure=insecure,
             share=list(share) if several else [cast(str, share)],
+            guarantees=Guarantees.of(queues, expires),
             compress=compress,
             dscp=parse_dscp(dscp),
             synced=_is_synced(clock),
@@ -316,6 +353,10 @@ class Receiver(_Reader):
         """
         self._driver.publisher.publish(stream, value, now() - parse_time(age) if age else None)
         self._unentered.note_value(self)
+
+    async def deliver(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
+        """As `Sender.deliver`. It returns once the first subscriber has the value."""
+        await self._driver.publisher.deliver(stream, value, now() - parse_time(age))
 
 
 class Subscriber(_Reader):
@@ -345,9 +386,10 @@ class Subscriber(_Reader):
 
 
 def _update(stream: Stream) -> Update | None:
-    """None if it has been removed, which another thread may see happen."""
+    """None if it has expired, or has been removed, which another thread may see happen."""
     # The loop sets the value and then its birth time, so read in this order it is never too young.
-    born, uncertainty, seq, packed = (
+    expires, born, uncertainty, seq, packed = (
+        stream.expires,
         stream.meter.born,
         stream.uncertainty,
         stream.seq,
@@ -356,6 +398,8 @@ def _update(stream: Stream) -> Update | None:
     if not packed:
         return None
     value = decode_value(packed)
+    if now() > expires:
+        return None
     return Update(
         stream=stream.name, seq=seq, age=now() - born, value=value, uncertainty=uncertainty
     )

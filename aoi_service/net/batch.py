@@ -1,6 +1,7 @@
 """Published values on their way to a state machine, from any thread."""
 
 import threading
+from collections import Counter
 from collections.abc import Callable, Collection
 
 from aoi_service.errors import InputError
@@ -27,6 +28,7 @@ class Batch:
         self._values: dict[str, Value] = {}
         self._removed: dict[str, Value] = {}
         """Their sources stop, even if a later value has taken the removal's place."""
+        self._replaced: Counter[str] = Counter()
         self._streams = streams
         self.new: set[str] = set()
         """Names that have been promised a place among the streams, until they `begin`."""
@@ -45,6 +47,8 @@ class Batch:
             self._bytes -= len(value[0]) + len(value[2])
             self._gain -= slot.weight * (value[1] - slot.born)
             if self._bytes > 0 < self._gain:
+                if slot.name in self._values:
+                    self._replaced[slot.name] += 1
                 self._values[slot.name], self.busy = value, True
                 return True
         return False
@@ -65,6 +69,8 @@ class Batch:
                     raise InputError(f"a sender may have at most {most} streams")
                 new.add(stream)
             first, self._announced = not self._announced, True
+            if stream in self._values:
+                self._replaced[stream] += 1
             self._values[stream], self.closed = value, False
             if not value[0]:
                 self._removed[stream] = value
@@ -75,6 +81,14 @@ class Batch:
         with self._lock:
             self.new.discard(stream)
             put()
+
+    def take_replaced(self) -> Collection[tuple[str, int]]:
+        """How many values of each stream a newer one has replaced here, since the last call."""
+        if not self._replaced:
+            return ()
+        with self._lock:
+            replaced, self._replaced = self._replaced, Counter()
+        return replaced.items()
 
     def take(self) -> tuple[dict[str, Value], dict[str, Value]]:
         """Each stream's newest, and the removals that came before that."""

@@ -1,8 +1,11 @@
 """What a connector is told. Each is frozen, and docs/connectors.md describes them."""
 
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from aoi_service.errors import AoiError
 from aoi_service.limits import SILENT_HEARTBEATS
 from aoi_service.net.clock import now
 from aoi_service.values import decode_value
@@ -75,6 +78,19 @@ class Change(NamedTuple):
     """The value as msgpack, or nothing if the stream was removed."""
     meta: bytes
     peer: Peer
+    expires: float = math.inf
+    """After then it must not be acted on."""
+    queued: bool = False
+    missed: int = 0
+    """Values of a queued stream that never reached this reader, right before this one."""
+    order: Hashable = None
+    """The same for the queued values that keep their order among each other."""
+    handle: object = None
+    """For the reader that must say when it is done with it."""
+
+    @property
+    def expired(self) -> bool:
+        return now() > self.expires
 
     @property
     def removed(self) -> bool:
@@ -109,3 +125,6 @@ class PeerLeft:
 
 
 Event = Updated | Removed | PeerJoined | PeerLeft
+
+Settled = Callable[[AoiError | None], object]
+"""Is given None once a queued value has been taken, or else why it never will be."""

@@ -1,10 +1,12 @@
 """The streams that a receiver or a subscriber holds, as connectors may see them."""
 
+import math
 from collections.abc import Iterator, KeysView, Mapping
 from typing import Any
 
 from aoi_service.net.events import Peer, Removed, Updated
 from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.queued.readers import Delivery
 
 _new = tuple.__new__
 
@@ -24,8 +26,19 @@ def freeze(stream: Stream) -> Any:
             packed,
             stream.meta,
             peer,
+            math.inf if stream.expiry is None else stream.expires,
+            stream.queued,
+            0,
+            None,
+            None,
         ),
     )
+
+
+def freeze_queued(delivery: Delivery, missed: int) -> Updated | Removed:
+    name, seq, born, packed, meta, _, _, uncertainty = record = delivery.record
+    fields = name, seq, born, uncertainty, delivery.arrived, packed, meta, Peer(delivery.peer)
+    return (Updated if packed else Removed)(*fields, record.deadline, True, missed, delivery.order)
 
 
 class Held(Mapping[str, Updated]):

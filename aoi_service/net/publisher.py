@@ -1,6 +1,7 @@
 """Publishing from any thread, and sampling, for a sender and a receiver alike."""
 
 import asyncio
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -10,13 +11,24 @@ from functools import partial
 from aoi_service.errors import AoiError, InputError
 from aoi_service.net import clock
 from aoi_service.net.batch import Batch, Value
+from aoi_service.net.events import Settled
 from aoi_service.net.fork import Owner
+from aoi_service.net.queueing import Queueing, QueueingCore
 from aoi_service.net.sampler import Samplers, Source
 from aoi_service.net.throttle import ThrottledLog
+from aoi_service.pacing.settings import STREAM_RATE
+from aoi_service.protocol.streams.guarantees import LATEST, Assignments, Guarantee
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.suggestions import Suggestions
-from aoi_service.reasons import Reason
+from aoi_service.protocol.wire.segments import Record
+from aoi_service.reasons import Losses, Reason
 from aoi_service.values import encode_value
+
+_PACKING = 5
+"""Bytes that msgpack puts before bytes or a text, at the most."""
+
+_RETRY = 1.0
+"""Seconds between the samples of a queued stream while they are not taken."""
 
 
 class Publisher(ABC):
@@ -34,11 +46,17 @@ class Publisher(ABC):
         suggestions: Suggestions,
         slots: Mapping[str, Slot],
         streams: Collection[str],
+        assignments: Assignments,
+        queues: QueueingCore,
+        losses: Losses,
         prefix: str = "",
     ) -> None:
+        self._assignments, self._queueing = assignments, Queueing(queues, losses, self._note_lost)
+        self._sampling: dict[str, Source] = {}
+        """The sources of queued streams. Each is read again once its last value has settled."""
         self.owner, self._suggestions = owner, suggestions
         self._dropped, self._log, self._slots, self._prefix = dropped, log, slots, prefix
-        self._sources = Samplers(self._sampled, partial(self.count, Reason.SOURCE_ERROR), log)
+        self._sources = Samplers(self._take_sample, partial(self.count, Reason.SOURCE_ERROR), log)
         self._batch = Batch(streams)
         self._lost: str | None = None
         """Why a value that `publish` had accepted was not taken after all."""
@@ -69,6 +87,10 @@ class Publisher(ABC):
     def _sampled(self, stream: str, value: object, born: float) -> None: ...
 
     @abstractmethod
+    def _skip(self, stream: str, count: int) -> None:
+        """So many of its values were replaced before the state machine had them."""
+
+    @abstractmethod
     def _changed(self) -> None:
         """A stream has just changed, on the loop."""
 
@@ -79,6 +101,20 @@ class Publisher(ABC):
     def _start(self) -> None:
         self._loop, self._thread = asyncio.get_running_loop(), threading.get_ident()
         self._closed = False
+        self._queueing.open()
+        for stream in self._sampling:
+            self._loop.call_soon(self._sources.ask, stream)
+
+    def _guarantee(self, stream: str) -> Guarantee:
+        return self._assignments.of(stream) if self._assignments.in_use else LATEST
+
+    def is_queued(self, stream: str) -> bool:
+        """Any thread may call this and the next."""
+        return self._guarantee(self._named(stream)).queue is not None
+
+    def expiry_of(self, stream: str) -> float | None:
+        expiry = self._guarantee(self._named(stream)).expiry
+        return expiry.seconds if expiry else None
 
     def _named(self, stream: str) -> str:
         return self._prefix + stream if self._prefix and isinstance(stream, str) else stream
@@ -92,10 +128,24 @@ class Publisher(ABC):
         self._dropped[reason] += 1
 
     def suggest(
-        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+        self,
+        stream: str,
+        *,
+        weight: float | None = None,
+        limit: float | str | None = None,
+        queue: str | None = None,
+        expire: float | str | None = None,
+        plus_round_trip: bool = False,
     ) -> None:
         """For a stream that is about to begin, from any thread. Raises InputError."""
-        self._suggestions.add(self._named(stream), weight, limit)
+        stream, promises = self._named(stream), queue is not None or expire is not None
+        if weight is not None or limit is not None or not promises:
+            self._suggestions.add(stream, weight, limit)
+        if promises:
+            is_first = not self._assignments.in_use
+            self._assignments.suggest(stream, queue, expire, plus_round_trip)
+            if is_first and self._thread is not None:
+                self._loop.call_soon_threadsafe(self._take_batch)
 
     def sample(self, stream: str, source: Source) -> None:
         """Reads `source` whenever it is `stream`'s turn, in place of any that it had.
@@ -109,9 +159,32 @@ class Publisher(ABC):
                 "or inside it on its loop"
             )
         self._apply_pending()
-        self._add_source(self._named(stream), source)
+        if self._guarantee(stream := self._named(stream)).queue is None:
+            self._add_source(stream, source)
+        else:
+            self._check(stream, 0, b"")
+            self._sources.add(stream, source)
+            self._sampling[stream] = source
         if self._thread is not None:
+            if stream in self._sampling:
+                self._sources.ask(stream)
             self._changed()
+
+    def _take_sample(self, stream: str, value: object, born: float) -> None:
+        if (source := self._sampling.get(stream)) is None:
+            self._sampled(stream, value, born)
+            return
+
+        def ask() -> None:
+            if self._sampling.get(stream) is source and not self._closed:
+                self._sources.ask(stream)
+
+        def settled(error: AoiError | None) -> None:
+            slot = self._slots.get(stream)
+            period = max(slot.period if slot else 0.0, _RETRY if error else 1 / STREAM_RATE)
+            self._loop.call_later(max(born + period - clock.now(), 0.0), ask)
+
+        self._enqueue(stream, self._encode(value), born, b"", settled)
 
     def publish(
         self,
@@ -121,16 +194,22 @@ class Publisher(ABC):
         *,
         meta: bytes = b"",
         once: bool = False,
+        settled: Settled | None = None,
     ) -> None:
         """Replaces a stream's value, from any thread. Raises InputError if it cannot be sent.
 
         `meta` travels with the value. A sender never sends a `once` value on a second connection.
+        A queued stream's value is added instead, or raises QueueFullError, and `settled` is told
+        its fate.
         """
         born = clock.now() if born is None else born
         update = self._encode(value), born, meta, once
         if self._prefix:
             stream = self._named(stream)
         self.owner.check()
+        if settled is not None or (self._assignments.in_use and self._guarantee(stream).queue):
+            self._enqueue(stream, update[0], born, meta, settled)
+            return
         slot = self._slots.get(stream) if type(stream) is str else None
         if slot is None or not self._batch.defer(slot, update):
             self._submit(stream, update)
@@ -139,7 +218,73 @@ class Publisher(ABC):
         """Ends a stream and its source, from any thread. Raises InputError if it cannot."""
         self.owner.check()
         self._check_removal(stream := self._named(stream), meta)
-        self._submit(stream, (b"", clock.now() if born is None else born, meta, False))
+        born = clock.now() if born is None else born
+        if self._guarantee(stream).queue is None:
+            self._submit(stream, (b"", born, meta, False))
+        else:
+            self._enqueue(stream, b"", born, meta, None)
+            if self._sampling.pop(stream, None) and self._thread is not None:
+                self._loop.call_soon_threadsafe(self._stop_sampling, stream)
+        self._assignments.end(stream)
+
+    def _stop_sampling(self, stream: str) -> None:
+        if stream not in self._sampling:
+            self._sources.stop(stream)
+
+    async def room(self, stream: str, size: int = 0) -> None:
+        """Returns once `stream` can take a value of `size` bytes."""
+        if (queue := self._guarantee(stream := self._named(stream)).queue) is not None:
+            async with self._queueing.turns[queue]:
+                await self._queueing.room(stream, queue, size + _PACKING)
+
+    async def deliver(
+        self, stream: str, value: object, born: float | None = None, *, meta: bytes = b""
+    ) -> None:
+        """Waits for room, publishes, and returns once the far readers have taken the value.
+
+        Raises ExpiredError or RefusedError if they never will, and InputError as `publish` does.
+        """
+        self.owner.check()
+        if self._thread != threading.get_ident() or self._closed:
+            raise AoiError(f"deliver inside the {self.owner.role}'s 'async with', on its loop")
+        born, stream = clock.now() if born is None else born, self._named(stream)
+        queue, packed = self._queue_of(stream), self._encode(value)
+        self._check(stream, len(packed), meta)
+        expiry, fate = self._guarantee(stream).expiry, asyncio.Queue[AoiError | None]()
+        async with self._queueing.turns[queue]:
+            until = born + expiry.seconds if expiry else math.inf
+            await self._queueing.room(stream, queue, len(packed) + len(meta), until)
+            self._enqueue(stream, packed, born, meta, fate.put_nowait)
+        if error := await fate.get():
+            raise error
+
+    def _queue_of(self, stream: str) -> str:
+        if (queue := self._guarantee(stream).queue) is None:
+            raise InputError(f"stream {stream!r} is not queued: add it to `queues`, or --queue")
+        return queue
+
+    def _enqueue(
+        self, stream: str, packed: bytes, born: float, meta: bytes, settled: Settled | None
+    ) -> None:
+        self._check_open()
+        queue, expiry = self._queue_of(stream), self._guarantee(stream).expiry
+        record = Record(stream, 0, born, packed, meta, expiry if packed else None)
+        if threading.get_ident() == self._thread:
+            self._apply_pending()
+            self._queueing.put(queue, record, settled)
+            self._changed()
+            return
+        self._check(stream, len(packed), meta)
+        if self._queueing.hold(queue, record, settled) and self._thread is not None:
+            self._loop.call_soon_threadsafe(self._take_batch)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise AoiError(f"the {self.owner.role} has closed: use it inside its 'async with'")
+
+    def _note_lost(self, why: str) -> None:
+        self._lost = why
+        self._log.warning("publish", why)
 
     def wind_up(self) -> None:  # noqa: B027 - only a sender holds values back
         """It is about to close, so the last values need not wait for their streams' limits."""
@@ -152,8 +297,7 @@ class Publisher(ABC):
             raise
 
     def _submit(self, stream: str, value: Value) -> None:
-        if self._closed:
-            raise AoiError(f"the {self.owner.role} has closed: use it inside its 'async with'")
+        self._check_open()
         if threading.get_ident() == self._thread:
             self._apply_pending()
             if value[0]:
@@ -177,6 +321,8 @@ class Publisher(ABC):
         self._sources.stop(stream)
 
     def _apply_pending(self) -> None:
+        if self._queueing.pending and self._thread is not None:
+            self._queueing.apply()
         if self._batch.closed:
             return
         published, removed = self._batch.take()
@@ -191,5 +337,6 @@ class Publisher(ABC):
                     put(now, stream, packed, born, meta, once)
             except InputError as error:
                 new.discard(stream)
-                self._lost = f"stream {stream!r} was not published: {error}"
-                self._log.warning("publish", self._lost)
+                self._note_lost(f"stream {stream!r} was not published: {error}")
+        for stream, count in self._batch.take_replaced():
+            self._skip(stream, count)

@@ -1,6 +1,8 @@
 """What a receiver and a subscriber have in common: streams, and those who read them."""
 
+import asyncio
 import contextlib
+import math
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from typing import Protocol
@@ -10,19 +12,59 @@ from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.events import Peer, Removed, Updated
 from aoi_service.net.fork import Owner
-from aoi_service.net.held import Held, freeze
+from aoi_service.net.held import Held, freeze, freeze_queued
+from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.streams.latest.store import Stream
-from aoi_service.reasons import Reason
+from aoi_service.protocol.streams.queued.queues import explain
+from aoi_service.protocol.streams.queued.readers import Delivery, Reader, Readers
+from aoi_service.protocol.streams.queued.waiting import Waiting
+from aoi_service.reasons import Losses, Reason
+
+Wants = Callable[[str, Peer], object]
+"""Takes a stream's name and its sender."""
+
+_BURST = 256
+"""Queued values in a row, after which the link gets a turn although the reader never waits."""
 
 
 class ReadingCore(Protocol):
     streams: dict[str, Stream]
     dropped: Counter[Reason]
+    readers: Readers
+    losses: Losses
 
     @property
     def connections(self) -> int: ...
 
     def discard(self, now: float, name: str) -> Stream | None: ...
+
+
+class QueueReader:
+    """Takes queued values. Each waits at its sender until this says that it is done with it."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+
+    def __bool__(self) -> bool:
+        """Whether `pop` may have something."""
+        return bool(self._reader)
+
+    def pop(self) -> Updated | Removed | None:
+        if (found := self._reader.pop(clock.now())) is None:
+            return None
+        return freeze_queued(*found)._replace(handle=found[0])
+
+    def take(self) -> Updated | Removed | None:
+        """The next value, which counts as taken at once."""
+        if (found := self._reader.pop(clock.now())) is None:
+            return None
+        self._reader.done(found[0])
+        return freeze_queued(*found)
+
+    def done(self, change: Updated | Removed, expired: bool = False) -> None:
+        """It has been taken, or else dropped because it `expired` first."""
+        assert isinstance(change.handle, Delivery)
+        self._reader.done(change.handle, expired)
 
 
 class ReadingDriver:
@@ -42,6 +84,27 @@ class ReadingDriver:
         self.owner = Owner(role)
         self._closed = False
         self._readers: set[ChangedStreams[Stream]] = set()
+        core.losses.log = ThrottledLog(f"aoi_service.{role}").warning
+
+    @property
+    def skipped(self) -> int:
+        """Values that a newer one replaced before they were sent on."""
+        return 0
+
+    def waiting(self) -> list[Waiting]:
+        return self.core.readers.read(clock.now())
+
+    @contextlib.contextmanager
+    def queued(
+        self, wants: Wants, wake: Callable[[], None], window: int = 1
+    ) -> Iterator[QueueReader]:
+        """A connector's reader of queued values. `wake` is called when it has some, and must only
+        take note. Values that it has not taken by the end wait, untaken, for the next."""
+        reader = self.core.readers.open(lambda name, peer: wants(name, Peer(peer)), wake, window)
+        try:
+            yield QueueReader(reader)
+        finally:
+            self.core.readers.leave(reader)
 
     def tell(self, stream: Stream) -> None:
         for watcher in self.watchers:
@@ -49,10 +112,12 @@ class ReadingDriver:
 
     @contextlib.contextmanager
     def watch(self, note: Callable[[Updated | Removed], None]) -> Iterator[None]:
-        """Inside it, `note` is given each change. The ACK waits, so it must only take note."""
+        """Inside it, `note` is given each change of a stream that is not queued. The ACK waits,
+        so it must only take note."""
 
         def watcher(stream: Stream) -> None:
-            note(freeze(stream))
+            if not stream.queued:
+                note(freeze(stream))
 
         self.watchers.append(watcher)
         try:
@@ -73,25 +138,40 @@ class ReadingDriver:
         """Adds one to `aoi_dropped_total`."""
         self.core.dropped[reason] += 1
 
-    async def changes(self) -> AsyncGenerator[Stream, None]:
-        """Each stream that has a value, then each as it changes, until this closes.
+    async def changes(self) -> AsyncGenerator[Updated, None]:
+        """The values of others that are held, then each new one, until this closes.
 
-        A slow reader skips to the newest value and delays nobody. Read a stream before the next
-        await, since it changes in place.
+        A slow reader skips to the newest value and delays nobody, except on a queued stream.
         """
         self.owner.check()
-        changed = ChangedStreams(self.streams)
+        changed, readers = ChangedStreams(self.streams), self.core.readers
+        reader = readers.open(lambda name, peer: not peer.local, changed.wake)
+        queued, burst = QueueReader(reader), 0
         self.watchers.append(changed.note)
         self._readers.add(changed)
         try:
-            while changed or not self._closed:
-                if not changed:
+            while changed or queued or not self._closed:
+                if not (changed or queued):
                     await changed.wait()
-                elif not (stream := changed.pop()).removed:
-                    yield stream
+                if queued:
+                    if (burst := burst + 1) % _BURST == 0:
+                        await asyncio.sleep(0)
+                    if isinstance(change := queued.take(), Updated):
+                        yield change
+                if changed and (stream := changed.pop()).packed:
+                    is_news = not (stream.owner.local or stream.queued)
+                    if is_news and self.is_in_time(update := freeze(stream)):
+                        yield update
         finally:
             self.watchers.remove(changed.note)
             self._readers.discard(changed)
+            readers.close(reader)
+
+    def is_in_time(self, change: Updated | Removed) -> bool:
+        """Whether it may be handed over now. If not, it is counted."""
+        if late := change.expires < math.inf and change.expired:
+            self.core.losses.add(Reason.EXPIRED, explain(change.name, Reason.EXPIRED))
+        return not late
 
     def _end_readers(self) -> None:
         self._closed = True

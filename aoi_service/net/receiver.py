@@ -20,8 +20,10 @@ from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.subscription import Route
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import check_pattern
+from aoi_service.protocol.streams.queued.waiting import Waiting
 from aoi_service.reasons import Dropped, Reason
 
 log = logging.getLogger("aoi_service.receiver")
@@ -65,6 +67,7 @@ class ReceiverDriver(ReadingDriver):
         compress: bool = True,
         dscp: int = 0,
         synced: bool = False,
+        guarantees: Guarantees = NO_GUARANTEES,
     ) -> None:
         if not urls:
             raise InputError("give a URL to listen on, such as udp://127.0.0.1:7400")
@@ -83,12 +86,20 @@ class ReceiverDriver(ReadingDriver):
         super().__init__(core, urls, "receiver")
         self._loopback_only, self._dscp = not keyed and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
-        self.publisher = SharingDriver(self, core, self._log)
+        self.publisher = SharingDriver(self, core, self._log, guarantees)
         self._turns = TurnsDriver(core, self._overflow)
         self._cleanup = contextlib.AsyncExitStack()
 
+    @property
+    def skipped(self) -> int:
+        return self.core.fanout.skipped
+
+    def waiting(self) -> list[Waiting]:
+        return self.core.fanout.backlogs.read(clock.now()) + super().waiting()
+
     async def __aenter__(self) -> Self:
         self.owner.claim()
+        self.core.readers.is_closing = False
         async with contextlib.AsyncExitStack() as cleanup:
             sockets = [sock for i in range(len(self.urls)) for sock in await self._bind(i, cleanup)]
             self._tcp = TcpListeners(self._answer_tcp, self.core.patience, self._drop, self._turns)
@@ -124,6 +135,7 @@ class ReceiverDriver(ReadingDriver):
     async def __aexit__(self, *_: object) -> None:
         if self.owner.is_other():
             return
+        self.core.readers.is_closing = True
         try:
             await self._cleanup.aclose()
         finally:

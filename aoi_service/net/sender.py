@@ -20,6 +20,10 @@ from aoi_service.pacing.settings import STREAM_RATE, Pacing, make_pacer
 from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleDue
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
+from aoi_service.protocol.streams.queued.queues import explain
+from aoi_service.protocol.streams.queued.waiting import Waiting
+from aoi_service.reasons import Reason
 from aoi_service.units import format_time
 from aoi_service.values import check_name
 
@@ -28,6 +32,9 @@ _SLICE = 0.002
 
 _BLOCKED = 1.0
 """Seconds by which the timer is late before the event loop is reported as blocked."""
+
+_NOT_REFUSALS = (None, Reason.EXPIRED, Reason.LOST, Reason.QUEUE_FULL)
+"""Fates of a queued value that the receiver is not to blame for."""
 
 
 class SenderDriver(Publisher):
@@ -42,6 +49,7 @@ class SenderDriver(Publisher):
         synced: bool = False,
         cruise: bool = True,
         prefix: str = "",
+        guarantees: Guarantees = NO_GUARANTEES,
     ) -> None:
         targets = [LinkUrl.plain(url)] if isinstance(url, Url) else url
         self.urls = [target.url for target in targets]
@@ -55,6 +63,7 @@ class SenderDriver(Publisher):
             pacing,
             *(new_pacer(original=n == 0) for n in range(len(targets))),
             options=[target.options for target in targets],
+            guarantees=guarantees,
             key=key,
             synced=synced,
             wall=clock.wall,
@@ -70,14 +79,36 @@ class SenderDriver(Publisher):
             outbox.suggestions,
             outbox.slots,
             outbox.slots,
+            self.core.assignments,
+            self.core,
+            self.core.queues.losses,
             prefix,
         )
+        self.core.queues.losses.log = self._log_loss
+        self._refusal: str | None = None
+        """Why the receiver has turned a queued value away, since the last flush."""
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""
         self._planned = -math.inf
         """A pump is due by then, for values that have yet to come."""
         self._answered = asyncio.Event()
+
+    @property
+    def skipped(self) -> int:
+        """Values that a newer one replaced before they were sent."""
+        return self.core.outbox.skipped
+
+    def waiting(self) -> list[Waiting]:
+        return [queue.read(clock.now()) for queue in self.core.queues.queues.values()]
+
+    def _skip(self, stream: str, count: int) -> None:
+        self.core.outbox.skip(stream, count)
+
+    def _log_loss(self, reason: Reason, detail: str) -> None:
+        self._log.warning(reason, detail)
+        if reason not in _NOT_REFUSALS:
+            self._refusal = detail
 
     @property
     def peer_is_released(self) -> bool:
@@ -113,6 +144,9 @@ class SenderDriver(Publisher):
             self._pump()
         self._closed = True
         self._batch.allow(0.0, 0.0)
+        self._queueing.close("sender")
+        if left := sum(each.values for each in self.waiting()) + len(self._queueing.pending):
+            self._log.warning("left", f"closing with {left} queued values not known to be taken")
         self._timer.close()
         for link in self.links:
             link.close()
@@ -153,23 +187,35 @@ class SenderDriver(Publisher):
             raise AoiError("the sender has not started: flush inside its 'async with'")
         self._pump()
         slots = (*self.core.slots.values(), *self.core.outbox.ending.values())
+        entries = [entry for queue in self.core.queues.queues.values() for entry in queue]
         if streams is not None:
             wanted = set(map(self._named, streams))
             slots = tuple(slot for slot in slots if slot.name in wanted)
-        refusal = None
-        for slot, seq in [(s, s.seq + s.unsent) for s in slots if not s.settled]:
+            entries = [entry for entry in entries if entry.record.name in wanted]
+        refusal, owed = None, [(s, s.seq + s.unsent) for s in slots if not s.settled]
+        for name, ticket in [(each.record.name, each.ticket) for each in entries if each.ticket]:
+            while not ticket.settled:
+                await self._next_answer(name)
+            if ticket.fate is not None and ticket.fate not in _NOT_REFUSALS:
+                refusal = explain(name, ticket.fate)
+        for slot, seq in owed:
             while slot.acknowledged_seq < seq and slot.refusal is None:
-                if self._closed:
-                    raise AoiError(f"the sender closed before {slot.name!r} was acknowledged")
-                self._answered.clear()
-                await self._answered.wait()
+                await self._next_answer(slot.name)
             if slot.acknowledged_seq < seq and slot.refusal is not None:
                 refusal = self.links[0].news.explain(slot.name, slot.refusal)
+        if streams is None:
+            refusal, self._refusal = refusal or self._refusal, None
         if refusal:
             raise RefusedError(refusal)
         if streams is None and (lost := self._lost):
             self._lost = None
             raise InputError(lost)
+
+    async def _next_answer(self, stream: str) -> None:
+        if self._closed:
+            raise AoiError(f"the sender closed before {stream!r} was acknowledged")
+        self._answered.clear()
+        await self._answered.wait()
 
     def wind_up(self) -> None:
         self._apply_pending()
@@ -216,6 +262,10 @@ class SenderDriver(Publisher):
         self._pumping, core, began = True, self.core, clock.now()
         self._note_lateness(began)
         ending = len(core.outbox.ending)
+        if core.assignments.in_use:
+            core.agree_on_queues()
+            core.queues.expire(began)
+            self._answered.set()  # A value that expires is settled with no ACK.
         try:
             now = began
             for link in self.links:
@@ -273,6 +323,7 @@ class SenderDriver(Publisher):
                 f"such as that of {names[0]!r}: they may be lost, and are not sent twice",
             )
         self._answered.set()
+        self._queueing.moved.set()
         return True
 
     def _path_opened(self, link: LinkDriver) -> None:

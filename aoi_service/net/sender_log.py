@@ -25,6 +25,7 @@ _ADVICE = {
     "or give each sender its own --prefix",
     Reason.STREAM_LIMIT: "it has all the streams that it can hold",
     Reason.OVERSIZE: "the value is too large for it: upgrade the receiver, or use tcp://",
+    Reason.UNSUPPORTED: "it runs an older aoi, which has no queues and no expiry: upgrade it",
     Reason.MEMORY_LIMIT: "it has no room for more half-arrived values",
 }
 
@@ -58,7 +59,7 @@ class SenderLog:
             self._log.warning("silence", f"no answer from {self._url}{cause}; still trying")
 
     def rejected(self, reason: Reason) -> None:
-        if reason in _ADVICE:
+        if reason in _ADVICE and reason is not Reason.UNSUPPORTED:
             self._silent = True
             self._log.warning(reason, f"{self._url} refuses us: {_ADVICE[reason]}")
 

@@ -16,6 +16,8 @@ from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.own import OwnStreams
 from aoi_service.protocol.session.sharing.subscription import Route
+from aoi_service.protocol.streams.guarantees import Guarantees
+from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.reasons import Reason
 
 _SLICE = 0.002
@@ -24,17 +26,34 @@ _SLICE = 0.002
 _LINGER = 0.4
 """Seconds that a receiver which closes waits for ACKs of its own last values."""
 
+_QUEUED_LINGER = 5.0
+"""The same for its own queued values, which no later run will send."""
+
 
 class SharingDriver(Publisher):
     """It publishes for `receiver`, and sends inside `async with`."""
 
     peer_is_released = False
 
-    def __init__(self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog) -> None:
+    def __init__(
+        self, receiver: ReadingDriver, core: ReceiverCore, log: ThrottledLog, guarantees: Guarantees
+    ) -> None:
         self._receiver, self._fanout = receiver, core.fanout
-        self._own = OwnStreams(clock.now(), core.fanout.id, core.store, core.fanout)
-        own = self._own
-        super().__init__(receiver.owner, core.dropped, log, own.suggestions, {}, own.peer.streams)
+        self._own = OwnStreams(
+            clock.now(), core.fanout.id, core.store, core.fanout, core.readers, guarantees
+        )
+        own, self._own.queued = self._own, self._tell
+        super().__init__(
+            receiver.owner,
+            core.dropped,
+            log,
+            own.suggestions,
+            {},
+            own.peer.streams,
+            own.assignments,
+            own,
+            core.losses,
+        )
         self._due = math.inf
 
     @property
@@ -59,8 +78,16 @@ class SharingDriver(Publisher):
             until, owes = clock.now() + _LINGER, self._fanout.owes
             while clock.now() < until and any(map(owes, self._own.peer.streams)):  # noqa: ASYNC110
                 await asyncio.sleep(_LINGER / 40)
+            until, backlogs = until + _QUEUED_LINGER - _LINGER, self._fanout.backlogs
+            while clock.now() < until and backlogs.owes_own():  # noqa: ASYNC110
+                await asyncio.sleep(_LINGER / 40)
         finally:
             self._thread, self._closed = None, True
+            self._queueing.close("receiver")
+            if left := sum(each.values for each in self._fanout.backlogs.read(clock.now())):
+                self._log.warning(
+                    "left", f"closing with {left} queued values that subscribers lack"
+                )
             self._timer.close()
             for route, goodbye in self._fanout.close():
                 route.send(goodbye)
@@ -90,11 +117,18 @@ class SharingDriver(Publisher):
         """It is `meta` that keeps a value from later subscribers, as with a sender's."""
         self._own.check(stream, len(packed), meta)
         if held := self._own.put(now, stream, packed, born, meta):
-            if packed and held.meter.updates == 1 and not self._fanout.is_shared(stream):
-                unshared = f"no subscriber can read {stream!r}: add it to --share"
-                self._log.warning("unshared", unshared)
-            self._receiver.tell(held)
-            self.wake()
+            self._tell(held)
+
+    def _tell(self, held: Stream) -> None:
+        if held.packed and held.meter.updates == 1 and not self._fanout.is_shared(held.name):
+            self._log.warning(
+                "unshared", f"no subscriber can read {held.name!r}: add it to --share"
+            )
+        self._receiver.tell(held)
+        self.wake()
+
+    def _skip(self, stream: str, count: int) -> None:
+        self._fanout.skipped += count
 
     def _end(self, now: float, stream: str, born: float, meta: bytes) -> None:
         self._fanout.sampled.discard(stream)
@@ -117,9 +151,11 @@ class SharingDriver(Publisher):
     def _take_batch(self) -> None:
         if not self._closed:
             self._apply_pending()
+            self.wake()
 
     def wake(self) -> None:
         """Call it after anything that may have given a subscriber a turn."""
+        self._queueing.moved.set()
         if (deadline := self._fanout.deadline()) < self._due and self._thread is not None:
             self._due = deadline
             self._timer.set(deadline)

@@ -192,7 +192,7 @@ class SubscriberDriver(ReadingDriver):
         return authentic
 
     def _no_match(self, each: _Dialled) -> None:
-        if not self.streams:
+        if not (self.streams or self.core.readers.in_use):
             each.log.info(
                 "match",
                 f"no stream matches {', '.join(self.core.patterns)} so far, of those that "

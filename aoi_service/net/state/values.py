@@ -170,7 +170,7 @@ def _page(streams: list[Stream]) -> Page:
     """
     owners: defaultdict[Peer, list[Stream]] = defaultdict(list)
     for stream in streams:
-        if not (stream.meta and is_once(stream.meta)):
+        if not (stream.queued or stream.expiry or (stream.meta and is_once(stream.meta))):
             owners[stream.owner].append(stream)
     return [
         (peer.key.id, peer.sender, peer.started, peer.heard, peer.heartbeat, [*map(_value, own)])
