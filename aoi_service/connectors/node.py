@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Protocol
 
 from aoi_service.connectors.stripping import Stripped
@@ -12,7 +13,7 @@ from aoi_service.errors import AoiError, InputError
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.events import Event, Peer, PeerJoined, PeerLeft, Removed, Updated
+from aoi_service.net.events import Event, Peer, PeerJoined, PeerLeft, Removed, Settled, Updated
 from aoi_service.net.sampler import Source
 from aoi_service.reasons import Reason
 
@@ -45,10 +46,28 @@ class Publishing(Protocol):
         *,
         meta: bytes = b"",
         once: bool = False,
+        settled: Settled | None = None,
     ) -> None: ...
 
+    async def room(self, stream: str, size: int = 0) -> None: ...
+
+    async def deliver(
+        self, stream: str, value: object, born: float | None = None, *, meta: bytes = b""
+    ) -> None: ...
+
+    def is_queued(self, stream: str) -> bool: ...
+
+    def expiry_of(self, stream: str) -> float | None: ...
+
     def suggest(
-        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+        self,
+        stream: str,
+        *,
+        weight: float | None = None,
+        limit: float | str | None = None,
+        queue: str | None = None,
+        expire: float | str | None = None,
+        plus_round_trip: bool = False,
     ) -> None: ...
 
     def sample(self, stream: str, source: Source) -> None: ...
@@ -60,6 +79,16 @@ class Publishing(Protocol):
     def wind_up(self) -> None: ...
 
     async def flush(self, streams: Collection[str] | None = None) -> None: ...
+
+
+class Taking(Protocol):
+    """A reader of queued values. `QueueReader` in `net/reading.py` describes each method."""
+
+    def __bool__(self) -> bool: ...
+
+    def pop(self) -> Updated | Removed | None: ...
+
+    def done(self, change: Updated | Removed, expired: bool = False) -> None: ...
 
 
 class Reading(Protocol):
@@ -74,6 +103,12 @@ class Reading(Protocol):
     def watch(
         self, note: Callable[[Updated | Removed], None]
     ) -> contextlib.AbstractContextManager[None]: ...
+
+    def queued(
+        self, wants: Callable[[str, Peer], object], wake: Callable[[], None], window: int = 1
+    ) -> contextlib.AbstractContextManager[Taking]: ...
+
+    def is_in_time(self, change: Updated | Removed) -> bool: ...
 
     def peers(self) -> set[Peer]: ...
 
@@ -123,13 +158,37 @@ class Node:
         *,
         meta: bytes = b"",
         once: bool = False,
+        settled: Settled | None = None,
     ) -> None:
         """Makes `value`, taken at `born`, the newest of `stream`. Any thread may call it.
 
-        Raises InputError, and leaves the last value in place, if it cannot be sent.
+        Raises InputError, and leaves the last value in place, if it cannot be sent. For a queued
+        stream that may be QueueFullError, and `settled` is later given what `deliver` would raise.
         """
         _check_details(born, meta)
-        self._publishing.publish(stream, value, born, meta=meta, once=once)
+        self._publishing.publish(stream, value, born, meta=meta, once=once, settled=settled)
+
+    async def room(self, stream: str, size: int = 0) -> None:
+        """Returns once the stream's queue, if it has one, can take a value of `size` bytes."""
+        await self._publishing.room(stream, size)
+
+    async def deliver(
+        self, stream: str, value: object, born: float | None = None, *, meta: bytes = b""
+    ) -> None:
+        """Waits for room, publishes to a queued stream, and returns once the far end has taken it.
+
+        Raises ExpiredError or RefusedError if it never will, and InputError as `publish` does.
+        """
+        _check_details(born, meta)
+        await self._publishing.deliver(stream, value, born, meta=meta)
+
+    def is_queued(self, stream: str) -> bool:
+        """Of a stream that this node publishes. Any thread may call it."""
+        return self._publishing.is_queued(stream)
+
+    def expiry_of(self, stream: str) -> float | None:
+        """In seconds, of a stream that this node publishes. Any thread may call it."""
+        return self._publishing.expiry_of(stream)
 
     def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
         """Ends `stream`. Any thread may call it. Raises InputError if the name is unusable."""
@@ -137,13 +196,27 @@ class Node:
         self._publishing.remove(stream, born, meta=meta)
 
     def suggest(
-        self, stream: str, *, weight: float | None = None, limit: float | str | None = None
+        self,
+        stream: str,
+        *,
+        weight: float | None = None,
+        limit: float | str | None = None,
+        queue: str | None = None,
+        expire: float | str | None = None,
+        plus_round_trip: bool = False,
     ) -> None:
         """Sets these for a stream before its first value, unless the user's patterns do.
 
         Any thread may call it. Raises InputError if one is unusable.
         """
-        self._publishing.suggest(stream, weight=weight, limit=limit)
+        self._publishing.suggest(
+            stream,
+            weight=weight,
+            limit=limit,
+            queue=queue,
+            expire=expire,
+            plus_round_trip=plus_round_trip,
+        )
 
     def sample(self, stream: str, function: Source) -> None:
         """Calls `function` for the stream's value whenever it is that stream's turn."""
@@ -163,16 +236,22 @@ class Node:
         """The newest value of every stream that the daemon holds."""
         return self._reading.held
 
-    async def events(self) -> AsyncGenerator[Event, None]:
-        """The values now held, then each change. A slow reader skips to each stream's newest.
+    async def events(self, *patterns: str) -> AsyncGenerator[Event, None]:
+        """The values now held, then each change, of the streams that match any `patterns`.
 
-        A node that publishes is not told of the daemon's own values.
+        A slow reader skips to each stream's newest, but gets every value of a queued stream. A
+        node that publishes is not told of the daemon's own values.
         """
         reading, loop = self._reading, asyncio.get_running_loop()
         changed: ChangedStreams[Updated | Removed] = ChangedStreams(reading.held)
         present: set[Peer] = set()
         look_at = now()
-        with reading.watch(changed.note), contextlib.ExitStack() as timer:
+        wants = partial(self._wants, patterns)
+        with (
+            reading.watch(changed.note),
+            reading.queued(wants, changed.wake) as queued,
+            contextlib.ExitStack() as timer,
+        ):
             while True:
                 if now() >= look_at:
                     before, present = present, set(filter(self._is_present, reading.peers()))
@@ -181,16 +260,33 @@ class Node:
                     for peer in present - before:
                         yield PeerJoined(peer)
                     look_at = now() + _LOOK
-                for _ in range(min(len(changed), _BURST)):
-                    if changed and self._wants(change := changed.pop()):
-                        if change.peer not in present and self._is_present(change.peer):
-                            present.add(change.peer)
-                            yield PeerJoined(change.peer)
-                        yield change
+                for _ in range(_BURST):
+                    if not (changed or queued):
+                        break
+                    if (change := queued.pop()) is not None:
+                        for event in self._greet(change.peer, present):
+                            yield event
+                        queued.done(change, late := change.expired)
+                        if not late:
+                            yield change
+                    if changed and not (change := changed.pop()).queued:
+                        if not wants(change.name, change.peer):
+                            continue
+                        for event in self._greet(change.peer, present):
+                            yield event
+                        if reading.is_in_time(change):
+                            yield change
                 await asyncio.sleep(0)
-                timer.callback(loop.call_later(max(look_at - now(), 0.0), changed.wake).cancel)
-                await changed.wait()
-                timer.close()
+                if not queued:
+                    timer.callback(loop.call_later(max(look_at - now(), 0.0), changed.wake).cancel)
+                    await changed.wait()
+                    timer.close()
+
+    def _greet(self, peer: Peer, present: set[Peer]) -> list[PeerJoined]:
+        if peer in present or not self._is_present(peer):
+            return []
+        present.add(peer)
+        return [PeerJoined(peer)]
 
     def _is_echo(self, peer: Peer) -> bool:
         return peer.local and self._out is not None
@@ -198,10 +294,12 @@ class Node:
     def _is_present(self, peer: Peer) -> bool:
         return peer.is_live() and not self._is_echo(peer)
 
-    def _wants(self, change: Updated | Removed) -> bool:
-        patterns, names = self._streams, {change.name, self._strip + change.name}
-        matches = not patterns or any(fnmatchcase(n, each) for each in patterns for n in names)
-        return matches and not self._is_echo(change.peer)
+    def _wants(self, narrower: Sequence[str], name: str, peer: Peer) -> bool:
+        names = {name, self._strip + name}
+        return not self._is_echo(peer) and all(
+            not patterns or any(fnmatchcase(n, each) for each in patterns for n in names)
+            for patterns in (self._streams, narrower)
+        )
 
     def count(self, reason: str) -> None:
         """Adds one to `aoi_dropped_total`. Raises InputError if it has no such reason."""
@@ -234,6 +332,33 @@ class Node:
     ) -> contextlib.AbstractContextManager[None]:
         """Inside it, `note` is given every change before its ACK leaves. It must never raise."""
         return self._reading.watch(note)
+
+    @contextlib.contextmanager
+    def queued(
+        self, note: Callable[[Updated | Removed], None], window: int = 1
+    ) -> Iterator[Taking]:
+        """Inside it, `note` is given each queued value, which `watch` is not. Each waits at its
+        sender until it is `done`, and an order has at most `window` that are not."""
+        loop, due = asyncio.get_running_loop(), list[asyncio.Handle]()
+
+        def hand_over() -> None:
+            due.clear()
+            for _ in range(_BURST):
+                if (change := reader.pop()) is None:
+                    return
+                note(change)
+            wake()
+
+        def wake() -> None:
+            if not due:
+                due.append(loop.call_soon(hand_over))
+
+        with self._reading.queued(partial(self._wants, ()), wake, window) as reader:
+            try:
+                yield reader
+            finally:
+                wake()
+                due[0].cancel()  # It stays there, so that nothing wakes it again.
 
     def discard(self, name: str) -> None:
         """Ends another's stream here. That sender's next update starts it again."""

@@ -12,7 +12,7 @@ from aoi_service.net.events import Peer, Removed, Updated
 from aoi_service.reasons import Reason
 
 if TYPE_CHECKING:
-    from aoi_service.connectors.node import Reading
+    from aoi_service.connectors.node import Reading, Taking
 
 C = TypeVar("C", bound=Updated | Removed)
 
@@ -59,6 +59,21 @@ class _Held(Mapping[str, Updated]):
         return len(self._held)
 
 
+class _Taking:
+    def __init__(self, taking: "Taking", held: _Held) -> None:
+        self._taking, self._held = taking, held
+
+    def __bool__(self) -> bool:
+        return bool(self._taking)
+
+    def done(self, change: Updated | Removed, expired: bool = False) -> None:
+        self._taking.done(change, expired)
+
+    def pop(self) -> Updated | Removed | None:
+        change = self._taking.pop()
+        return change and self._held.renamed(change)
+
+
 class Stripped:
     """Stands in for a receiver or a subscriber."""
 
@@ -79,6 +94,20 @@ class Stripped:
                 note(self.held[name])
 
         return self._reading.watch(renaming)
+
+    @contextlib.contextmanager
+    def queued(
+        self, wants: Callable[[str, Peer], object], wake: Callable[[], None], window: int = 1
+    ) -> Iterator[_Taking]:
+        """No queued value is hidden, since each must arrive."""
+        short = self.held.short
+        with self._reading.queued(
+            lambda name, peer: wants(short(name), peer), wake, window
+        ) as each:
+            yield _Taking(each, self.held)
+
+    def is_in_time(self, change: Updated | Removed) -> bool:
+        return self._reading.is_in_time(change)
 
     def peers(self) -> set[Peer]:
         return self._reading.peers()

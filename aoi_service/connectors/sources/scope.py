@@ -24,7 +24,8 @@ class Scope:
         """Shared by all scopes. It holds only streams that the driver took, which bounds it."""
         self._prefix = prefix
 
-    def publish(self, stream: str, *args: Any, **options: Any) -> None:
+    def _own(self, stream: str) -> str:
+        """Its whole name. Raises InputError if another source writes it."""
         stream = self._prefix + stream
         writer = self._writers.get(stream, self._spec)
         if writer is not self._spec:
@@ -33,8 +34,24 @@ class Scope:
                 f"{writer.label} already writes the stream {stream!r}: "
                 "give each source its own name, as NAME=SOURCE"
             )
-        self._driver.publish(stream, *args, **options)
+        return stream
+
+    def publish(self, stream: str, *args: Any, **options: Any) -> None:
+        self._driver.publish(stream := self._own(stream), *args, **options)
         self._writers[stream] = self._spec
+
+    async def deliver(self, stream: str, *args: Any, **options: Any) -> None:
+        await self._driver.deliver(stream := self._own(stream), *args, **options)
+        self._writers.setdefault(stream, self._spec)
+
+    async def room(self, stream: str, size: int = 0) -> None:
+        await self._driver.room(self._prefix + stream, size)
+
+    def is_queued(self, stream: str) -> bool:
+        return self._driver.is_queued(self._prefix + stream)
+
+    def expiry_of(self, stream: str) -> float | None:
+        return self._driver.expiry_of(self._prefix + stream)
 
     def check(self, stream: str, size: int) -> None:
         self._driver.check(self._prefix + stream, size)
