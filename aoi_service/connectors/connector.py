@@ -24,3 +24,7 @@ class Connector:
 
     def check(self) -> None:
         """Called before the daemon starts. Raise InputError if `target` is unusable."""
+
+    def join(self, other: "Connector") -> bool:
+        """A bridge is offered each later use of its kind. True takes on that one's work too."""
+        return False

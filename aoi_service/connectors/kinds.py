@@ -52,6 +52,7 @@ BUILT_IN = {
     "mqtts": _MQTT,
     "nats": _NATS,
     "natss": _NATS,
+    "mavlink": BuiltIn("mavlink.bridge:Mavlink", {"bridge": "mavlink:ENDPOINT"}),
 }
 
 
@@ -88,8 +89,6 @@ def unknown(text: str, role: Role) -> InputError:
     start, _, rest = text.partition(":")
     shown = f"{start}:…" if rest.strip() else text  # What follows a colon may be a password.
     more = [f"{kind} (installed)" for kind in sorted(_installed())]
-    if not more and not any(role in each.forms for each in BUILT_IN.values()):
-        return InputError(f"{shown!r} is not a {role}: install the package that adds it")
     return InputError(f"{shown!r} is not a {role}: give {forms(role, *more)}")
 
 

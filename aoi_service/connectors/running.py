@@ -32,7 +32,10 @@ def find_sinks(texts: Iterable[str]) -> list[Connector]:
 
 def find_bridges(texts: Iterable[str]) -> list[Connector]:
     """Raises InputError if one is unusable."""
-    bridges = [kinds.find(text, "bridge") for text in texts]
+    bridges: list[Connector] = []
+    for found in (kinds.find(text, "bridge") for text in texts):
+        if not any(each.kind == found.kind and each.join(found) for each in bridges):
+            bridges.append(found)
     for bridge in bridges:
         try:
             if not isinstance(bridge.streams, list | tuple) or not bridge.streams:

@@ -19,6 +19,9 @@ from aoi_service.errors import InputError
 _DEFAULT_BAUD = 9600
 """What Linux, pyserial and most GPS receivers start with."""
 
+_STUCK = 0.5
+"""Seconds for which a write may wait."""
+
 _ADVICE = {
     errno.EACCES: "permission denied: join the device's group, which is usually dialout",
     errno.EBUSY: holders.HELD,
@@ -45,10 +48,10 @@ def parse_address(text: str) -> Address:
 async def feed(address: Address, writer: LineWriter) -> None:
     """Publishes each line, until cancelled."""
     watch = Watch(address.path, writer.node)
-    await watch.run(Device(watch, writer, partial(_Port, address)).read)
+    await watch.run(Device(watch, writer, partial(Line, address)).read)
 
 
-class _Port:
+class Line:
     is_fifo = False
 
     def __init__(self, address: Address) -> None:
@@ -60,7 +63,9 @@ class _Port:
                     look = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
                     stack.callback(os.close, look)  # Only afterwards, as a last close drops DTR.
                     holders.check_free(look, path)
-                self._serial = serial.Serial(path, address.baud, exclusive=True)
+                self._serial = serial.Serial(
+                    path, address.baud, write_timeout=_STUCK, exclusive=True
+                )
         except Exception as error:  # pyserial also lets termios.error and ValueError through.
             number = getattr(error, "errno", None)
             problem = _ADVICE.get(number, os.strerror(number)) if number else str(error)
@@ -71,6 +76,16 @@ class _Port:
             if self._serial.timeout != timeout:  # Each change sets up the port again.
                 self._serial.timeout = timeout
             return self._serial.read(max(self._serial.in_waiting, 1)) or None
+        except Exception:
+            raise InputError("it has gone away") from None
+
+    def write(self, data: bytes) -> None:
+        """If the device takes nothing for a while, what it has not taken is discarded as late."""
+        try:
+            try:
+                self._serial.write(data)
+            except serial.SerialTimeoutException:
+                self._serial.reset_output_buffer()
         except Exception:
             raise InputError("it has gone away") from None
 
