@@ -20,6 +20,7 @@ QUESTIONS = {
     "page": "What does the live page cost?",
     "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
     "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",
+    "mavlink": "Does a stock ground station work over a slow link, and safely when it is cut?",
     "nats.cluster": "Does a NATS bucket stay right when receivers and nodes fail?",
     "nats.cost": "How much CPU does the NATS sink need?",
 }

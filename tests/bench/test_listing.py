@@ -11,6 +11,7 @@ _HELPERS = {
     "netem.peers",
     "netem.runs",
     "capacity.servers",
+    "mavlink.parts",
     "subscribers.crowd",
 }
 """Programs that answer no question: the list itself, and those that a benchmark starts."""

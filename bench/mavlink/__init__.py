@@ -1,0 +1,1 @@
+"""Stock ground stations and a vehicle, on the two ends of a slow link."""
