@@ -15,7 +15,7 @@ from aoi_service.connectors.mavlink.outbox import Outbox
 from aoi_service.connectors.mavlink.router import Router, Value
 from aoi_service.connectors.mavlink.signing import Signer
 from aoi_service.connectors.mavlink.streams import ROOT, Terms
-from aoi_service.errors import AoiError, InputError
+from aoi_service.errors import AoiError, InputError, QueueFullError
 from aoi_service.net.race import race
 from aoi_service.net.throttle import ThrottledLog
 
@@ -49,14 +49,13 @@ class _Driver:
         self._router = Router(self, random.SystemRandom(), now())
         self._wakers: dict[Outbox, Callable[[], None]] = {}
         self._signers: dict[bytes, Signer] = {}
-        self._deliveries: set[asyncio.Task[None]] = set()
         self._timer: asyncio.Handle | None = None
         self._due = math.inf
 
     def close(self) -> None:
         self._due = -math.inf
-        for each in filter(None, (self._timer, *self._deliveries)):
-            each.cancel()
+        if self._timer:
+            self._timer.cancel()
 
     async def read(self) -> None:
         async for event in self._node.events():
@@ -105,32 +104,20 @@ class _Driver:
             self._node.suggest(stream, **terms._asdict())
 
     def publish(self, stream: str, value: bytes, born: float, settled: Callable[[], None]) -> None:
-        if self._node.is_queued(stream):
-            task = asyncio.create_task(self._deliver(stream, value, born, settled))
-            self._deliveries.add(task)
-            task.add_done_callback(self._deliveries.discard)
-            return
+        def told(error: AoiError | None) -> None:
+            settled()  # The daemon counts and logs what expires or is refused.
+            self._advance_at(0.0)
+
         try:
+            if self._node.is_queued(stream):
+                return self._node.publish(stream, value, born, settled=told)
             self._node.publish(stream, value, born)
+        except QueueFullError:
+            pass
         except InputError as error:
-            self._refused(error)
-        settled()
-
-    async def _deliver(
-        self, stream: str, value: bytes, born: float, settled: Callable[[], None]
-    ) -> None:
-        try:
-            await self._node.deliver(stream, value, born)
-        except InputError as error:
-            self._refused(error)
-        except AoiError:
-            pass  # The daemon counts and logs what expires or is refused.
-        settled()
-        self._advance_at(0.0)
-
-    def _refused(self, error: InputError) -> None:
-        self._node.count("source_error")
-        self._log.warning("refused", f"dropping MAVLink frames: {error}")
+            self._node.count("source_error")
+            self._log.warning("refused", f"dropping MAVLink frames: {error}")
+        return settled()
 
     def remove(self, stream: str) -> None:
         with contextlib.suppress(InputError):

@@ -100,16 +100,17 @@ class Streams:
         return Terms(kind.weight, queue, kind.margin, kind.margin is not None)
 
     def _open(self, system: int, name: str, terms: Terms) -> bool:
-        """A stream's terms are fixed, so it begins again when they change."""
+        """An expiry can be changed, but to be rid of one the stream must begin again."""
         known = self._terms.setdefault(system, {})
-        if known.get(name) == terms:
+        if (before := known.get(name)) == terms:
             return True
-        if name in known:
+        if before and before.expire and not terms.expire:
             self._close(system, name)
-        if len(known) >= MAX_STREAMS_PER_SYSTEM or self._total >= MAX_STREAMS:
-            return False
+        if name not in known:
+            if len(known) >= MAX_STREAMS_PER_SYSTEM or self._total >= MAX_STREAMS:
+                return False
+            self._total += 1
         known[name] = terms
-        self._total += 1
         self._link.begin(name, terms)
         return True
 

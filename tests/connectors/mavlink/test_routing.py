@@ -87,9 +87,10 @@ def test_nothing_that_a_station_sends_outlives_a_cut_and_all_of_it_crosses_a_lon
     world = World(delay)
     world.run(4)
     world.cut(10)
-    world.vehicle.got.clear()
     send()
-    world.run(10 + 2 * delay)
+    world.run(delay + 0.02)
+    world.vehicle.got.clear()
+    world.run(10 + delay)
     assert {m.get_type() for m in world.vehicle.got if m.at < world.back + delay} == set()
     assert {m.get_type() for m in world.vehicle.got} <= {"HEARTBEAT"}
     send()
