@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import math
 import socket
 from collections.abc import Awaitable, Callable
@@ -148,7 +147,7 @@ async def _keep_trying(
 
 async def _read_datagrams(sock: socket.socket, take: Callable[[bytes, Any], None]) -> None:
     def readable() -> None:
-        with contextlib.suppress(OSError):  # Such as that nobody listens there yet.
+        with contextlib.suppress(OSError):  # Such as that there is no more.
             for _ in range(_BURST):
                 take(*sock.recvfrom(_READ))
 
@@ -165,7 +164,7 @@ async def _read_datagrams(sock: socket.socket, take: Callable[[bytes, Any], None
 async def _send_datagram(sock: socket.socket, address: Any, data: bytes) -> None:
     """As on any UDP link, a frame that nobody takes is lost."""
     with contextlib.suppress(OSError):
-        sock.sendto(data, address) if address else sock.send(data)
+        sock.sendto(data, address)
 
 
 async def _udp_in(host: Host, endpoint: Endpoint, sock: socket.socket) -> None:
@@ -198,22 +197,30 @@ async def _udp_out(
     # Ground stations listen on IPv4, whatever else `localhost` names.
     found = await worker.call(lambda: look_up(url))
     family, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+    address, anyone = _resolve(family, address)
+
+    def take(data: bytes, sender: Any) -> None:
+        if anyone or sender[0] == address[0]:  # No other host may give commands.
+            port.feed(data)
+
+    # It is not connected, since uvloop stops watching a socket once it has had an ICMP error.
     with socket.socket(family, socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
-        broadcast = None
-        try:
-            sock.connect(address)  # So nobody else can send commands to this port.
-        except OSError as error:
-            if error.errno != errno.EACCES:
-                raise
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-            broadcast = address
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, anyone)
         with contextlib.closing(Port(host, endpoint, _PAUSE)) as port:
             opened()
-            await _together(
-                _read_datagrams(sock, lambda data, _: port.feed(data)),
-                port.write_all(partial(_send_datagram, sock, broadcast)),
-            )
+            send = partial(_send_datagram, sock, address)
+            await _together(_read_datagrams(sock, take), port.write_all(send))
+
+
+def _resolve(family: int, address: Any) -> tuple[Any, bool]:
+    """Where replies will come from, as 0.0.0.0 stands for this host, and if it is a broadcast."""
+    with socket.socket(family, socket.SOCK_DGRAM) as sock:
+        try:
+            sock.connect(address)
+        except PermissionError:
+            return address, True
+        return sock.getpeername(), False
 
 
 async def _stream(port: Port, sock: socket.socket) -> None:
