@@ -10,19 +10,21 @@ from aoi_service.net.address import parse_url
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.streams.guarantees import Guarantees
 
 
 def new_receiver(scheme="udp"):
     return ReceiverDriver([parse_url(f"{scheme}://127.0.0.1:0", listen=True)])
 
 
-def new_sender(receiver):
-    return SenderDriver(receiver.urls[0], Pacing.of(max_rate=None))
+def new_sender(receiver, **guarantees):
+    pacing = Pacing.of(max_rate=None)
+    return SenderDriver(receiver.urls[0], pacing, guarantees=Guarantees.of(**guarantees))
 
 
 @contextlib.asynccontextmanager
-async def both_ends(scheme="udp"):
-    async with new_receiver(scheme) as receiver, new_sender(receiver) as sender:
+async def both_ends(scheme="udp", **guarantees):
+    async with new_receiver(scheme) as receiver, new_sender(receiver, **guarantees) as sender:
         yield sender, receiver
 
 
@@ -30,6 +32,10 @@ async def deliver(sender, values):
     for name, value in values.items():
         sender.publish(name, value)
     await sender.flush()
+
+
+def waiting(driver):
+    return sum(queue.values for queue in driver.waiting())
 
 
 async def eventually(condition, seconds=30):

@@ -123,7 +123,7 @@ class Device:
                 if data is not None:
                     born = now() if data else born
                     lines = cutter.feed(data)
-                    streams = self._writer.publish(lines, born)
+                    streams = self._writer.publish(lines, born, wait=port.is_fifo)
                     self._hints.arrived(born, data, len(lines), len(streams))
                     if lines:
                         self._watch.gave_value()

@@ -79,6 +79,7 @@ def read(path: str) -> bytes:
 
 async def feed(path: str, writer: LineWriter, split: bool) -> None:
     """Publishes each version of the file, whole or `split` into lines, until cancelled."""
+    writer.start()
     watch = Watch(path, writer.node)
     device = Device(watch, writer, partial(PathPort, path))
     versions = _Versions(watch, writer, split, writes := Writes())

@@ -1,7 +1,10 @@
-"""From bytes to lines, and from lines to the newest value of each stream."""
+"""From bytes to lines, and from lines to the values of streams."""
 
+import asyncio
 import codecs
+import contextlib
 import logging
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -11,7 +14,8 @@ from aoi_service.connectors.sources.hints import Churn
 from aoi_service.connectors.sources.matching import Found, Matcher
 from aoi_service.connectors.sources.nmea import Sentences
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, parse_line
-from aoi_service.errors import InputError
+from aoi_service.errors import InputError, QueueFullError
+from aoi_service.net.clock import now
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.reasons import Reason
 from aoi_service.text import printable
@@ -19,6 +23,12 @@ from aoi_service.values import check_name, encode_value
 
 MAX_SPLIT_STREAMS = 10_000
 """Streams that splitting one source may create: half of a sender's, so that others have room."""
+
+_AT_ONCE = 0.05
+"""Seconds. Lines that are read this soon after a wait for room had been waiting too."""
+
+_PER_TURN = 64
+"""Queued lines that are published in one turn of the loop, so that the link is served between."""
 
 log = logging.getLogger("aoi_service.source")
 
@@ -88,20 +98,75 @@ class LineWriter:
         self.published = False
         self.refusals: dict[str, str] = {}
         """For each stream whose newest line was not sent, why not."""
+        self.loss: str | None = None
+        """Why a line of a queued stream was not sent, if one was not."""
         self.skipped: set[str] = set()
         """The kinds of line that had no stream to go to."""
         self._streams: set[str] = set()
         self._sentences, self._churn = Sentences(), Churn(origin)
         self._log = ThrottledLog(log.name)
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._waited = -math.inf, -math.inf
+        """When the lines that last waited for room were read, and when their wait ended."""
 
-    def publish(self, lines: list[bytes], born: float) -> list[str]:
-        """Publishes the newest line of each stream. Returns the streams that had one."""
+    def start(self) -> None:
+        """Call it on the event loop, before another thread publishes lines that can wait."""
+        self._loop = asyncio.get_running_loop()
+
+    def publish(self, lines: list[bytes], born: float, *, wait: bool = False) -> list[str]:
+        """Publishes each queued line, and the newest of every other stream. Returns the streams.
+
+        With `wait`, it blocks while a queue is full. Without, that queue's lines are dropped.
+        """
         if not lines:
             return []
-        groups = self._sort(lines) if self.form.sorting else {self.stream: list(lines)}
+        read = now()
+        if read - self._waited[1] < _AT_ONCE:
+            born = min(born, self._waited[0])
+        named = self._sort(lines) if self.form.sorting else [(self.stream, each) for each in lines]
+        groups = defaultdict(list)
+        for stream, line in named:
+            groups[stream].append(line)
+        queued = set(filter(self._is_queued, groups))
         for stream, group in groups.items():
-            self._publish_newest(stream, group, born)
+            if stream not in queued:
+                self._publish_newest(stream, group, born)
+        if queued:
+            raw = self.form.raw
+            values = [(stream, parse_line(line, raw)) for stream, line in named if stream in queued]
+            if wait:
+                assert self._loop is not None
+                asyncio.run_coroutine_threadsafe(self._enqueue(values, born), self._loop).result()
+                if now() - read > _AT_ONCE:
+                    self._waited = read, now()
+            else:
+                for stream, value in values:
+                    self._publish_queued(stream, value, born)
         return list(groups)
+
+    def _is_queued(self, stream: str) -> bool:
+        try:
+            return self.node.is_queued(stream)
+        except InputError:  # Publishing it will say why.
+            return False
+
+    async def _enqueue(self, values: list[tuple[str, object]], born: float) -> None:
+        for index, (stream, value) in enumerate(values, 1):
+            with contextlib.suppress(InputError):  # Publishing it will say why.
+                await self.node.room(stream, len(encode_value(value)))
+            self._publish_queued(stream, value, born)
+            if not index % _PER_TURN:
+                await asyncio.sleep(0)
+
+    def _publish_queued(self, stream: str, value: object, born: float) -> None:
+        try:
+            self.node.publish(stream, value, born)
+            self.published = True
+        except QueueFullError:  # The core counts and logs it.
+            pass
+        except InputError as error:
+            self.loss = str(error)
+            self._log.warning("line", f"a line of {self.origin} was not sent: {error}")
 
     def publish_whole(self, data: bytes, born: float) -> list[str]:
         """Likewise for a file's contents or a command's output. Raises InputError."""
@@ -110,8 +175,9 @@ class LineWriter:
         lines = Lines(raw=self.form.raw)
         return self.publish(lines.feed(data) + lines.feed(b""), born)
 
-    def _sort(self, lines: list[bytes]) -> dict[str, list[bytes]]:
-        groups, fields, matcher = defaultdict(list), self.form.split_by, self.form.match
+    def _sort(self, lines: list[bytes]) -> list[tuple[str, bytes]]:
+        """Each line that has a stream, after that stream."""
+        kept, fields, matcher = [], self.form.split_by, self.form.match
         if matcher:
             named = self._matched(matcher, lines)
         else:
@@ -122,9 +188,9 @@ class LineWriter:
                 problem = f"it has no field {','.join(fields)}"
                 self._skip("field", Reason.SOURCE_ERROR, line, problem)
             elif self._admit(stream := "/".join([name, *values]), line):
-                groups[stream].append(line)
+                kept.append((stream, line))
         self._churn.read_ended()
-        return groups
+        return kept
 
     def _matched(self, matcher: Matcher, lines: list[bytes]) -> list[tuple[str, bytes]]:
         """The part of each line that is wanted, after the name that its group gives it."""

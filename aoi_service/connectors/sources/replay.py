@@ -41,6 +41,7 @@ async def feed(messages: Iterable[Message], node: Node) -> None:
                 await woken.wait()
             for _, stream, payload in together:
                 try:
+                    await node.room(stream, len(payload))
                     node.publish(stream, payload, due)
                     refusals.pop(stream, None)
                 except InputError as error:

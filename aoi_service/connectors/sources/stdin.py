@@ -1,4 +1,4 @@
-"""The stdin source: each line is a value, and the newest wins.
+"""The stdin source: each line is a value. While a queue is full, no more are read.
 
 A thread reads, since that alone works alike for a pipe, a terminal, a file and /dev/null.
 """
@@ -29,6 +29,7 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
     If such a line cannot be sent, it delivers the last that could, and raises InputError.
     """
     reader = _Reader(writer, descriptor)
+    writer.start()
     with terminal.without_echo(descriptor), contextlib.closing(Worker("aoi-stdin")) as worker:
         reading = worker.call(reader.run)
         try:
@@ -41,6 +42,8 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
     await writer.node.flush()
     if reader.failure:
         raise InputError(f"cannot read stdin: {reader.failure}")
+    if writer.loss:
+        raise InputError(f"a queued line of stdin was not sent: {writer.loss}")
     for refusal in writer.refusals.values():
         raise InputError(f"the last line of stdin was not sent: {refusal}")
     if writer.skipped and not writer.published:
@@ -56,6 +59,7 @@ class _Reader:
         """A person types the lines, and may take their time."""
         self.hints = hints.Hints(now(), "stdin", hints.WIRING if port else hints.FLUSH)
         self.failure: str | None = None
+        self._can_wait = not port
         self._writer = writer
         self._descriptor = descriptor
 
@@ -68,12 +72,12 @@ class _Reader:
             arrived = now()
             born = arrived - age
             lines = cutter.feed(data)
-            streams = self._writer.publish(lines, born)
+            streams = self._writer.publish(lines, born, wait=self._can_wait)
             if not on_disk:
                 self.hints.arrived(arrived, data, len(lines), len(streams))
         # A last line with no line break was made when it came, not when the input ended.
         if not self.failure:
-            self._writer.publish(cutter.feed(b""), born)
+            self._writer.publish(cutter.feed(b""), born, wait=self._can_wait)
 
     def _read(self) -> bytes:
         while True:
