@@ -13,7 +13,7 @@ FIRST_HOLD = 0.25
 _LONGEST_HOLD = 60.0
 """Seconds."""
 
-_STRIKES = 3
+STRIKES = 3
 """Lost connections in a row before a message is held back. Two can be a broker's restart."""
 
 _FIRST_BAN = 15.0
@@ -69,7 +69,7 @@ class Holds:
         before = self.records.get(name, _Record())
         strikes = before.strikes + 1
         ban = min(max(2 * before.hold, _FIRST_BAN), _LONGEST_BAN)
-        self._hold(name, strikes, size, ban if strikes >= _STRIKES else 0.0)
+        self._hold(name, strikes, size, ban if strikes >= STRIKES else 0.0)
 
     def _hold(self, name: str, strikes: int, size: float, hold: float) -> None:
         self.clear(name)

@@ -46,7 +46,9 @@ class Topic:
 
     published: Version | None = None
     handed: Version | None = None
-    """The last unretained value that a subscriber may have got."""
+    """The last unretained or queued value that a subscriber may have got."""
+    kept: tuple[object, Version] | None = None
+    """A queued value that the broker retains, with the connection on which that was seen."""
     beaten: Version | None = None
     restamped: Version | None = None
     restamped_to: float = 0.0

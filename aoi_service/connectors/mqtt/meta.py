@@ -1,5 +1,6 @@
 """What travels beside an MQTT payload, as a stream's meta. docs/mqtt.md lists the keys."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from functools import lru_cache
@@ -99,8 +100,16 @@ def read_meta(packed: bytes) -> Meta | None:
     return _read_short(packed) if len(packed) <= 256 else _read(packed)
 
 
+def meta_of(stream: Change) -> Meta | None:
+    """A value with an expiry is never retained, and a queued one only if it was at a broker."""
+    meta = read_meta(stream.meta)
+    if meta and meta.retain and (stream.expires < math.inf or (stream.queued and not meta.route)):
+        return meta._replace(retain=False)
+    return meta
+
+
 def is_retained(stream: Change) -> bool:
-    return (read_meta(stream.meta) or PLAIN).retain
+    return (meta_of(stream) or PLAIN).retain
 
 
 def _read(packed: bytes) -> Meta | None:

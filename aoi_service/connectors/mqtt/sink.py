@@ -8,11 +8,14 @@ from mqtt5 import PublishPacket
 
 from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.holds import Holds
+from aoi_service.connectors.brokers.queues import QueueHeads
 from aoi_service.connectors.brokers.reconnect import RETRY, lingering, until_one_fails
 from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
+from aoi_service.connectors.handover import Handover
 from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, is_present, version
-from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, properties_of, read_meta
+from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, meta_of, properties_of
+from aoi_service.connectors.mqtt.queue import QueueWriter
 from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, Route, via_among
 from aoi_service.connectors.mqtt.session import Session
@@ -47,9 +50,12 @@ class Sink:
         self._ledger = ledger = Ledger(node.held)
         self._holds = Holds(self._retry)
         self._echoes = Echoes(broker, node, ledger)
+        handover = Handover(node, broker.url)
         self._writer = TopicWriter(
-            broker.url, ledger, self._holds, self._echoes, self._skip, self._settled
+            broker.url, ledger, self._holds, self._echoes, handover, self._skip, self._settled
         )
+        self._heads = QueueHeads(handover)
+        self._queue = QueueWriter(broker.url, ledger, self._echoes, self._writer, self._skip)
         self._statuses = Statuses(broker.status, ledger, self._announce) if broker.status else None
         # These last for one connection.
         self._session: Session | None = None
@@ -63,16 +69,19 @@ class Sink:
     async def run(self) -> None:
         for stream in self._node.held.values():
             self._changed(stream)
-        jobs = [stay_connected(self._broker, self._use, self._failed)]
+        jobs = [
+            stay_connected(self._broker, self._use, self._failed),
+            self._heads.run(self._forward),
+        ]
         jobs += [self._statuses.run()] if self._statuses else []
         try:
-            with self._node.watch(self._changed):
+            with self._node.watch(self._changed), self._heads.taking():
                 await lingering(self._is_busy, *jobs)
         finally:
             self._holds.close()
 
     def _is_busy(self) -> bool:
-        return bool(self._unchecked or self._checking) or self._writer.is_busy()
+        return bool(self._unchecked or self._checking or self._heads) or self._writer.is_busy()
 
     def _failed(self) -> None:
         self._node.count(Reason.SINK_ERROR)
@@ -85,7 +94,7 @@ class Sink:
         if self._statuses:
             self._statuses.note(stream)
         if not stream.packed:
-            meta = read_meta(stream.meta) or PLAIN
+            meta = meta_of(stream) or PLAIN
             is_topic = meta.retain and not topic_problem(stream.name)
             if is_topic and not self._echoes.is_echo(stream, meta):
                 self._delete(stream.name, meta.route)
@@ -95,6 +104,14 @@ class Sink:
                 return
             del self._ledger.notices[stream.name]
         self._offer(stream)
+
+    async def _forward(self, change: Change, missed: int) -> None:
+        """A queued message that is retained is state, once it has had its turn."""
+        self._heads.finish(change, await self._queue.forward(change, missed))
+        if not change.removed and is_retained(change):
+            self._changed(change)
+        elif self._statuses:
+            self._statuses.note(change)
 
     def _delete(self, name: str, route: Route) -> None:
         self._sweeper.replaced(name)
@@ -130,7 +147,7 @@ class Sink:
         if item.name in self._subscribed:
             self._writer.add(item)
             return
-        meta = PLAIN if isinstance(item, Notice) else read_meta(item.meta) or PLAIN
+        meta = PLAIN if isinstance(item, Notice) else meta_of(item) or PLAIN
         if not isinstance(item, Notice) and self._echoes.is_echo(item, meta):
             return
         if meta.inventory:
@@ -261,8 +278,11 @@ class Sink:
         if message.retain and topic.written_on is not self._session:
             topic.keep_for(message.message_expiry_interval)
         order = self._ledger.compare(item, theirs)
+        if not order and message.retain:
+            topic.kept = self._session, version(item)
         # An earlier stamp in a replay is one that ours has replaced already, or is due to.
         if order > 0 and not message.retain and name in self._subscribed:
+            topic.kept = None
             self._writer.add(item)
         elif order < 0:
             topic.beaten = version(item)

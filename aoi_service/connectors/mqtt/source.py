@@ -1,4 +1,4 @@
-"""Topics as streams: each holds its newest payload, as bytes."""
+"""Topics as streams, whose values are the payloads, as bytes."""
 
 import asyncio
 import contextlib
@@ -34,7 +34,7 @@ from aoi_service.connectors.mqtt.route import (
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
-from aoi_service.errors import InputError
+from aoi_service.errors import InputError, QueueFullError
 from aoi_service.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
 from aoi_service.net.clock import now
 from aoi_service.net.throttle import ThrottledLog
@@ -87,6 +87,8 @@ class Source:
         self._live: dict[str, tuple[int, Session]] = {}
         """Under 3.1.1, each topic's last message that was no replay, and its connection."""
         self._previous: tuple[PublishPacket | None, float] = None, 0.0
+        self._repeats = 0
+        """Of the previous message."""
         self._replay: Replay | None = None
         self._filters: tuple[str, ...] = ()
         """Those under which `_retained` is known to be whole."""
@@ -180,13 +182,20 @@ class Source:
             if retain and (not replayed or topic in self._retained or topic not in self._sent):
                 self._give_way(topic, payload, meta._replace(overwrote=True))
             return
+        stored = retain and (replayed or not session.v5)
+        queued, expires = promised = self._promised(topic)
+        if expires:
+            if stored:
+                self._skipped(topic, "it was retained, so it may be older than its expiry")
+                return
+            retain = False
         digest = hash((payload, repr(properties)))
         held = _Retained(digest, math.inf if expiry is None else now() + expiry, route)
-        if retain and (replayed or not session.v5) and self._is_known(session, topic, held):
+        if stored and self._is_known(session, topic, held):
             return
         if retain and self._replay is not None:
             self._replay.was_news(topic)
-        as_published = self._broker.as_published
+        as_published = self._broker.as_published or queued or bool(expires)
         if not payload and (retain or not (session.v5 or as_published)):
             self._end(topic, route)
             return
@@ -197,10 +206,18 @@ class Source:
         name, once = topic, as_published and not retain
         # The topic's own stream is taken: its retained value or its removal must still arrive.
         if once and (topic in self._retained or topic in self._ended):
-            name += "" if self._node.peer_is_released else BESIDE
+            alike = self._promised(topic + BESIDE) == promised
+            name += BESIDE if alike and not self._node.peer_is_released else ""
         meta = Meta(self._site, len(name), not once, expiry, None, properties, route)
         if self._publish(name, payload, meta) and not once:
             self._keep(session, topic, held, retain)
+
+    def _promised(self, name: str) -> tuple[bool, float | None]:
+        """Whether the stream is queued, and its expiry."""
+        try:
+            return self._node.is_queued(name), self._node.expiry_of(name)
+        except InputError:  # Publishing it will say why.
+            return False, None
 
     def _keep(self, session: Session, topic: str, held: _Retained, retain: bool) -> None:
         self._sent[topic] = now()
@@ -231,9 +248,11 @@ class Source:
     def _is_copy(self, message: PublishPacket) -> bool:
         (previous, when), self._previous = self._previous, (message, now())
         if message != previous or now() - when > _COPIES_WITHIN:
+            self._repeats = 0
             return False
+        self._repeats += 1
         filters = {*self._broker.filters, *(self._replay.asked if self._replay else ())}
-        return sum(matches(each, message.topic) for each in filters) > 1
+        return self._repeats % max(sum(matches(each, message.topic) for each in filters), 1) > 0
 
     def _is_known(self, session: Session, topic: str, held: _Retained) -> bool:
         digest, connection = self._live.get(topic, (None, None))
@@ -248,6 +267,8 @@ class Source:
     def _publish(self, name: str, value: object, meta: Meta, born: float | None = None) -> bool:
         try:
             self._node.publish(name, value, born, meta=meta.pack(), once=not meta.retain)
+        except QueueFullError:  # A broker cannot be made to wait. The core counts and logs it.
+            return False
         except InputError as error:
             if len(name.encode()) > MAX_NAME:  # The core counts every other refusal.
                 self._failed()
