@@ -20,7 +20,7 @@ from aoi_service.connectors.nats.session import PATIENCE, UNAVAILABLE, Answer, S
 from aoi_service.connectors.nats.url import Target
 from aoi_service.net.clock import now
 
-_NO_STREAM, _NO_MESSAGE, _NOT_STORED = 10059, 10037, 10077
+NO_STREAM, _NO_MESSAGE, _NOT_STORED = 10059, 10037, 10077
 _WRONG_REVISION = (10071, 10164)
 
 _ATOMIC_FROM = (2, 9, 21)
@@ -28,6 +28,9 @@ _ATOMIC_FROM = (2, 9, 21)
 
 _ENVELOPE = 200
 """Bytes of headers with a value, at most. The server's limits count them, and the client's not."""
+
+_MESSAGE_ENVELOPE = 1024
+"""The same for a message outside the bucket, whose id holds its key."""
 
 _HEADER = re.compile(r"^([\w-]+): *(.*?)\r$", re.MULTILINE)
 _PROBE = {"deliver_policy": "new", "ack_policy": "explicit", "num_replicas": 1, "mem_storage": True}
@@ -59,9 +62,9 @@ class Bucket:
         self._session = session
         self._stream = f"KV_{target.bucket}"
         self._prefix = f"$KV.{target.bucket}."
-        self._api = f"$JS.{target.domain}.API" if target.domain else "$JS.API"
+        self.api = f"$JS.{target.domain}.API" if target.domain else "$JS.API"
         # A leaf node passes on only what is addressed to another domain.
-        self._writes = f"{self._api}.{self._prefix}" if target.domain else self._prefix
+        self._writes = f"{self.api}.{self._prefix}" if target.domain else self._prefix
         version = session.client.connected_server_version
         self._version = version.major, version.minor, version.patch
         self.version = ".".join(map(str, self._version))
@@ -70,6 +73,8 @@ class Bucket:
         self.replicas = 1
         self.largest = 0
         """Bytes in a value."""
+        self.largest_message = session.client.max_payload - _MESSAGE_ENVELOPE
+        """The same outside the bucket."""
         self.reading: Reading | None = None
         """From the last look. Servers before 2.10 give none."""
 
@@ -78,7 +83,7 @@ class Bucket:
         try:
             await self.look()
         except BrokerError as error:
-            if error.code != _NO_STREAM:
+            if error.code != NO_STREAM:
                 raise
             await until_one_fails(self._create())  # The client can swallow a cancellation.
             await self.look()
@@ -94,7 +99,7 @@ class Bucket:
             log.info("made the bucket %s", self._target)
 
     async def _create(self) -> None:
-        streams = self._session.client.jetstream(prefix=self._api, timeout=PATIENCE / 2)
+        streams = self._session.client.jetstream(prefix=self.api, timeout=PATIENCE / 2)
         try:
             await streams.create_key_value(
                 bucket=self._target.bucket, replicas=self._target.replicas or 1
@@ -106,7 +111,7 @@ class Bucket:
     async def look(self) -> None:
         """Raises BrokerError unless the bucket is there, and can be written."""
         asked = now()
-        info = await self._session.ask(f"{self._api}.STREAM.INFO.{self._stream}")
+        info = await self._session.ask(f"{self.api}.STREAM.INFO.{self._stream}")
         if error := info.get("error"):
             raise BrokerError(error["description"], error.get("err_code"))
         config, cluster = info.get("config", {}), info.get("cluster", {})
@@ -123,7 +128,7 @@ class Bucket:
         """Any server dates a new consumer. None if that is refused. Raises BrokerError."""
         config = _PROBE | {"inactive_threshold": _PROBE_LIFE}
         asked, request = now(), {"stream_name": self._stream, "config": config}
-        info = await self._session.ask(f"{self._api}.CONSUMER.CREATE.{self._stream}", request)
+        info = await self._session.ask(f"{self.api}.CONSUMER.CREATE.{self._stream}", request)
         if not (error := info.get("error")):
             return Reading(_seconds(info["created"]), asked, now())
         if error["code"] == UNAVAILABLE:
@@ -133,7 +138,7 @@ class Bucket:
     async def read(self, key: str, answered: Callable[[Answer], None]) -> None:
         """Only the leader answers this. A direct get could come from a replica that is behind."""
         request = json.dumps({"last_by_subj": self._prefix + key}).encode()
-        await self._session.send(f"{self._api}.STREAM.MSG.GET.{self._stream}", request, answered)
+        await self._session.send(f"{self.api}.STREAM.MSG.GET.{self._stream}", request, answered)
 
     async def write(
         self, key: str, entry: Entry, payload: bytes, answered: Callable[[Answer], None]

@@ -29,7 +29,7 @@ PATIENCE = 5.0
 """Seconds that a node has for an answer."""
 
 UNAVAILABLE = 503
-_FORBIDDEN = 403
+FORBIDDEN = 403
 
 _CLOSING = 0.5
 """Seconds that a connection has to close in. A node that has frozen takes no more bytes."""
@@ -57,6 +57,8 @@ class Session:
 
     def __init__(self, target: Target) -> None:
         self.client = Client()
+        self.on_forbidden: Callable[[str], None] = lambda subject: None
+        """Takes each subject that the user may not use, in lower case."""
         self._target = target
         self._absent = "JetStream is off"
         if target.domain:
@@ -127,15 +129,35 @@ class Session:
         return reply
 
     async def ask(self, subject: str, request: object = None) -> Answer:
+        return await self.request(subject, json.dumps(request).encode() if request else b"")
+
+    async def request(
+        self, subject: str, payload: bytes, headers: dict[str, str] | None = None
+    ) -> Answer:
         """No answer is an error like any other here, and does not end the connection."""
         answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
-        payload = json.dumps(request).encode() if request else b""
-        reply = await self.send(subject, payload, answer.set_result)
+        reply = await self.send(subject, payload, answer.set_result, headers)
         try:
             await asyncio.wait([answer], timeout=PATIENCE / 2)
         finally:
             self._requests.pop(reply, None)
         return answer.result() if answer.done() else _failure(UNAVAILABLE, "it does not answer")
+
+    async def publish(self, subject: str, payload: bytes, headers: dict[str, str]) -> None:
+        """A plain message, which gets no answer. Raises BrokerError."""
+        try:
+            await self.client.publish(subject, payload, headers=headers)
+        except nats.errors.Error as error:
+            raise _explained(self.client.last_error or error) from None
+
+    async def flush(self) -> None:
+        """Returns once the server has read all that was sent. Raises BrokerError."""
+        try:
+            await self.client.flush(round(PATIENCE))
+        except nats.errors.FlushTimeoutError:
+            raise BrokerError("it has stopped answering") from None
+        except nats.errors.Error as error:
+            raise _explained(self.client.last_error or error) from None
 
     async def _take(self, message: Msg) -> None:
         try:
@@ -161,12 +183,13 @@ class Session:
         self._error = error
         if not (violation := _VIOLATION.search(str(error))):
             return
+        self.on_forbidden(violation[2])
         if violation[1] == "subscription":
             self._end(BrokerError("the user may not subscribe to _INBOX.>"))
         for reply, request in list(self._requests.items()):
             if request.subject.lower() == violation[2]:
                 problem = f"the user may not publish to {request.subject}"
-                self._answer(reply, _failure(_FORBIDDEN, problem))
+                self._answer(reply, _failure(FORBIDDEN, problem))
 
     async def _closed(self) -> None:
         self._end(_explained(self.client.last_error or nats.errors.UnexpectedEOF()))

@@ -10,10 +10,11 @@ from typing import NoReturn
 from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.holds import Holds
 from aoi_service.connectors.brokers.reconnect import BrokerError, lingering, until_one_fails
-from aoi_service.connectors.brokers.streams import has_sender, payload_of
+from aoi_service.connectors.brokers.streams import has_sender, is_state, payload_of
 from aoi_service.connectors.nats.bucket import Bucket, Entry, Reading, entry_in, outcome_of
 from aoi_service.connectors.nats.keys import key_of
 from aoi_service.connectors.nats.ledger import Clock, Key, Version, replaces, stamp_of, version
+from aoi_service.connectors.nats.messages import Messages
 from aoi_service.connectors.nats.session import Answer, Session, stay_connected
 from aoi_service.connectors.nats.url import Target
 from aoi_service.limits import MAX_STREAMS
@@ -56,6 +57,7 @@ class Sink:
         self._removed: dict[str, Change] = {}
         """Ended streams, until their keys are deleted."""
         self._clock = Clock()
+        self._messages = Messages(target, node, self._clock)
         self._probed = -math.inf
         self._holds = Holds(self._retry)
         # These last for one connection.
@@ -69,14 +71,14 @@ class Sink:
 
     async def run(self) -> None:
         try:
-            with self._node.watch(self._changed):
+            with self._node.watch(self._changed), self._messages.taking():
                 connecting = stay_connected(self._target, self._use, self._failed)
                 await lingering(self._is_busy, connecting)
         finally:
             self._holds.close()
 
     def _is_busy(self) -> bool:
-        return bool(self._due or self._deletions or self._flights)
+        return bool(self._due or self._deletions or self._flights) or self._messages.is_busy()
 
     def _failed(self) -> None:
         self._node.count(Reason.SINK_ERROR)
@@ -91,12 +93,16 @@ class Sink:
             self._log.warning(kind, f"{self._target} {message}")
 
     def _get(self, name: str) -> Change | None:
-        return self._streams.get(name) or self._removed.get(name)
+        stream = self._streams.get(name) or self._removed.get(name)
+        return stream if stream and is_state(stream) else None
 
     def _has(self, name: str) -> bool:
         return name in self._streams or name in self._removed
 
     def _changed(self, stream: Change) -> None:
+        if not is_state(stream):
+            self._messages.note(stream)
+            return
         name = stream.name
         self._removed.pop(name, None)
         if stream.removed:
@@ -127,7 +133,12 @@ class Sink:
             )
         self._connected = True
         try:
-            await until_one_fails(self._pump(bucket), self._refill(), self._watch(bucket))
+            await until_one_fails(
+                self._pump(bucket),
+                self._refill(),
+                self._watch(bucket),
+                self._messages.run(session, bucket),
+            )
         finally:
             self._connected, self._bytes = False, 0
             for names in (self._due, self._deletions, self._flights):
