@@ -32,6 +32,11 @@ _KEPT_LONGEST = ("AGE", "SHARE", "RATE/s", "MEAN", "BYTES/s", "±CLOCK")
 
 _NUMBER_WIDTH = 7
 
+_QUEUES = 4
+"""Queues that get a line. Those that have waited longest come first."""
+
+_LOSSES = ("skipped", "expired", "overflowed", "missed")
+
 _WELL_USED = 0.25
 """The least use of the link's estimated rate at which that is shown. Packets that never queue
 say little about it."""
@@ -72,7 +77,7 @@ class Board:
 
     @property
     def header_lines(self) -> int:
-        return _HEADER_LINES + len(self._link_totals)
+        return _HEADER_LINES + len(self._link_totals) + len(self._delivery())
 
     @property
     def ranking(self) -> str:
@@ -108,7 +113,8 @@ class Board:
         second = Text(self._traffic(keys=bars is not None))
         if self.problem:
             second = Text(printable(self.problem), "bold red")
-        lines = Text(self._summary()), second, *map(self._link, self._listing.get("links", ()))
+        links = map(self._link, self._listing.get("links", ()))
+        lines = Text(self._summary()), second, *links, *map(Text, self._delivery())
         for line in lines:
             line.no_wrap, line.overflow = True, "ellipsis"
         return Group(*lines, self._table(streams, width, bars))
@@ -120,7 +126,7 @@ class Board:
         titles = sorted(known[: max((width - named - 6) // 9, 1)], key=_NUMBERS.index)
         spare = width - named - 9 * len(titles) - 6
         spark = min(_HISTORY, spare // 2) if bars and spare >= 16 else 0
-        valued = spare - spark - 3 if any("value" in stream for stream in streams) else 0
+        valued = spare - spark - 3 if any(s.keys() & {"value", "expired"} for s in streams) else 0
 
         table = Table(box=None, pad_edge=False, header_style="bold")
         table.add_column("STREAM", width=named, no_wrap=True)
@@ -142,7 +148,8 @@ class Board:
                 ages = [sample.age if sample else None for sample in history]
                 cells.append(Text(sparkline(ages, spark - 2, bars), "cyan"))
             if valued >= len("VALUE"):
-                cells.append(Text(_preview(stream["value"]) if "value" in stream else "-"))
+                absent = Text("expired", "dim") if stream.get("expired") else Text("-")
+                cells.append(Text(_preview(stream["value"])) if "value" in stream else absent)
             table.add_row(*cells, style="dim" if self.problem else "")
         return table
 
@@ -178,6 +185,16 @@ class Board:
             parts.append(f"budget left {_counted(int(left), 'update')}")
         return Text.assemble(f"link {printable(link['link'])}: ", state, ", ", ", ".join(parts))
 
+    def _delivery(self) -> list[str]:
+        """What waits, and what was not delivered. Before 0.3.0 a daemon tells neither."""
+        listing = self._listing
+        queues = sorted(listing.get("queues", ()), key=lambda queue: -queue["oldest"])
+        lines = [f"queue {printable(each['queue'])}: {_backlog(each)}" for each in queues[:_QUEUES]]
+        if len(queues) > _QUEUES:
+            lines[-1] += f" (and {_counted(len(queues) - _QUEUES, 'other queue')})"
+        losses = [f"{listing[key]:,.0f} {key}" for key in _LOSSES if listing.get(key)]
+        return lines + [f"values so far: {', '.join(losses)}"] * bool(losses)
+
     def _traffic(self, *, keys: bool) -> str:
         if not self._counts_bytes:
             return ""
@@ -190,6 +207,12 @@ class Board:
                 trusted = sent >= _WELL_USED * link
                 parts.append(f"link about {_size(link)}/s" if trusted else "link mostly idle")
         return ", ".join(parts) + ("   [b]usiest [s]talest [q]uit" if keys else "")
+
+
+def _backlog(queue: dict[str, Any]) -> str:
+    if not queue["values"]:
+        return "empty"
+    return f"{queue['values']:,} waiting, {_size(queue['bytes'])}, oldest {_time(queue['oldest'])}"
 
 
 def _tail(name: Text, width: int) -> Text:

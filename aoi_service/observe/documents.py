@@ -10,9 +10,12 @@ from aoi_service.net.clock import now
 from aoi_service.observe.jsonform import packed_json, record_json
 from aoi_service.observe.surveys import mean_age
 from aoi_service.observe.views import AnyStream, View
+from aoi_service.reasons import Reason
 
 _KEEPALIVE = 15.0
 """Seconds between comments on an idle feed, which keep proxies from closing it."""
+
+_LOSSES = {"expired": Reason.EXPIRED, "overflowed": Reason.QUEUE_FULL, "missed": Reason.GAP}
 
 Choice = Callable[[list[AnyStream]], Generator[str, None, list[AnyStream]]]
 """Picks and orders the streams of a listing."""
@@ -37,7 +40,13 @@ def stream_json(view: View, stream: AnyStream, *, values: bool) -> str:
         "bytes": stream.meter.bytes,
         "weight": stream.weight,
     }
-    if values and stream.packed:
+    if stream.queued:
+        fields["queued"] = True
+    if skipped := view.skipped(stream):
+        fields["skipped"] = skipped
+    if moment > view.expires(stream):
+        fields["expired"] = True
+    elif values and stream.packed:
         return f'{json.dumps(fields)[:-1]}, "value": {packed_json(stream.packed)}}}'
     return json.dumps(fields)
 
@@ -46,6 +55,10 @@ def figures(view: View, ages: dict[str, float | None]) -> dict[str, object]:
     """What belongs to the daemon as a whole. `ages` is the result of `mean_age`."""
     found: dict[str, object] = {"role": view.role}
     found |= {key: _number(value) for key, value in (view.figures() | ages).items()}
+    dropped = view.dropped
+    found |= {key: dropped[reason] for key, reason in _LOSSES.items()}
+    if queues := view.queues():
+        found["queues"] = [each._replace(oldest=round(each.oldest, 6))._asdict() for each in queues]
     if links := view.links(now()):
         found["links"] = [link._asdict() for link in links]
     return found
@@ -65,7 +78,10 @@ def listing(view: View, *, values: bool, choose: Choice | None) -> Iterator[str]
 
 async def events(view: View, only: Collection[str]) -> AsyncGenerator[Iterable[str], None]:
     """Each value now held, then each new one or removal, of the streams in `only` or of all."""
-    changed = ChangedStreams(view.streams)
+    changed = ChangedStreams(view.streams, empty=True)
+    for held in view.streams.values():
+        if not held.queued:  # Its last value was an event, which is over.
+            changed.note(held)
 
     def note(stream: AnyStream) -> None:
         if not only or stream.name in only:
@@ -87,7 +103,7 @@ async def events(view: View, only: Collection[str]) -> AsyncGenerator[Iterable[s
 
 
 def _event(view: View, stream: AnyStream) -> str:
-    if stream.packed is None and not stream.removed:
+    if not stream.removed and (stream.packed is None or now() > view.expires(stream)):
         return ""
     age = view.read(stream, now()).age
     return f"data: {record_json(stream.name, stream.seq, age, stream.packed or b'')}\n\n"

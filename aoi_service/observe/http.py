@@ -46,18 +46,20 @@ async def serve_http(
     address: str,
     token_file: StrPath | None = None,
     metrics: str = "full",
+    way_back: ReadingDriver | None = None,
 ) -> AsyncIterator[Url]:
     """Serves inside `async with`, and gives its URL, with the real port in place of 0.
 
+    `way_back` is a sender's subscription, whose drops and queues count as the sender's.
     Entering raises InputError or NetworkError. Leaving cuts every client off at once.
     """
     url = parse_address(address)
     token = None if token_file is None else load_token(token_file)
-    view = view_of(driver)
+    view = view_of(driver, way_back)
     log = ThrottledLog(_LOG)
 
     def overflow(detail: str) -> None:
-        view.dropped[Reason.HTTP_LIMIT] += 1
+        driver.core.dropped[Reason.HTTP_LIMIT] += 1
         log.warning("limit", f"turned a client away ({Reason.HTTP_LIMIT}): {detail}")
 
     async with contextlib.AsyncExitStack() as cleanup:

@@ -16,6 +16,7 @@ from prometheus_client.core import HistogramMetricFamily, InfoMetricFamily, Metr
 
 from aoi_service.net.clock import now
 from aoi_service.observe.links import link_families
+from aoi_service.observe.queues import queue_families
 from aoi_service.observe.surveys import mean_age
 from aoi_service.observe.views import AnyStream, View
 from aoi_service.protocol.streams.age import PEAK_BOUNDS
@@ -41,6 +42,7 @@ _DAEMON_FAMILIES: dict[str, tuple[type[Gauge] | type[Counter], str, str]] = {
         "aoi_shared_bytes",
         "The part of the bytes sent that fed subscribers.",
     ),
+    "skipped": (Counter, "aoi_skipped", "Values that a newer one replaced before they were sent."),
     "bytes_sent": (Counter, "aoi_sent_bytes", "Bytes of packets sent, without IP headers."),
     "bytes_received": (Counter, "aoi_received_bytes", "Bytes of packets received, likewise."),
     "link_rate": (
@@ -82,6 +84,10 @@ def _brief_families(view: View) -> list[tuple[Metric, _Measure]]:
             lambda stream, now: stream.meter.bytes,
         ),
         (Gauge("aoi_link_up", link_up), view.link_up),
+        (
+            Gauge("aoi_stream_queued", "1 for a queued stream, whose age is no sign of trouble."),
+            lambda stream, now: stream.queued or None,
+        ),
     ]
 
 
@@ -97,6 +103,10 @@ def _further_families(view: View) -> list[tuple[Metric, _Measure]]:
             lambda stream, now: view.read(stream, now).average_cost,
         ),
         (Gauge("aoi_clock_uncertainty_seconds", uncertainty), view.uncertainty),
+        (
+            Counter("aoi_stream_skipped", "A stream's part of aoi_skipped_total, once it has any."),
+            lambda stream, now: view.skipped(stream) or None,
+        ),
     ]
 
 
@@ -165,9 +175,11 @@ class Metrics:
         yield InfoMetricFamily("aoi", "Which end this is, and its version.", self._info)
         # Every reason starts at 0, or increase() would miss the first drop.
         dropped = Counter("aoi_dropped", "What was dropped or refused, and why.", labels=["reason"])
+        counts = self._view.dropped
         for reason in Reason:
-            dropped.add_metric([reason.value], self._view.dropped[reason])
+            dropped.add_metric([reason.value], counts[reason])
         yield dropped
+        yield from queue_families(self._view.queues())
         yield from link_families(self._view.links(now()))
 
     def render(self) -> Iterator[str]:

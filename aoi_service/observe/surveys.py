@@ -25,8 +25,9 @@ def mean_age(
 ) -> Generator[str, None, dict[str, float | None]]:
     """The weighted mean of the moving streams' ages, and how many those are.
 
-    A setting that was published once ages for ever, and would drown the rest. The minute ends when
-    the other end was last heard, so an outage raises the mean and takes no stream out of it.
+    A setting that was published once ages for ever, and would drown the rest. So would a queued
+    stream between its events. The minute ends when the other end was last heard, so an outage
+    raises the mean and takes no stream out of it.
     """
     heard = view.last_heard(clock())
     total = weights = 0.0
@@ -35,7 +36,7 @@ def mean_age(
         now = clock()
         for stream in streams[start : start + _BATCH]:
             meter = stream.meter
-            replaced = meter.first is not None and meter.last > meter.first
+            replaced = meter.first is not None and meter.last > meter.first and not stream.queued
             if replaced and heard(stream) - meter.last < MOVING and not stream.removed:
                 total += stream.weight * view.age(stream, now)
                 weights += stream.weight

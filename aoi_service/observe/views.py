@@ -1,6 +1,7 @@
 """One read-only view of either daemon, so that the metrics and the HTTP API are written once."""
 
 import contextlib
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
@@ -10,10 +11,12 @@ from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.links import LinkReading, read_links
+from aoi_service.observe.queues import merged
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.streams.age import AgeReading
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.queued.waiting import Waiting
 from aoi_service.reasons import Reason
 
 AnyStream = Stream | Slot
@@ -24,7 +27,9 @@ class View(Protocol):
     """Each method's `stream` is one of the view's own `streams`."""
 
     role: str
-    dropped: Counter[Reason]
+
+    @property
+    def dropped(self) -> Counter[Reason]: ...
 
     @property
     def streams(self) -> Mapping[str, AnyStream]: ...
@@ -57,6 +62,14 @@ class View(Protocol):
         """What belongs to the daemon as a whole. None is not known yet."""
 
     def links(self, now: float) -> list[LinkReading]: ...
+
+    def queues(self) -> list[Waiting]: ...
+
+    def skipped(self, stream: Any) -> int | None:
+        """Its values that a newer one replaced before they were sent. Only a sender knows."""
+
+    def expires(self, stream: Any) -> float:
+        """When its value may no longer be handed over."""
 
     def watching(
         self, note: Callable[[AnyStream], None]
@@ -102,10 +115,20 @@ class ReceiverView:
 
     def figures(self) -> dict[str, float | None]:
         driver = self._driver
-        return {"connections": driver.core.connections, **_bytes(driver), **_sharing(driver)}
+        own = {"connections": driver.core.connections, "skipped": driver.skipped}
+        return {**own, **_bytes(driver), **_sharing(driver)}
 
     def links(self, now: float) -> list[LinkReading]:
         return []
+
+    def queues(self) -> list[Waiting]:
+        return merged(self._driver.waiting())
+
+    def skipped(self, stream: Stream) -> None:
+        return None
+
+    def expires(self, stream: Stream) -> float:
+        return stream.expires
 
     def watching(
         self, note: Callable[[AnyStream], None]
@@ -116,11 +139,14 @@ class ReceiverView:
 class SenderView:
     role = "sender"
 
-    def __init__(self, driver: SenderDriver) -> None:
-        self._driver = driver
+    def __init__(self, driver: SenderDriver, way_back: ReadingDriver | None = None) -> None:
+        self._driver, self._way_back = driver, way_back
         self._core = driver.core
-        self.dropped = driver.core.dropped
         self.streams = driver.core.slots
+
+    @property
+    def dropped(self) -> Counter[Reason]:
+        return self._core.dropped + (self._way_back.core.dropped if self._way_back else Counter())
 
     def read(self, stream: Slot, now: float) -> AgeReading:
         return stream.read(now)
@@ -163,12 +189,23 @@ class SenderView:
             "window": pacer.window,
             "rtt": link.rtt,
             "link_rate": pacer.rate,
+            "skipped": self._driver.skipped,
             **_budget_left(self._driver),
             **_bytes(self._driver),
         }
 
     def links(self, now: float) -> list[LinkReading]:
         return read_links(self._driver, now)
+
+    def queues(self) -> list[Waiting]:
+        return merged(self._driver.waiting() + (self._way_back.waiting() if self._way_back else []))
+
+    def skipped(self, stream: Slot) -> int:
+        return stream.skipped
+
+    def expires(self, stream: Slot) -> float:
+        """A sender shows what it published, and hands nothing over."""
+        return math.inf
 
     def watching(
         self, note: Callable[[AnyStream], None]
@@ -222,5 +259,7 @@ def _among(
         watchers.remove(watcher)
 
 
-def view_of(driver: SenderDriver | ReadingDriver) -> View:
-    return SenderView(driver) if isinstance(driver, SenderDriver) else ReceiverView(driver)
+def view_of(driver: SenderDriver | ReadingDriver, way_back: ReadingDriver | None = None) -> View:
+    return (
+        SenderView(driver, way_back) if isinstance(driver, SenderDriver) else ReceiverView(driver)
+    )

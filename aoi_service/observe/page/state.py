@@ -5,6 +5,7 @@ costs one comparison. Times are seconds on the daemon's clock, from the server's
 """
 
 import json
+import math
 import secrets
 import time
 from collections.abc import Iterator
@@ -70,8 +71,13 @@ class State:
         return (
             f"[{quote(stream.name)},{_id(self._view.origin(stream))},{moment - self._start:.4f},"
             f"{reading.age:.4f},{meter.last - self._start:.4f},{meter.born - self._start:.4f},"
-            f"{deliveries},{reading.peak_sum:.4f},{meter.updates},{meter.bytes}]"
+            f"{deliveries},{reading.peak_sum:.4f},{meter.updates},{meter.bytes},"
+            f"{stream.queued:d},{self._view.skipped(stream) or 0},{self._expires(stream)}]"
         )
+
+    def _expires(self, stream: AnyStream) -> str:
+        when = self._view.expires(stream)
+        return "null" if when == math.inf else f"{when - self._start:.4f}"
 
 
 def _id(origin: Peer | None) -> int:

@@ -22,6 +22,7 @@ from aoi_service.observe import http
 from aoi_service.observe.http import serve_http
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.streams.age import AgeMeter
+from aoi_service.protocol.streams.guarantees import Guarantees
 from bench.harness.daemons import PATIENCE, Daemons, free_port
 from tests.ends import both_ends, deliver, new_receiver, new_sender
 
@@ -290,3 +291,21 @@ async def test_only_a_sender_shows_gamma_and_the_window(page):
     async with serve_http(sender, "127.0.0.1:0", None) as url:
         await page.goto(str(url))
         await expect(page.locator("#pacing")).to_have_text("Pacing γ 250 ms window of 3 packets")
+
+
+async def test_queues_and_skipped_values_are_shown(page):
+    nowhere = parse_url(f"udp://127.0.0.1:{free_port()}")
+    guarantees = Guarantees.of(queue=["<b>log*"])
+    async with (
+        SenderDriver(nowhere, Pacing.of(), guarantees=guarantees) as sender,
+        serve_http(sender, "127.0.0.1:0") as url,
+    ):
+        for number in range(3):
+            sender.publish("<b>log", number, now() - 30)
+            sender.publish("pose", number)
+        await page.goto(f"{url}#{urlencode({'stream': '<b>log'})}")
+        await expect(page.locator("#queues")).to_contain_text(
+            re.compile("<b>log.*3 values.*oldest")
+        )
+        await expect(page.locator("#losses")).to_contain_text("2 skipped")
+        await expect(page.locator("#traits")).to_contain_text("Queued")

@@ -29,6 +29,7 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   const sends = streams.daemon.role === "sender";
   setText(byId("warning"), away ? AWAY : sends ? UNSENT : UNHEARD);
   byId("facts").hidden = byId("chart").parentElement.hidden = !stream;
+  byId("traits").hidden = !stream || !traits(stream, now);
   if (!stream) return show(ABSENT);
 
   setText(byId("age-label"), sends ? "Far end's age" : "Age");
@@ -36,6 +37,7 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   const known = !away && streams.hasRates;
   setText(byId("rate"), format.rate(known ? stream.updateRate : null));
   setText(byId("bytes"), format.byteRate(known ? stream.byteRate : null));
+  setText(byId("traits"), traits(stream, now));
   drawChart(stream, now);
   const whole = values.whole(stream);
   if (!whole) return show(values.refusal ? WITHHELD : LOADING);
@@ -44,6 +46,15 @@ export function drawDetail({ streams, values, chosen, now, away }) {
     whole.value,
     age - stream.age(now) > BEHIND ? ` · ${format.time(age)} old, a newer one is loading` : "",
   );
+}
+
+function traits({ queued, skipped, expires }, now) {
+  const found = [
+    queued && "Queued: every value is delivered.",
+    skipped && `${format.plural(skipped, "value")} skipped for newer ones.`,
+    expires !== null && (now > expires ? "This value has expired." : "Its values expire."),
+  ];
+  return found.filter(Boolean).join(" ");
 }
 
 function drawChart(stream, now) {

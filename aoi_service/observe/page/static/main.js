@@ -7,6 +7,7 @@ import * as format from "./format.js";
 import { drawLinks } from "./links.js";
 import { List } from "./list.js";
 import { Poller } from "./poller.js";
+import { drawQueues } from "./queues.js";
 import { Streams } from "./streams.js";
 import { drawSummary } from "./summary.js";
 import { Tree } from "./tree.js";
@@ -74,6 +75,7 @@ function drawAll() {
   if (!streams.daemon) return;
   drawSummary(streams, choose);
   drawLinks(streams, poller.away);
+  drawQueues(streams.daemon);
 }
 
 function draw() {

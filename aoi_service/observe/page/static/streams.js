@@ -89,7 +89,8 @@ export class Streams {
     this.edition += 1;
   }
 
-  #add([name, origin, at, age, last, born, deliveries, peakSum, updates, bytes], now, resumed) {
+  #add(row, now, resumed) {
+    const [name, origin, at, age, last, born, deliveries, peakSum, updates, bytes, ...more] = row;
     let stream = this.byName.get(name);
     if (!stream) {
       this.byName.set(name, (stream = new Stream(name)));
@@ -99,6 +100,7 @@ export class Streams {
     if (resumed || updates < stream.latest?.updates) stream.samples = [];
     const looked = this.daemon?.now ?? now;
     stream.origin = origin;
+    [stream.queued, stream.skipped, stream.expires] = more;
     stream.samples.push({
       at,
       seen: now,
