@@ -32,6 +32,23 @@ Clock = Annotated[
         help="Estimate the offset between the hosts' clocks (default), or trust PTP or GPS.",
     ),
 ]
+Queue = Annotated[
+    list[str] | None,
+    Option(
+        "--queue",
+        metavar="PATTERN",
+        help="Every value that it publishes in these streams arrives, in order. May be repeated.",
+    ),
+]
+Expire = Annotated[
+    list[str] | None,
+    Option(
+        "--expire",
+        metavar="PATTERN=T",
+        help="A value that it publishes in these streams arrives within T or never, as in "
+        "'cmd/*=500ms'. May be repeated.",
+    ),
+]
 Config = Annotated[
     str | None,
     Option(

@@ -61,6 +61,8 @@ def command(
             help="Values of its own to share, from any source of 'aoi send'. May be repeated.",
         ),
     ] = None,
+    queue: daemon_flags.Queue = None,
+    expire: daemon_flags.Expire = None,
     no_compress: Annotated[
         bool,
         Option("--no-compress", help="Send subscribers each value whole, with no compression."),
@@ -89,7 +91,13 @@ def command(
         compress=not settings.no_compress,
         dscp=settings.dscp,
         synced=settings.clock == "synced",
+        guarantees=settings.guarantees,
     )
+    if (settings.queue or settings.expire) and not (settings.source or bridges):
+        log.warning(
+            "--queue and --expire do nothing here: they cover only what a daemon itself "
+            "publishes, so give them to the sender"
+        )
     feed = None
     if settings.source:
         feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)

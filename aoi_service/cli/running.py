@@ -23,7 +23,9 @@ log = logging.getLogger("aoi_service.keys")
 
 @contextlib.asynccontextmanager
 async def serving(
-    driver: SenderDriver | ReadingDriver, settings: DaemonSettings
+    driver: SenderDriver | ReadingDriver,
+    settings: DaemonSettings,
+    way_back: SubscriberDriver | None = None,
 ) -> AsyncIterator[None]:
     """Serves HTTP inside it, if `settings` ask for that."""
     if not settings.http:
@@ -31,7 +33,8 @@ async def serving(
         return
     from aoi_service.observe.http import serve_http
 
-    async with serve_http(driver, settings.http, settings.http_token_file, settings.metrics):
+    options = settings.http, settings.http_token_file, settings.metrics
+    async with serve_http(driver, *options, way_back):
         yield
 
 

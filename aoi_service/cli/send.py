@@ -72,6 +72,8 @@ def command(
     raw: Annotated[
         bool, Option("--raw", help="Send lines and outputs as bytes, unparsed.")
     ] = False,
+    queue: daemon_flags.Queue = None,
+    expire: daemon_flags.Expire = None,
     subscribe: Annotated[
         list[str] | None,
         Option(
@@ -122,6 +124,7 @@ def _start(settings: SendSettings) -> None:
         synced=synced,
         cruise=not settings.record,  # A record wants every round trip.
         prefix=settings.prefix,
+        guarantees=settings.guarantees,
     )
     form = Format(settings.raw, settings.split_by, settings.match)
     bridges = find_bridges(settings.bridge)
@@ -152,7 +155,7 @@ async def _send(
             await stack.enter_async_context(keeping(settings.state_file, Budgets(driver, metered)))
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
-        async with serving(driver, settings), driver:
+        async with serving(driver, settings, way_back), driver:
             await feed()
 
 

@@ -24,6 +24,7 @@ from aoi_service.net.address import Url, parse_url
 from aoi_service.net.dscp import parse_dscp
 from aoi_service.net.link_url import LinkUrl, parse_links
 from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.protocol.streams.patterns import check_pattern, check_subscription
 from aoi_service.text import decode_saved
 from aoi_service.units import parse_switch
@@ -90,6 +91,14 @@ def _patterns(value: object) -> tuple[str, ...]:
 
 def _subscription(value: object) -> tuple[str, ...]:
     return check_subscription(_texts(value))
+
+
+def _queues(value: object) -> tuple[str, ...]:
+    return Guarantees.of(queue=_texts(value)).queue
+
+
+def _expiries(value: object) -> tuple[tuple[str, float], ...]:
+    return Guarantees.of(expire=value if isinstance(value, dict) else _texts(value)).expire
 
 
 def _clock(value: object) -> str:
@@ -189,7 +198,16 @@ class DaemonSettings(BaseModel):
         ]
 
 
-class SendSettings(DaemonSettings):
+class PublishSettings(DaemonSettings):
+    queue: Annotated[tuple[str, ...], PlainValidator(_queues)] = ()
+    expire: Annotated[tuple[tuple[str, float], ...], PlainValidator(_expiries)] = ()
+
+    @property
+    def guarantees(self) -> Guarantees:
+        return Guarantees.of(queue=self.queue, expire=dict(self.expire))
+
+
+class SendSettings(PublishSettings):
     url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
     stream: Annotated[str, PlainValidator(_stream)] = Field(default_factory=socket.gethostname)
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
@@ -206,7 +224,7 @@ class SendSettings(DaemonSettings):
     budget_both_ways: Annotated[bool, PlainValidator(parse_switch)] = False
     pacing: Pacing
 
-    _LISTS = ("subscribe", "sink")
+    _LISTS = ("subscribe", "sink", "queue", "expire")
     _NEEDS: ClassVar = {"sink": "subscribe"}
 
     @classmethod
@@ -220,7 +238,7 @@ class SendSettings(DaemonSettings):
         return cls.model_validate(values)
 
 
-class ReceiveSettings(DaemonSettings):
+class ReceiveSettings(PublishSettings):
     url: Annotated[tuple[Url, ...], PlainValidator(_listen_urls)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     key_file: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
@@ -232,7 +250,7 @@ class ReceiveSettings(DaemonSettings):
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
     state_file: Annotated[Path | None, PlainValidator(_path)] = None
 
-    _LISTS = ("url", "sink", "key_file", "key_dir", "share")
+    _LISTS = ("url", "sink", "key_file", "key_dir", "share", "queue", "expire")
     _NEEDS: ClassVar = {"source": "share"}
 
 

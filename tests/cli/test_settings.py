@@ -197,3 +197,20 @@ def test_keygen_limits_streams_and_never_overwrites(refusal, capsys):
 def test_every_flag_is_a_setting(name, model):
     function = build_app([name]).registered_commands[0].callback
     assert set(function.__annotations__) - {"return", "context", "config"} == set(model.names())
+
+
+@pytest.mark.parametrize("kind", [SendSettings, ReceiveSettings])
+def test_queues_and_expiries_come_from_flags_variables_or_the_file(config, kind):
+    path = config('queue = ["a/*", "b"]\nexpire = { "a/*" = "500ms", "b=c" = 2 }')
+    for flags, variables in [
+        ({"queue": ["a/*", "b"], "expire": ["a/*=500ms", "b=c=2s"]}, {}),
+        ({}, {"AOI_QUEUE": "a/*, b", "AOI_EXPIRE": "a/*=0.5,b=c=2"}),
+        ({"config": path}, {}),
+    ]:
+        given = kind.load({"url": [URL]} | flags, variables).guarantees
+        assert (given.queue, given.expire) == (("a/*", "b"), (("a/*", 0.5), ("b=c", 2.0)))
+
+
+@pytest.mark.parametrize("text", ["cmd/*", "cmd/*=soon", "cmd/*=0", "cmd/*=-1s", "=1s"])
+def test_an_unusable_expiry_is_refused_by_name(refusal, text):
+    assert "--expire" in refusal("send", URL, "--expire", text)

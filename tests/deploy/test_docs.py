@@ -81,6 +81,13 @@ def test_metrics_examples(shell):
     assert [reason for reason in Reason if f"`{reason}`" not in page("metrics")] == []
 
 
+def test_queues_example(shell):
+    for line in commands("queues"):
+        shell.run(line)
+    values = [update["value"] for update in shell.started[0].updates()]
+    assert values == [*range(1, 1001), "open"]
+
+
 def test_mqtt_example(shell, program, tmp_path):
     with Mosquitto(program, tmp_path) as near, Mosquitto(program, tmp_path) as far:
         shell.ports = {"1883": near.port, "1884": far.port}
