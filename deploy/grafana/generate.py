@@ -178,6 +178,29 @@ def fleet_traffic():
     ]
 
 
+def queues():
+    about = "Values wait where they were published, so Prometheus must scrape the senders too."
+    lost = rate('aoi_dropped_total{reason=~"expired|queue_full|gap"}')
+    return [
+        graph("Waiting values", "short", about, {"{{instance}} {{queue}}": "aoi_queue_values"}),
+        graph(
+            "Oldest waiting value",
+            "s",
+            about,
+            {"{{instance}} {{queue}}": "aoi_queue_oldest_seconds"},
+        ),
+        graph(
+            "Values not delivered",
+            "ops",
+            "State skips to its newest value by design. The others are queued or have an expiry.",
+            {
+                "skipped": f"sum({rate('aoi_skipped_total')})",
+                "{{reason}}": f"sum by (reason) ({lost})",
+            },
+        ),
+    ]
+
+
 def links(panels):
     """For senders with several links. Each of `panels` is a title, a unit and a series."""
     about = "For each link of the senders that have several, if Prometheus scrapes them."
@@ -218,6 +241,7 @@ def fleet():
             "A receiver uses one core. Add another well before this reaches 100%.",
             {"{{instance}}": f"{rate('process_cpu_seconds_total')} {AT_RECEIVERS}"},
         ),
+        *queues(),
         *links(
             [
                 ("Links up", "short", "aoi_sender_link_up"),
@@ -297,6 +321,7 @@ def stream():
             {
                 "accepted": freshest(of("aoi_updates_total")),
                 "sent by {{instance}}": at_sender(of("aoi_updates_total")),
+                "skipped by {{instance}}": of("aoi_stream_skipped_total"),
             },
         ),
         graph(
@@ -323,6 +348,20 @@ def stream():
             {"bound": latest("aoi_clock_uncertainty_seconds")},
         ),
         *stream_traffic(),
+        graph(
+            "Waiting values",
+            "short",
+            f"In each queue of this stream's sender. {SENDER_ONLY}",
+            {"{{instance}} {{queue}}": at_sender("aoi_queue_values")},
+            span=12,
+        ),
+        graph(
+            "Oldest waiting value",
+            "s",
+            f"In each queue of this stream's sender. {SENDER_ONLY}",
+            {"{{instance}} {{queue}}": at_sender("aoi_queue_oldest_seconds")},
+            span=12,
+        ),
         *links(
             [
                 ("Delivered first", "percentunit", at_sender("aoi_sender_link_first_ratio")),

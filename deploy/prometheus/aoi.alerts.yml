@@ -2,14 +2,43 @@ groups:
   - name: aoi.alerts
     rules:
       # Age is already a duration, so this needs no `for`. Set the limit above your slowest
-      # stream's spacing, or copy the rule with a matcher such as {stream=~"meter/.*"}.
+      # stream's spacing, or copy the rule with a matcher such as {stream=~"meter/.*"}. A queued
+      # stream is old whenever it has had no event, so AoiQueueStuck watches those.
       - alert: AoiStreamStale
-        expr: stream:aoi_age_seconds:min > 15
+        expr: stream:aoi_age_seconds:min > 15 unless on (stream) aoi_stream_queued
         labels:
           severity: warning
         annotations:
           summary: "Stream {{ $labels.stream }} is {{ $value | humanizeDuration }} old"
           description: If AoiLinkSilent does not follow, the link works and the producer has stopped.
+
+      # Values wait where they were published, so scrape the senders too.
+      - alert: AoiQueueStuck
+        expr: aoi_queue_oldest_seconds > 15
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A value has waited {{ $value | humanizeDuration }} in the queue {{ $labels.queue }} at {{ $labels.instance }}"
+          description: Its link is down or too narrow, or a reader is slow or away. Once the queue is full, values are refused or dropped.
+
+      # One value is enough, since a queue promises every one. Expiry is as the user asked.
+      - alert: AoiQueueOverflowed
+        expr: increase(aoi_dropped_total{reason="queue_full"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} had no room for queued values"
+          description: The daemon's log names the queue.
+
+      - alert: AoiValuesExpiring
+        expr: rate(aoi_dropped_total{reason="expired"}[2m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Values keep expiring at {{ $labels.instance }}"
+          description: The link or a reader is too slow for their expiry.
 
       - alert: AoiLinkSilent
         expr: stream:aoi_link_up:max == 0
@@ -64,12 +93,12 @@ groups:
           summary: Prometheus sees no aoi daemon
           description: Every daemon has gone, or the scrape job finds none.
 
-      # The reasons left out are those of ordinary loss, duplication and restarts. A single stray
-      # packet leaves the range before `for` is over.
+      # The reasons left out are those of ordinary loss, duplication and restarts, and those with
+      # alerts of their own. A single stray packet leaves the range before `for` is over.
       - alert: AoiPacketsRejected
         expr: |
           sum by (job, instance, reason) (
-            rate(aoi_dropped_total{reason!~"lost|backlog|stale|replay|unknown_connection|unknown_base|forgotten|source_error|sink_error"}[2m])
+            rate(aoi_dropped_total{reason!~"lost|backlog|stale|replay|unknown_connection|unknown_base|forgotten|source_error|sink_error|expired|queue_full|gap"}[2m])
           ) > 0
         for: 5m
         labels:

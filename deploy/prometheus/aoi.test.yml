@@ -129,3 +129,23 @@ tests:
       - expr: count by (alertname, instance) (max_over_time(ALERTS{alertstate="firing"}[10m]))
         eval_time: 10m
         exp_samples: [{ labels: '{alertname="AoiLastLink", instance="boat"}', value: 1 }]
+
+  - name: a queue that is stuck, overflows or keeps expiring alerts; an idle queued stream does not
+    interval: 1m
+    input_series:
+      - { series: 'aoi_info{job="aoi", instance="s", role="sender"}', values: 1x10 }
+      - { series: 'aoi_age_seconds{job="aoi", instance="s", stream="button"}', values: 60+60x10 }
+      - { series: 'aoi_stream_queued{job="aoi", instance="s", stream="button"}', values: 1x10 }
+      - { series: 'aoi_queue_oldest_seconds{job="aoi", instance="s", queue="button"}', values: 0 20 0x8 }
+      - { series: 'aoi_queue_oldest_seconds{job="aoi", instance="s", queue="log/*"}', values: 0+60x10 }
+      - { series: 'aoi_dropped_total{job="aoi", instance="s", reason="queue_full"}', values: 0 0 1x8 }
+      - { series: 'aoi_dropped_total{job="aoi", instance="s", reason="expired"}', values: 0+5x10 }
+      - { series: 'aoi_dropped_total{job="aoi", instance="r", reason="expired"}', values: 0 0 9x8 }
+      - { series: 'aoi_dropped_total{job="aoi", instance="r", reason="gap"}', values: 0+5x10 }
+    promql_expr_test:
+      - expr: count by (alertname, instance, queue) (max_over_time(ALERTS{alertstate="firing"}[10m]))
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{alertname="AoiQueueStuck", instance="s", queue="log/*"}', value: 1 }
+          - { labels: '{alertname="AoiQueueOverflowed", instance="s"}', value: 1 }
+          - { labels: '{alertname="AoiValuesExpiring", instance="s"}', value: 1 }

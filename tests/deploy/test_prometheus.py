@@ -13,6 +13,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
+from aoi_service.limits import MAX_QUEUE_VALUES
 from bench.harness.daemons import Daemons, free_port, wait_until
 from tests.ends import fetch
 
@@ -125,8 +126,11 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
         sender = daemons.send(link.url, dead, "--stream", STREAM, "--max-rate", "20", http=True)
         daemons.run("keygen", "wrong.key")
         daemons.send(left.url, "--key-file", "wrong.key")
+        (tmp_path / "lines").write_text("log 1\ncmd 1\n")
+        flags = "--source", "q=file:lines", "--split-by", "1", "--queue", "q/log"
+        stuck = daemons.send(dead, *flags, "--queue", "q/cmd", "--expire", "q/cmd=1s", http=True)
 
-        with prometheus_for([left, receiver, sender], program, tmp_path) as prometheus:
+        with prometheus_for([left, receiver, sender, stuck], program, tmp_path) as prometheus:
             # No stream is removed here: aoi.test.yml covers that rule.
             records = rule_names("record") - {"stream:aoi_removed:recent"}
             queries = [*dashboard_queries(), *documented_queries(), *records]
@@ -136,8 +140,9 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
             names = prometheus.api(
                 "label/stream/values", **{"match[]": "stream:aoi_age_seconds:min"}
             )
-            assert names == [STREAM]
-            for daemon in (sender, receiver):
+            assert set(names) - {"q/log", "q/cmd"} == {STREAM}
+            (tmp_path / "lines").write_text("cmd 2\n" + "log 2\n" * MAX_QUEUE_VALUES)
+            for daemon in (sender, receiver, stuck):
                 check = [program("promtool"), "check", "metrics"]
                 subprocess.run(check, input=daemon.get("/metrics").encode(), check=True)
 
@@ -150,6 +155,7 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
 
             receiver.kill()
             left.kill()
+            stuck.kill()
             for alert in rule_names("alert"):
                 prometheus.wait_for(f'last_over_time(ALERTS{{alertname="{alert}"}}[5m])')
             rules = [rule for group in prometheus.api("rules")["groups"] for rule in group["rules"]]
