@@ -20,6 +20,8 @@ QUESTIONS = {
     "page": "What does the live page cost?",
     "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
     "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",
+    "mqtt.commands": "Do queued events and commands cross a bridge once, despite an outage?",
+    "mqtt.transfer": "Is a queued transfer as fast as Mosquitto at QoS 1?",
     "nats.cluster": "Does a NATS bucket stay right when receivers and nodes fail?",
     "nats.cost": "How much CPU does the NATS sink need?",
 }
