@@ -84,7 +84,12 @@ class ReadingDriver:
         self.owner = Owner(role)
         self._closed = False
         self._readers: set[ChangedStreams[Stream]] = set()
-        core.losses.log = ThrottledLog(f"aoi_service.{role}").warning
+        self._loss_log, core.losses.log = ThrottledLog(f"aoi_service.{role}"), self._log_loss
+
+    def _log_loss(self, reason: Reason, detail: str) -> None:
+        """That a receiver has restarted is hardly news to a subscriber that reads only state."""
+        matters = reason is not Reason.FORGOTTEN or self.core.readers.in_use
+        (self._loss_log.warning if matters else self._loss_log.info)(reason, detail)
 
     @property
     def skipped(self) -> int:

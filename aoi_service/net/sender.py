@@ -264,7 +264,6 @@ class SenderDriver(Publisher):
         ending = len(core.outbox.ending)
         if core.assignments.in_use:
             core.agree_on_queues()
-            core.queues.expire(began)
             self._answered.set()  # A value that expires is settled with no ACK.
         try:
             now = began

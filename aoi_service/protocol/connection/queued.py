@@ -180,6 +180,8 @@ class QueueSending:
     def sealed(self, now: float, queue: Queue, segment: Segment) -> None:
         if (progress := self._progress_of(queue)) is not None and segment.links & self._link:
             progress.others[segment] = segment.unacknowledged
+            if progress.ask_at == math.inf:  # The link that carries it may die before its report.
+                self._plan_ask(now, progress, progressed=True)
             if (last_chance := self.queues.last_chance(now, segment.last)) < math.inf:
                 self.at(max(last_chance, now + _LEAST_WAIT), partial(self._lapse, queue, segment))
             self.offer(now, queue)

@@ -10,6 +10,7 @@ from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.queued.inbox import Inbox, Intake, Seen
 from aoi_service.protocol.wire.packets import ID_SIZE
+from aoi_service.reasons import Reason
 
 _MEMORY = 24 * 3600.0
 """Seconds for which the inbox of a sender that fell silent is kept. If it returns later, it takes
@@ -84,5 +85,9 @@ class SubscriberInbox:
         older = connection.inbox
         if connection.opened >= self._since:
             older, self._newest, self._since = self._newest, connection.inbox, connection.opened
-        if older is not None and older is not self._newest:
+        if older is not None and older is not self._newest and not older.is_closed:
             older.close()
+            detail = (
+                "the receiver has restarted: any queued values that it had yet to send are lost"
+            )
+            self._intake.losses.log(Reason.FORGOTTEN, detail)

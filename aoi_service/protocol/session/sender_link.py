@@ -81,6 +81,8 @@ class SenderLink(Link):
         sending, dialing = self.sending, self.dialing
         if sending is not None:
             sending.expire(now)
+        if self.queues is not None:
+            self.queues.expire(now)
         if now > dialing.address_tried and self._doubts_address(now) and now >= self.deadline():
             return Redial(dialing.move(now))
         if now >= dialing.due:

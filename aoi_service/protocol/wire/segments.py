@@ -72,7 +72,8 @@ def encode_records(records: Sequence[Record]) -> bytes:
             flags, fields = flags | _EXPIRY, fields + frames.encode_expiry(record.expiry)
         if record.origin != last.origin or record.uncertainty != last.uncertainty:
             doubt = min(math.ceil(record.uncertainty / TICK), _MOST_TICKS)
-            flags, fields = flags | _ORIGIN, fields + record.origin + varint(doubt)
+            origin = varint(len(record.origin)) + record.origin
+            flags, fields = flags | _ORIGIN, fields + origin + varint(doubt)
         later = round((record.born - records[0].born) / TICK) - ticks
         later = max(min(later, _MOST_TICKS), -_MOST_TICKS)
         step = (record.seq - seqs.get(record.name, 0)) % (1 << 63)
@@ -98,8 +99,8 @@ def decode_records(body: bytes, count: int, born: float, uncertainty: float) -> 
             if flags & _EXPIRY:
                 expiry, at = frames.read_expiry(body, at)
             if flags & _ORIGIN:
-                origin = body[at : at + ID_SIZE]
-                doubt, at = read_varint(body, at + ID_SIZE)
+                origin, at = read_bytes(body, at)
+                doubt, at = read_varint(body, at)
             step, at = read_varint(body, at)
             later, at = read_varint(body, at)
             packed, at = read_bytes(body, at)
@@ -107,6 +108,8 @@ def decode_records(body: bytes, count: int, born: float, uncertainty: float) -> 
             seq = seqs[name] = (seqs.get(name, 0) + step) % (1 << 63)
             if flags >= 2 * _ORIGIN or not seq or not 0 < len(name) <= limits.MAX_NAME:
                 raise PacketError(Reason.MALFORMED, "a record with no name, or no seq")
+            if len(origin) not in (0, ID_SIZE):
+                raise PacketError(Reason.MALFORMED, "a record whose origin is no id")
             if len(packed) > limits.MAX_VALUE or len(meta) > limits.MAX_META:
                 raise PacketError(Reason.OVERSIZE, "a queued value that is too large")
             error = uncertainty + doubt * TICK

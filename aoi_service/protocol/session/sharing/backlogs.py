@@ -16,7 +16,7 @@ from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.latest.store import Peer
 from aoi_service.protocol.streams.patterns import Matcher
 from aoi_service.protocol.streams.queued.queue import Entry, Queue, Ticket
-from aoi_service.protocol.streams.queued.queues import Queues
+from aoi_service.protocol.streams.queued.queues import Queues, explain
 from aoi_service.protocol.streams.queued.readers import Delivery
 from aoi_service.protocol.streams.queued.waiting import VALUE_OVERHEAD, Pool, Waiting, total
 from aoi_service.protocol.wire.segments import Fate, Record
@@ -42,6 +42,8 @@ class Backlog:
     def __init__(self, subscription: Subscription, wants: Matcher, queues: Queues) -> None:
         self.subscription, self.wants, self.queues = subscription, wants, queues
         self.key = subscription.key.id
+        self.kin = self.key, frozenset(subscription.patterns)
+        """A subscriber has no name. Those that are alike in this may be runs of the same one."""
         self.heard = subscription.opened
         self.replaced = -math.inf
         """When a subscriber that may be its next run inherited from it."""
@@ -118,8 +120,7 @@ class Backlogs:
         return backlog.queues
 
     def _catch_up(self, now: float, heir: Backlog, started: float) -> None:
-        """A subscriber has no name, so its last run is known by its key, patterns and silence."""
-        own = heir.subscription
+        """Its last run is one of its kin that has been silent since before it `started`."""
         if started < self._began:
             for delivery, queue_id in self._early:
                 if heir.wants(delivery.record.name) and not heir.is_of(delivery.peer):
@@ -129,8 +130,7 @@ class Backlogs:
         earlier = [
             (sum(map(len, each.queues.queues.values())), each.last_heard, each)
             for each in self._all.values()
-            if each.key == heir.key and each.last_heard < started and not each.is_replaced
-            if each.subscription.patterns.keys() == own.patterns.keys()
+            if each.kin == heir.kin and each.last_heard < started and not each.is_replaced
         ]
         if not earlier:
             return
@@ -141,8 +141,10 @@ class Backlogs:
             label = (queue.key, queue.label[1]) if isinstance(queue.label, tuple) else (_OWN, None)
             self._queue(heir, label).lost += queue.lost - queue.told
             for entry in queue:
-                if entry.segment is None or entry.record.expiry is None:
+                if entry.record.expiry is None or (entry.ticket and not entry.ticket.sent):
                     self._add(now, heir, label, entry.record, entry.ticket)
+                else:  # It may have been acted on.
+                    self._losses.add(Reason.EXPIRED, explain(entry.record.name, Reason.LOST))
 
     def close(self, subscription: Subscription) -> None:
         """A subscription has ended, and has left its queues."""
@@ -181,10 +183,12 @@ class Backlogs:
             self._early.clear()
         if not self._in_use:
             return
-        for backlog in self._all.values():
+        for backlog in list(self._all.values()):
             backlog.queues.expire(now)
             away = not backlog.queues.carriers and now - backlog.last_heard > limits.MAX_AWAY
-            if away and not backlog.has_lapsed:
+            if away and backlog.is_replaced:
+                self._forget(backlog)
+            elif away and not backlog.has_lapsed:
                 self._lapse(now, backlog)
         self._unclaimed.expire(now)
         for queue in self._unclaimed.queues.values():
@@ -210,8 +214,10 @@ class Backlogs:
             self._early.append((delivery, queue_id))
             self._early_bytes += delivery.cost
         readers = [each for each in self._readers_of(record.name) if not each.is_of(peer)]
+        # Kin share a ticket, which says whether any of them has been sent the value.
+        tickets = {each.kin: Ticket() for each in readers} if record.expiry else {}
         for backlog in readers:
-            self._add(now, backlog, (peer.key.id, queue_id), record, None)
+            self._add(now, backlog, (peer.key.id, queue_id), record, tickets.get(backlog.kin))
         return bool(readers)
 
     def has_room(self, name: str, queue: str, size: int, values: int) -> bool:

@@ -139,8 +139,11 @@ class Slot:
         self.acknowledged_seq = self.seq
 
     def expire_after(self, expiry: Expiry | None) -> None:
-        """The value just put has this expiry. It then goes to no second receiver."""
-        self.expiry, self.once, self.queued = expiry, self.once or expiry is not None, False
+        """The value just put has this expiry. It then goes to no second receiver, and is news
+        even if it repeats the last, whose time runs out."""
+        self.expiry, self.queued = expiry, False
+        if expiry is not None:
+            self.once = self.changed = True
 
     def number_queued(self, expiry: Expiry | None, size: int) -> int:
         """The seq of a value that goes into its queue."""

@@ -46,14 +46,14 @@ class Seen:
 
     def __init__(self, most: int) -> None:
         self.seqs: OrderedDict[tuple[bytes, str], int] = OrderedDict()
+        """It is negative after a removal, since a stream that begins again may skip seqs."""
         self._most = most
 
     def note(self, record: Record) -> int:
         """Returns by how many streams it grew."""
         seqs, before = self.seqs, len(self.seqs)
         seqs.pop(name := (record.origin, record.name), None)
-        if record.packed:  # A stream that begins again may skip seqs.
-            seqs[name] = record.seq
+        seqs[name] = record.seq if record.packed else -record.seq
         if len(seqs) > self._most:
             seqs.popitem(last=False)
         return len(seqs) - before
@@ -268,16 +268,16 @@ class Inbox:
             raise PacketError(Reason.EXPIRED, explain(record.name, Reason.EXPIRED))
         peer = intake.store.writer(now, peer, record.origin)
         record = record._replace(origin=peer.origin, born=min(record.born, now))
-        last = self._seen.seqs.get((record.origin, record.name))
-        if last is not None and record.seq <= last:
+        last = self._seen.seqs.get((record.origin, record.name), 0)
+        if record.seq <= abs(last):
             queue.passes(1, None)
             return
         if (stream := intake.store.put_queued(now, peer, record)) is not None:
             events.append(stream)
         grown = self._seen.note(record)
         self.charge(_SEEN * grown * self._owns_seen)
-        missed = record.seq - 1 - (last or 0)
-        if last is None:  # We may have joined late, so only what this queue lost can be a gap.
+        missed = record.seq - 1 - abs(last)
+        if last <= 0:  # We may have joined late, so only what this queue lost can be a gap.
             missed = min(missed, queue.lost + queue.skipped + queue.explained)
         elif (unexplained := missed - queue.explained) > 0:
             detail = f"{unexplained} values of {record.name!r} expired or were lost on the way"

@@ -6,6 +6,7 @@ at once, and kept for the first reader that opens. Expiry is judged as each read
 
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Hashable
+from heapq import merge
 from itertools import count
 from typing import Protocol
 
@@ -57,45 +58,76 @@ class Delivery:
 Wants = Callable[[str, Peer], object]
 
 
+class _Line:
+    __slots__ = ("busy", "orders", "waiting")
+
+    def __init__(self, order: Order) -> None:
+        self.orders, self.waiting, self.busy = [order], deque[Delivery](), 0
+
+
 class Reader:
-    """Has at most `window` values of one order that it is not done with. Orders take turns."""
+    """Its values wait in a line for each order. Lines take turns, and each has at most `window`
+    values that the reader is not done with.
+
+    A stream comes by a new order when its sender or a hub restarts. The two orders then share a
+    line until it is empty, so that the stream never goes back.
+    """
 
     def __init__(self, readers: "Readers", wants: Wants, wake: Callable[[], None], window: int):
         self.wants, self._wake, self._readers, self._window = wants, wake, readers, window
-        self.pending: dict[Order, deque[Delivery]] = {}
-        self.busy: dict[Order, dict[Delivery, None]] = {}
         self.missed: Counter[str] = Counter()
         """By stream, the values that it was not given and has yet to hear of."""
         self.has_left = False
-        self._ready: OrderedDict[Order, None] = OrderedDict()
+        self._lines: dict[Order, _Line] = {}
+        self._newest: dict[str, Delivery] = {}
+        """Of each stream with values in a line."""
+        self._busy: dict[Delivery, _Line] = {}
+        self._ready: OrderedDict[_Line, None] = OrderedDict()
 
     def __bool__(self) -> bool:
         return bool(self._ready)
 
     def add(self, delivery: Delivery) -> None:
         delivery.readers += 1
-        self.pending.setdefault(delivery.order, deque()).append(delivery)
-        if self._consider(delivery.order):
+        order, name = delivery.order, delivery.record.name
+        line = self._lines.get(order) or self._lines.setdefault(order, _Line(order))
+        if (before := self._newest.get(name)) and (other := self._lines[before.order]) is not line:
+            self._join(line, other)
+        self._newest[name] = delivery
+        line.waiting.append(delivery)
+        if self._consider(line):
             self._wake()
 
-    def _consider(self, order: Order) -> bool:
-        if ready := order in self.pending and len(self.busy.get(order, ())) < self._window:
-            self._ready[order] = None
+    def _join(self, line: _Line, other: _Line) -> None:
+        line.waiting = deque(merge(line.waiting, other.waiting, key=lambda each: each.serial))
+        line.orders += other.orders
+        line.busy += other.busy
+        self._lines.update(dict.fromkeys(other.orders, line))
+        self._busy.update({each: line for each, its in self._busy.items() if its is other})
+        self._ready.pop(other, None)
+
+    def _consider(self, line: _Line) -> bool:
+        if ready := bool(line.waiting) and line.busy < self._window:
+            self._ready[line] = None
+        else:
+            self._ready.pop(line, None)
+        if not (line.waiting or line.busy):
+            for order in line.orders:
+                del self._lines[order]
         return ready
 
     def pop(self, now: float) -> tuple[Delivery, int] | None:
         """The next value that is still in time, and how many of its stream it has missed."""
         while self._ready:
-            order, _ = self._ready.popitem(last=False)
-            delivery = self.pending[order].popleft()
-            if not self.pending[order]:
-                del self.pending[order]
-            record = delivery.record
+            line, _ = self._ready.popitem(last=False)
+            record = (delivery := line.waiting.popleft()).record
+            if self._newest[record.name] is delivery:
+                del self._newest[record.name]
             missed = delivery.missed + self.missed.pop(record.name, 0)
             if in_time := now <= record.deadline:
-                self.busy.setdefault(order, {})[delivery] = None
+                self._busy[delivery], line.busy = line, line.busy + 1
                 delivery.handed = delivery.handed or record.expiry is not None
-            self._consider(order)
+            self._consider(line)
             if in_time:
                 return delivery, missed
             _tally(self.missed, record.name, missed + 1)
@@ -103,17 +135,22 @@ class Reader:
         return None
 
     def done(self, delivery: Delivery, expired: bool = False) -> None:
-        if delivery in (busy := self.busy.get(order := delivery.order, {})):
-            del busy[delivery]
-            if not busy:
-                del self.busy[order]
+        if (line := self._busy.pop(delivery, None)) is not None:
+            line.busy -= 1
             delivery.handed, delivery.taken = True, delivery.taken or not expired
             self._readers.release(delivery, Reason.EXPIRED if expired else None)
-            if order not in self._ready and self._consider(order):
+            if line not in self._ready and self._consider(line):
                 self._wake()
 
     def held(self) -> list[Delivery]:
-        return [each for part in (*self.busy.values(), *self.pending.values()) for each in part]
+        lines = dict.fromkeys(self._lines.values())
+        return [*self._busy, *(each for line in lines for each in line.waiting)]
+
+    def clear(self) -> list[Delivery]:
+        """Gives up all that it holds."""
+        held = self.held()
+        self._lines, self._newest, self._busy, self._ready = {}, {}, {}, OrderedDict()
+        return held
 
 
 def _tally(missed: Counter[str], name: str, more: int) -> None:
@@ -192,12 +229,11 @@ class Readers:
         if self.is_closing:
             return
         self._open = [each for each in self._open if each is not reader]
-        for delivery in reader.held():
+        for delivery in reader.clear():
             if delivery.readers == 1 and not delivery.handed:
                 self._keep(delivery)
             delivery.taken = delivery.taken or delivery.readers == 1
             self.release(delivery, None)
-        reader.busy.clear()
 
     def leave(self, reader: Reader) -> None:
         """As `close`, but its values count as untaken until another opens. A daemon's reader ends
