@@ -1,5 +1,6 @@
 """MAVProxy and pymavlink fetch parameters, transfer a mission and read a file."""
 
+import itertools
 import random
 import re
 import sys
@@ -8,7 +9,8 @@ import time
 from pathlib import Path
 
 from bench.mavlink import wire
-from bench.mavlink.rig import GROUND
+from bench.mavlink.flight import mean_age
+from bench.mavlink.rig import GROUND, VEHICLE
 from bench.mavlink.station import mission
 
 SIGNING = ("off", "passed", "keyed")
@@ -18,6 +20,9 @@ _PASSPHRASE = "correct-horse"
 _FILE_BYTES = 10_000
 _PATIENCE = 120.0
 
+_QUIET = 20.0
+"""Seconds of telemetry alone, over whose second half attitude's age is measured."""
+
 
 def use(rig, client, signing):
     passphrase = None if signing == "off" else _PASSPHRASE
@@ -25,11 +30,21 @@ def use(rig, client, signing):
     (served := rig.folder / "served").mkdir()
     (file := served / "flight.bin").write_bytes(random.Random(1).randbytes(_FILE_BYTES))
     to = rig.bridge(f"?signing-key={key}" * (signing == "keyed"))
+    near, far = rig.tap(rig.near, VEHICLE), rig.tap(rig.far, GROUND)
     rig.vehicle(to, passphrase=passphrase, folder=served)
     if client == "MAVProxy":
-        return _mavproxy(rig, file, passphrase)
-    more = {"recording": rig.recording, "file": file, "passphrase": passphrase}
-    return rig.result(rig.part(rig.far, "scripts.transfers", port=GROUND, **more))
+        row = _mavproxy(rig, file, passphrase)
+    else:
+        more = {"recording": rig.recording, "file": file, "passphrase": passphrase}
+        row = rig.result(rig.part(rig.far, "scripts.transfers", port=GROUND, **more))
+    ended = time.monotonic()
+    time.sleep(_QUIET)
+    sent, seen, end = near()[1], far()[0], time.monotonic()
+    beats = [at for at, frame in seen if wire.kind(frame) == wire.HEARTBEAT]
+    return row | {
+        "heartbeat_gap": max(b - a for a, b in itertools.pairwise([*beats, end])),
+        "age_after": mean_age(sent, seen, (ended + end) / 2, end),
+    }
 
 
 def _mavproxy(rig, file, passphrase):

@@ -60,12 +60,12 @@ def judge(steps, heard, sent, seen):
         "repeated": len(arrivals) - len({call[1] for _, call in arrivals}),
         "late": sum(at > call[2] for at, call in arrivals),
         "gaps": sum((b - a - 1) % 256 for a, b in itertools.pairwise(numbers)),
-        "age": _mean_age(sent, seen, steps["discover"]["ended"], steps["commands"]["ended"]),
+        "age": mean_age(sent, seen, steps["discover"]["ended"], steps["commands"]["ended"]),
         "slowest_command": round(max((call[2] - call[1] for call in calls), default=0), 2),
     }
 
 
-def _mean_age(sent, seen, begin, end):
+def mean_age(sent, seen, begin, end):
     """In ms: the time since the vehicle sent the newest attitude that the station has."""
     births, born, since, area = {}, sent[0][0], begin, 0.0
     events = [

@@ -27,8 +27,6 @@ HEARTBEAT = Class(margin=1.0, weight=100)
 """After a second there is a newer one."""
 SETPOINT = Class(margin=0.5, weight=100, waits=False)
 """PX4 takes half a second without one for a loss of control."""
-PROBE = Class(margin=0.1, weight=100, waits=False)
-"""It times the link, so a wait makes it wrong."""
 COMMAND = Class("commands", margin=0.5, least=1.9)
 """MAVSDK, the least patient ground station, reports a failure after 2 s."""
 BUTTONS = SETPOINT._replace(order="commands", weight=1)
@@ -94,7 +92,7 @@ _LISTS = [
     *((STATE._replace(weight=weight), names) for weight, names in _WEIGHTS.items()),
     (HEARTBEAT, "HEARTBEAT"),
     (SETPOINT, _SETPOINTS),
-    (PROBE, "TIMESYNC PING"),
+    (SETPOINT, "TIMESYNC PING"),
     (COMMAND, "SERIAL_CONTROL PARAM_EXT_ACK"),
     (CORRECTION, "GPS_RTCM_DATA GPS_INJECT_DATA"),
     (EVENT, "CAMERA_FEEDBACK CAMERA_STATUS PARAM_ERROR"),

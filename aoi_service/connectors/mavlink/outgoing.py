@@ -1,5 +1,6 @@
 """Puts each local frame that must cross into its stream."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -22,6 +23,10 @@ MAX_SOURCES = 1024
 
 _FILE_WINDOW = 128
 """Of those frames, how many are on their way. The rest can be dropped if the client gives up."""
+
+_BATCH, _GATHER = 64, 0.05
+"""Parameters in one value, and seconds for which the first waits for the rest. A list then takes
+under two thirds of the bytes."""
 
 _SEALED = "signed"
 """The one queue of a source's sealed frames, and a part of their streams' names."""
@@ -47,6 +52,7 @@ class Outgoing:
         self._buttons: Recent[Hashable, tuple[int, int]] = Recent(MAX_SOURCES)
         self._fragments: Recent[Address, tuple[float, list[Frame]]] = Recent(MAX_SOURCES)
         self._files: dict[Address, deque[Frame]] = {}
+        self._batches: dict[tuple[Address, int], tuple[float, list[Frame]]] = {}
         self._bulk: dict[Hashable, Frame] = {}
         """The newest frame on its way for each parameter, and each frame of a file."""
 
@@ -85,8 +91,7 @@ class Outgoing:
 
         for source, backlog in self._files.items():
             if source[0] == frame.target[0] and frame.target[1] in (0, source[1]):
-                for each in filter(is_unwanted, backlog):
-                    self._forget(each)
+                self._forget(*filter(is_unwanted, backlog))
                 self._files[source] = deque(each for each in backlog if not is_unwanted(each))
 
     def _buttons_changed(self, frame: Frame) -> bool:
@@ -112,16 +117,32 @@ class Outgoing:
         same = self._bulk.get(key := _bulk_key(frame))
         if same and same.payload == frame.payload and not always:
             return
-        if kind is classes.PARAMETERS or frame.signature:
+        if frame.signature:
             self._bulk[key] = frame
             self._publish((frame,), kind, now, None, partial(self._forget, frame))
+        elif kind is classes.PARAMETERS:
+            self._bulk[key] = frame
+            _, batch = self._batches.setdefault((frame.source, frame.id), (now, []))
+            batch.append(frame)
+            if len(batch) == _BATCH:
+                self._send_batch((frame.source, frame.id))
         elif len(backlog := self._files.setdefault(frame.source, deque())) < MAX_FILE_FRAMES:
             self._bulk[key] = frame
             backlog.append(frame)
         else:
             self._link.dropped("queue_full", "the link is too slow for a file or a log")
 
-    def feed_files(self, now: float) -> None:
+    def _send_batch(self, key: tuple[Address, int]) -> None:
+        born, batch = self._batches.pop(key)
+        self._publish(tuple(batch), classes.PARAMETERS, born, None, partial(self._forget, *batch))
+
+    @property
+    def due(self) -> float:
+        return min((born + _GATHER for born, _ in self._batches.values()), default=math.inf)
+
+    def advance(self, now: float) -> None:
+        for key in [key for key, (born, _) in self._batches.items() if now >= born + _GATHER]:
+            self._send_batch(key)
         for source, backlog in list(self._files.items()):
             while backlog and self._streams.backlog(source, "files") < _FILE_WINDOW:
                 frame = backlog.popleft()
@@ -129,9 +150,10 @@ class Outgoing:
             if not backlog:
                 del self._files[source]
 
-    def _forget(self, frame: Frame) -> None:
-        if self._bulk.get(key := _bulk_key(frame)) is frame:
-            del self._bulk[key]
+    def _forget(self, *frames: Frame) -> None:
+        for frame in frames:
+            if self._bulk.get(key := _bulk_key(frame)) is frame:
+                del self._bulk[key]
 
     def _publish(
         self,

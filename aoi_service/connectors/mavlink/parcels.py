@@ -39,6 +39,7 @@ _NUMBERED = 0x80
 _NUMBERS = struct.Struct("<II")
 _HEAD = struct.Struct("<BBB3sBBB")
 _VERSION_1, _SEALED, _VOUCHED = 1, 2, 4
+_PARAM_VALUE, _INDEX = 22, slice(6, 8)
 
 
 def pack(parcel: Parcel) -> bytes:
@@ -46,13 +47,13 @@ def pack(parcel: Parcel) -> bytes:
     parts = [bytes([parcel.kind | _NUMBERED * bool(parcel.number)])]
     if parcel.number:
         parts.append(_NUMBERS.pack(parcel.number, parcel.after))
-    for frame in parcel.frames:
+    for place, frame in enumerate(parcel.frames):
         flags = _VERSION_1 * (frame.version == 1) | _VOUCHED * frame.vouched
         flags |= _SEALED * bool(frame.signature)
         rest = frame.extra, frame.compatibility, len(frame.payload)
         parts += (
             _HEAD.pack(flags, *frame.source, frame.id.to_bytes(3, "little"), *rest),
-            frame.payload,
+            _shifted(frame, -place),
         )
         if frame.signature:
             parts += bytes([frame.seq]), frame.signature
@@ -69,10 +70,19 @@ def unpack(value: object) -> Parcel | None:
             at, numbers = 1 + _NUMBERS.size, _NUMBERS.unpack_from(value, 1)
         while at < len(value):
             frame, at = _frame(value, at)
-            frames.append(frame)
+            frames.append(frame._replace(payload=_shifted(frame, len(frames))))
     except (IndexError, ValueError, struct.error):
         return None
     return Parcel(kind, tuple(frames), *numbers)
+
+
+def _shifted(frame: Frame, by: int) -> bytes:
+    """Less its place in the parcel, each parameter of a list has one index, which deflates well."""
+    payload = frame.payload
+    if frame.id != _PARAM_VALUE or len(payload) < _INDEX.stop:
+        return payload
+    index = (int.from_bytes(payload[_INDEX], "little") + by) % 65536
+    return payload[: _INDEX.start] + index.to_bytes(2, "little") + payload[_INDEX.stop :]
 
 
 def _frame(value: bytes, at: int) -> tuple[Frame, int]:

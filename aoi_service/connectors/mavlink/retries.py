@@ -8,6 +8,7 @@ that was lost on the vehicle's own line is still repaired, and no other is carri
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 from aoi_service.connectors.mavlink.classes import COMMAND, FTP_REPLY
@@ -16,6 +17,9 @@ from aoi_service.connectors.mavlink.recent import Recent
 
 MAX_REQUESTS = 1024
 """Topics of requests that are remembered at each end. Past it, the oldest is forgotten."""
+
+_MAX_ASKERS = 64
+"""Requests on one topic, in the same way."""
 
 ANSWER_TIME = 0.3
 """Seconds that a vehicle is given to answer before a repeat is of any use."""
@@ -29,8 +33,23 @@ _CROSSING = 0.05
 _USUAL_TIMER = 0.5
 """Seconds between a client's repeats, until one is seen. It is MAVSDK's."""
 
-_STALL = 5.0
-"""Seconds with no answer after which a list or a burst counts as broken off."""
+_GUESSED, _SEEN = 0.05, 0.2
+"""Seconds by which such a repeat may miss its timer: the usual one, and one that was seen."""
+
+_PARAMETER_PATIENCE = 1.0
+"""Seconds that a client waits for a parameter beyond what it does for a command, in MAVSDK."""
+
+_STALL, _STALL_ROUND_TRIPS = 5.0, 4
+"""Seconds, and round trips on top, with no answer after which a list or a burst is broken off."""
+
+_UNREAD = 2.0
+"""Seconds that a client may take to read a parameter of a list, and meanwhile ask for it."""
+
+_MAX_LISTED = 8192
+"""Parameters of lists whose arrival is remembered for that."""
+
+_PER_MESSAGE = frozenset((510, 511, 512))
+"""Commands about the message in their first parameter. A client has several under way at once."""
 
 _NO_INDEX = 0xFFFF
 _SET_MODE = 11
@@ -123,42 +142,50 @@ class Request:
     """When its latest copy was passed on."""
     answered: float | None = None
     on_its_way: bool = False
-    timer: float = _USUAL_TIMER
+    timer: float | None = None
     follows_failure: bool = False
 
     def settle(self) -> None:
         self.on_its_way = False
+
+    def crosses_answer(self, gap: float, now: float) -> bool:
+        """Whether a copy that came `gap` after the last was sent before the answer was read."""
+        on_timer = abs(gap - (self.timer or _USUAL_TIMER)) < (_SEEN if self.timer else _GUESSED)
+        return self.answered is not None and now - self.answered < _CROSSING and on_timer
+
+
+_Asker = tuple[Address, int, float]
+"""A client, the component that it asks, and the message that it asks about."""
+
+
+def _asker(frame: Frame) -> _Asker:
+    about = frame.name.startswith("COMMAND_") and frame.get("command") in _PER_MESSAGE
+    return frame.source, frame.target[1], frame.get("param1") if about else 0
 
 
 class _Table:
     """Each client's latest request on each topic, so arm, disarm and arm are three requests."""
 
     def __init__(self) -> None:
-        self._topics: Recent[tuple[int, Topic], dict[tuple[Address, int], Request]]
-        self._topics = Recent(MAX_REQUESTS)
+        self._topics: Recent[tuple[int, Topic], Recent[_Asker, Request]] = Recent(MAX_REQUESTS)
 
     def get(self, frame: Frame, topic: Topic) -> Request | None:
-        system, component = frame.target
-        return self._topics.get((system, topic), {}).get((frame.source, component))
+        askers = self._topics.get((frame.target[0], topic))
+        return askers.get(_asker(frame)) if askers else None
 
     def put(self, frame: Frame, topic: Topic, now: float) -> Request:
-        system, component = frame.target
-        before = self._topics.pop((system, topic), {}).items()
-        clients = {who: each for who, each in before if now - each.last < _MEMORY}
-        clients[frame.source, component] = request = Request(_content(frame), now, now, now)
-        self._topics[system, topic] = clients
+        key = frame.target[0], topic
+        self._topics[key] = askers = self._topics.get(key) or Recent(_MAX_ASKERS)
+        askers[_asker(frame)] = request = Request(_content(frame), now, now, now)
         return request
 
-    def waiting_for(self, answer: Frame) -> Iterator[tuple[Topic, Request]]:
-        for topic in _answers(answer):
-            for system in answer.system, 0:
-                for (client, component), request in self._topics.get((system, topic), {}).items():
-                    meant = answer.target[0] in (0, client[0]) and component in (
-                        0,
-                        answer.component,
-                    )
-                    if meant and request.answered is None:
-                        yield topic, request
+    def waiting_for(self, answer: Frame, now: float) -> Iterator[tuple[Topic, Request]]:
+        for topic, system in product(_answers(answer), (answer.system, 0)):
+            askers = self._topics.get((system, topic))
+            for (client, component, _), request in askers.items() if askers else ():
+                meant = answer.target[0] in (0, client[0]) and component in (0, answer.component)
+                if meant and request.answered is None and now - request.last < _MEMORY:
+                    yield topic, request
 
 
 class Crossing(NamedTuple):
@@ -176,37 +203,40 @@ class Asked:
         self._table = _Table()
         self._runs: Recent[Hashable, tuple[int, float]] = Recent(MAX_REQUESTS)
         """Each list of parameters and FTP burst that is under way: its last index, and when."""
+        self._listed: Recent[tuple[int, Hashable, int], float] = Recent(_MAX_LISTED)
 
     def request(self, frame: Frame, round_trip: float, now: float) -> Crossing | None:
         """None if the frame is merged with what is already on its way."""
         if (topic := _asks(frame)) is None:
             return Crossing(now)
-        if self._is_coming(frame, topic, now):
+        if self._is_coming(frame, topic, _STALL + _STALL_ROUND_TRIPS * round_trip, now):
             return None
-        last = self._table.get(frame, topic)
-        is_read = topic[0] in _READS
-        window = _MEMORY if is_read else COMMAND.expiry(round_trip) or 0.0
+        last, expiry = self._table.get(frame, topic), COMMAND.expiry(round_trip) or 0.0
+        patience = _MEMORY if topic[0] in _READS else expiry
+        patience += _PARAMETER_PATIENCE * (topic[0] == "name")
         if last and last.content == _content(frame):
             gap, last.last = now - last.last, now
-            if last.answered is not None:
-                if now - last.answered < _CROSSING and abs(gap - last.timer) < _CROSSING:
-                    return None
-            elif last.on_its_way or now - last.first < window:
+            if last.crosses_answer(gap, now):
+                return None
+            in_time = now - last.first < patience
+            insists = frame.name == "COMMAND_LONG" and frame.get("confirmation") and gap < _MEMORY
+            if last.answered is None and (in_time or insists):
                 last.timer = gap
-                if last.on_its_way or now - last.sent < round_trip + ANSWER_TIME:
+                if (last.on_its_way and in_time) or now - last.sent < round_trip + ANSWER_TIME:
                     return None
                 last.sent = now
                 # The client's patience runs from its first copy, so the expiry must too.
-                return Crossing(now if is_read else last.first, True, last)
+                born = min(last.first + patience - expiry, now) if in_time else now
+                return Crossing(born, True, last)
         request = self._table.put(frame, topic, now)
         request.follows_failure = bool(
-            last and last.answered is None and now - last.first >= window
+            last and last.answered is None and now - last.first >= patience
         )
         return Crossing(now, False, request)
 
     def answer(self, frame: Frame, born_by: float, now: float) -> bool:
         """False for a late answer to a failed command, which would confirm the one after it."""
-        for topic, request in self._table.waiting_for(frame):
+        for topic, request in self._table.waiting_for(frame, now):
             if topic[0] == "command" and request.follows_failure and born_by < request.first:
                 return False
             request.answered = now
@@ -215,7 +245,7 @@ class Asked:
         if frame.name in ("PARAM_VALUE", "PARAM_EXT_VALUE"):
             run, index = (frame.system, "_EXT_" in frame.name), frame.get("param_index")
             if run in self._runs and index != _NO_INDEX:
-                self._runs[run] = index, now
+                self._runs[run], self._listed[*run, index] = (index, now), now
                 if index + 1 >= frame.get("param_count"):
                     del self._runs[run]
         elif (ftp := Ftp.of(frame)) and ftp.answers == _FTP_BURST:
@@ -225,15 +255,17 @@ class Asked:
                 self._runs[burst] = 0, now
         return True
 
-    def _is_coming(self, frame: Frame, topic: Topic, now: float) -> bool:
+    def _is_coming(self, frame: Frame, topic: Topic, stall: float, now: float) -> bool:
         """Whether the request is for more of a list or a burst that is still arriving."""
         if topic[0] == "index":
-            index, heard = self._runs.get((frame.target[0], topic[1]), (0, -math.inf))
-            return now - heard < _STALL and frame.get("param_index") > index
+            run, wanted = (frame.target[0], topic[1]), frame.get("param_index")
+            index, heard = self._runs.get(run, (0, -math.inf))
+            is_unread = now - self._listed.get((*run, wanted), -math.inf) < _UNREAD
+            return is_unread or (now - heard < stall and wanted > index)
         if ftp := Ftp.of(frame):
             burst = frame.target[0], frame.system, ftp.session
             if ftp.opcode == _FTP_BURST:
-                if now - self._runs.get(burst, (0, -math.inf))[1] < _STALL:
+                if now - self._runs.get(burst, (0, -math.inf))[1] < stall:
                     return True
                 self._runs[burst] = 0, -math.inf
             elif ftp.opcode != _FTP_READ:
@@ -262,7 +294,7 @@ class Served:
     def answer(self, frame: Frame, now: float) -> bool:
         """Whether a client asked for this parameter by name, and so waits for it alone."""
         by_name = False
-        for topic, request in self._table.waiting_for(frame):
+        for topic, request in self._table.waiting_for(frame, now):
             request.answered = now
-            by_name |= topic[0] == "name" and now - request.sent < _MEMORY
+            by_name |= topic[0] == "name"
         return by_name

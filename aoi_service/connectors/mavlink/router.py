@@ -157,12 +157,13 @@ class Router:
             if now >= transfer.due:
                 transfer.wake(now)
         self._vehicle.advance(now)
-        self._outgoing.feed_files(now)
+        self._outgoing.advance(now)
         if now >= self._swept + _SWEEP:
             self._swept = now
             self._streams.sweep(now)
         dues = [each.due for each in self._transfers()]
-        return min([self._swept + _SWEEP, *dues, *(each.due for each in self._sequences.values())])
+        dues += [each.due for each in self._sequences.values()]
+        return min(self._swept + _SWEEP, self._outgoing.due, *dues)
 
     # What a transfer needs of its end.
 

@@ -73,7 +73,8 @@ class Streams:
         settled: Callable[[], None] = lambda: None,
     ) -> None:
         """`settled` is called once, also if the parcel is dropped."""
-        name, terms = name_of(source, target, label, instance), self._terms_of(source, target, kind)
+        terms = self._terms_of(source, target, kind)
+        name = name_of(source, 0 if kind.order else target, label, instance)
         queue = terms.queue
         if queue and self._unsettled[queue] >= MAX_UNSETTLED:
             self._link.dropped("queue_full", "the link is too slow for the messages that wait")
