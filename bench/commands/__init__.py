@@ -1,0 +1,1 @@
+"""Commands and transfers, beside a vehicle's state."""
