@@ -216,7 +216,8 @@ class Sender:
             self._note_value()
 
     async def deliver(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
-        """Waits for room in a queued stream, publishes, and returns once the receiver has it.
+        """Waits for room, publishes, and returns once the receiver has the value. If the stream is
+        not queued, a newer value may arrive in its place.
 
         Raises ExpiredError if its time runs out, RefusedError if the receiver will not take it,
         and InputError as `publish` does. Cancelling the wait does not take the value back.
@@ -355,7 +356,7 @@ class Receiver(_Reader):
         self._unentered.note_value(self)
 
     async def deliver(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
-        """As `Sender.deliver`. It returns once the first subscriber has the value."""
+        """As `Sender.deliver`, for a queued stream. It returns once a subscriber has it."""
         await self._driver.publisher.deliver(stream, value, now() - parse_time(age))
 
 

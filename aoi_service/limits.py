@@ -119,6 +119,9 @@ SILENT_HEARTBEATS = 5
 MAX_QUEUE_VALUES, MAX_QUEUE_BYTES = 10_000, 8 << 20
 """Values that wait in one queue, and their bytes with their metadata."""
 
+MAX_SEGMENT_VALUES = 1000
+"""Queued values that are compressed and sent as one."""
+
 MAX_QUEUES = 1000
 """Queues of one sender. A receiver passes on as many for each key."""
 

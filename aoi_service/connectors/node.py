@@ -13,7 +13,16 @@ from aoi_service.errors import AoiError, InputError
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.net.events import Event, Peer, PeerJoined, PeerLeft, Removed, Settled, Updated
+from aoi_service.net.events import (
+    Change,
+    Event,
+    Peer,
+    PeerJoined,
+    PeerLeft,
+    Removed,
+    Settled,
+    Updated,
+)
 from aoi_service.net.sampler import Source
 from aoi_service.reasons import Reason
 
@@ -59,6 +68,8 @@ class Publishing(Protocol):
 
     def expiry_of(self, stream: str) -> float | None: ...
 
+    def skip(self, stream: str, count: int) -> None: ...
+
     def suggest(
         self,
         stream: str,
@@ -88,7 +99,7 @@ class Taking(Protocol):
 
     def pop(self) -> Updated | Removed | None: ...
 
-    def done(self, change: Updated | Removed, expired: bool = False) -> None: ...
+    def done(self, change: Change, expired: bool = False, failed: bool = False) -> None: ...
 
 
 class Reading(Protocol):
@@ -322,6 +333,10 @@ class Node:
     def peer_is_released(self) -> bool:
         """Whether the receiver is release 0.1.0, which takes no metadata and no removals."""
         return self._publishing.peer_is_released
+
+    def skip(self, stream: str, count: int) -> None:
+        """Counts values that a newer one replaced in the source. Any thread may call it."""
+        self._publishing.skip(stream, count)
 
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""

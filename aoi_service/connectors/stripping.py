@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from aoi_service.net.events import Peer, Removed, Updated
+from aoi_service.net.events import Change, Peer, Removed, Updated
 from aoi_service.reasons import Reason
 
 if TYPE_CHECKING:
@@ -66,8 +66,8 @@ class _Taking:
     def __bool__(self) -> bool:
         return bool(self._taking)
 
-    def done(self, change: Updated | Removed, expired: bool = False) -> None:
-        self._taking.done(change, expired)
+    def done(self, change: Change, expired: bool = False, failed: bool = False) -> None:
+        self._taking.done(change, expired, failed)
 
     def pop(self) -> Updated | Removed | None:
         change = self._taking.pop()

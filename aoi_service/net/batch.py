@@ -82,6 +82,12 @@ class Batch:
             self.new.discard(stream)
             put()
 
+    def skip(self, stream: str, count: int) -> None:
+        """So many of its values were replaced before they came here."""
+        with self._lock:
+            self._replaced[stream] += count
+            self.closed = False
+
     def take_replaced(self) -> Collection[tuple[str, int]]:
         """How many values of each stream a newer one has replaced here, since the last call."""
         if not self._replaced:

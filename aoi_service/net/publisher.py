@@ -31,6 +31,10 @@ _RETRY = 1.0
 """Seconds between the samples of a queued stream while they are not taken."""
 
 
+def _not_queued(stream: str) -> InputError:
+    return InputError(f"stream {stream!r} is not queued: add it to `queues`, or --queue")
+
+
 class Publisher(ABC):
     """Hands values to a state machine on the event loop's thread. `prefix` goes before each name.
 
@@ -122,6 +126,10 @@ class Publisher(ABC):
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""
         self._check(self._named(stream), size, b"")
+
+    def skip(self, stream: str, count: int) -> None:
+        """Counts values that a newer one replaced in a source. Any thread may call it."""
+        self._batch.skip(self._named(stream), count)
 
     def count(self, reason: Reason) -> None:
         """Adds one to `aoi_dropped_total`."""
@@ -248,9 +256,12 @@ class Publisher(ABC):
         if self._thread != threading.get_ident() or self._closed:
             raise AoiError(f"deliver inside the {self.owner.role}'s 'async with', on its loop")
         born, stream = clock.now() if born is None else born, self._named(stream)
-        queue, packed = self._queue_of(stream), self._encode(value)
+        (queue, expiry), packed = self._guarantee(stream), self._encode(value)
         self._check(stream, len(packed), meta)
-        expiry, fate = self._guarantee(stream).expiry, asyncio.Queue[AoiError | None]()
+        if queue is None:
+            await self._deliver_latest(Record(stream, 0, born, packed, meta, expiry))
+            return
+        fate = asyncio.Queue[AoiError | None]()
         async with self._queueing.turns[queue]:
             until = born + expiry.seconds if expiry else math.inf
             await self._queueing.room(stream, queue, len(packed) + len(meta), until)
@@ -258,16 +269,17 @@ class Publisher(ABC):
         if error := await fate.get():
             raise error
 
-    def _queue_of(self, stream: str) -> str:
-        if (queue := self._guarantee(stream).queue) is None:
-            raise InputError(f"stream {stream!r} is not queued: add it to `queues`, or --queue")
-        return queue
+    async def _deliver_latest(self, record: Record) -> None:
+        """Only a sender can, since it has one far end."""
+        raise _not_queued(record.name)
 
     def _enqueue(
         self, stream: str, packed: bytes, born: float, meta: bytes, settled: Settled | None
     ) -> None:
         self._check_open()
-        queue, expiry = self._queue_of(stream), self._guarantee(stream).expiry
+        queue, expiry = self._guarantee(stream)
+        if queue is None:
+            raise _not_queued(stream)
         record = Record(stream, 0, born, packed, meta, expiry if packed else None)
         if threading.get_ident() == self._thread:
             self._apply_pending()

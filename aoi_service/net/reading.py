@@ -10,7 +10,7 @@ from typing import Protocol
 from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
-from aoi_service.net.events import Peer, Removed, Updated
+from aoi_service.net.events import Change, Peer, Removed, Updated
 from aoi_service.net.fork import Owner
 from aoi_service.net.held import Held, freeze, freeze_queued
 from aoi_service.net.throttle import ThrottledLog
@@ -61,10 +61,11 @@ class QueueReader:
         self._reader.done(found[0])
         return freeze_queued(*found)
 
-    def done(self, change: Updated | Removed, expired: bool = False) -> None:
-        """It has been taken, or else dropped because it `expired` first."""
+    def done(self, change: Change, expired: bool = False, failed: bool = False) -> None:
+        """It has been taken, unless it `expired` first or the sink `failed` and has logged why."""
         assert isinstance(change.handle, Delivery)
-        self._reader.done(change.handle, expired)
+        fate = Reason.SINK_ERROR if failed else None
+        self._reader.done(change.handle, Reason.EXPIRED if expired else fate)
 
 
 class ReadingDriver:

@@ -1,12 +1,13 @@
 """Runs the sender's state machine on real sockets and a real clock."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Self
 
-from aoi_service.errors import AoiError, InputError, RefusedError
+from aoi_service.errors import AoiError, ExpiredError, InputError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.fork import Owner
@@ -23,6 +24,7 @@ from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.waiting import Waiting
+from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import Reason
 from aoi_service.units import format_time
 from aoi_service.values import check_name
@@ -210,6 +212,28 @@ class SenderDriver(Publisher):
         if streams is None and (lost := self._lost):
             self._lost = None
             raise InputError(lost)
+
+    async def _deliver_latest(self, record: Record) -> None:
+        """A newer value that arrives stands for this one."""
+        name, core = record.name, self.core
+        self._submit(name, (record.packed, record.born, record.meta, False))
+        slot = core.slots[name]
+        seq, sent = slot.seq + slot.unsent, slot.meter.updates
+        self._pump()
+        while slot.delivered_seq < seq:
+            if slot.refusal is not None:
+                raise RefusedError(self.links[0].news.explain(name, slot.refusal))
+            if record.expiry is None and slot.acknowledged_seq >= seq:
+                return  # Its removal has arrived.
+            now, in_doubt = clock.now(), slot.meter.updates > sent
+            due = core.answer_due(now, record) if in_doubt else record.deadline
+            if now > due:
+                raise ExpiredError(
+                    explain(name, Reason.LOST if in_doubt else Reason.EXPIRED), in_doubt
+                )
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(due - now if record.expiry else None):
+                    await self._next_answer(name)
 
     async def _next_answer(self, stream: str) -> None:
         if self._closed:

@@ -53,6 +53,9 @@ class Scope:
     def expiry_of(self, stream: str) -> float | None:
         return self._driver.expiry_of(self._prefix + stream)
 
+    def skip(self, stream: str, count: int) -> None:
+        self._driver.skip(self._prefix + stream, count)
+
     def check(self, stream: str, size: int) -> None:
         self._driver.check(self._prefix + stream, size)
 

@@ -130,6 +130,8 @@ class Decoder:
                     elif isinstance(frame, QueueFrame):
                         if self._inbox is None:
                             raise PacketError(Reason.UNSUPPORTED, "a queue that was not agreed on")
+                        if not asked:
+                            self._inbox.begin_packet()
                         asked += (frame.queue,)
                         stamp = self._opened + sent, uncertainty
                         self._inbox.take(now, self.peer, frame, stamp, events)

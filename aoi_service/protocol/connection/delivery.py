@@ -54,7 +54,11 @@ class Updates:
         slot = turn.slot
         if slot.expiry is None or (self.takes_expiry and now < slot.born + slot.expiry.seconds):
             return False
-        reason = Reason.EXPIRED if self.takes_expiry else Reason.UNSUPPORTED
+        self._give_up(now, turn)
+        return True
+
+    def _give_up(self, now: float, turn: Turn) -> None:
+        slot, reason = turn.slot, Reason.EXPIRED if self.takes_expiry else Reason.UNSUPPORTED
         if not slot.settled:
             self.losses.add(reason, explain(slot.name, reason))
         slot.count_as_sent()
@@ -66,7 +70,6 @@ class Updates:
         if slot.wants_sample:
             turn.hold(now + (slot.period if self.takes_expiry else self._hold))
         self.scheduler.offer(now, turn)
-        return True
 
     def update_of(self, update: Outgoing) -> Outgoing:
         return update
@@ -106,6 +109,13 @@ class Updates:
     def refused(self, now: float, update: Outgoing, reason: Reason, outcome: Outcome) -> None:
         turn, slot = update.turn, update.turn.slot
         if slot not in self.scheduler.turns:
+            return
+        if reason is Reason.EXPIRED:
+            self.encoder.refused(update)
+            if update.seq == slot.seq and not slot.unsent:
+                self._give_up(now, turn)
+            else:
+                self.scheduler.offer(now, turn)
             return
         if reason is Reason.OVERSIZE and self.siblings and self.siblings.take_any_size(slot):
             turn.hold(now + self._hold)

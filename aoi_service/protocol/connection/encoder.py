@@ -86,11 +86,9 @@ class _Track:
         self.transfers: list[Outgoing] = []
 
     def rename(self, slot: Slot) -> None:
-        self.name, self.expiry = (
-            frames.encode_name(slot.name, slot.weight, slot.expiry),
-            slot.expiry,
-        )
-        """The name is empty once it has been acknowledged."""
+        self.expiry = slot.expiry
+        self.name = frames.encode_name(slot.name, slot.weight, slot.expiry)
+        """Empty once it has been acknowledged."""
 
     def back_off(self) -> None:
         self.rest = min((1 << self.failures) // 2, _LONGEST_REST)

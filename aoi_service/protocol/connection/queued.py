@@ -205,6 +205,7 @@ class QueueSending:
         if (progress := self._progress_of(queue)) is None:
             return
         size = self._owed(progress) if now >= progress.held_until else 0.0
+        progress.urgent = progress.urgent and progress.asks
         self._lone.place(progress, 0 < size <= LONE or (progress.urgent and not size))
         self._backlogged.place(progress, size > LONE)
         self._asking.place(progress, progress.asks)

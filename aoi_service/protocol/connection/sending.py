@@ -44,7 +44,7 @@ _LEAST_STATE = 48
 _HURRIED = 6
 """Packets in a round trip that lone queued values may send while the pacer's window is shut."""
 
-_SHOWN, _SHOWN_ALONE = 1500, 32_000
+_SHOWN, _SHOWN_ALONE = 3200, 32_000
 """Bytes of a queue's backlog that the pacer hears of: beside other traffic, and with none. It
 makes packets larger for a backlog, and everything else waits behind each."""
 
@@ -128,6 +128,9 @@ class SendingHalf:
         """When the pacer allows queue frames, which no price or rate of updates holds."""
         self._lead = 0.0
         """Bytes by which the queues are ahead of their half of the link."""
+        self._went_apart = False
+        """Whether the last packet held only lone values, ahead of a backlog. The streams and the
+        backlog pay alike for the first in a row."""
         self._hurried_until = -math.inf
         self._ask_pacer()
 
@@ -330,13 +333,18 @@ class SendingHalf:
         both have something to send. Says whether the packet must be answered."""
         target, most = min(max(room.target, 2 * _LEAST_STATE), room.limit), limits.MAX_FRAMES
         state: Contents = b"", [], []
+        has_lone = queued.lone_since < math.inf
         if hurried := now < self.paced:
             self._hurried_until = max(self._hurried_until, now) + self._path.usual_rtt / _HURRIED
         body, carried = b"", list[Carried]()
         if self._lead <= _MOST_LEAD or not self._scheduler.ready:
             space = min(max(target, LONE + frames.LONGEST_QUEUE_HEAD), room.limit)
             body, carried = queued.fill(now, space, most // 2, lone=True, backlog=False)
-        asks = bool(carried)
+        asks, free = bool(carried), 0
+        # A packet is read once its last byte has crossed, and a backlog would fill it up.
+        if apart := has_lone and asks and queued.has_backlog:
+            target, free = 0, len(body) * (not self._went_apart)
+        self._went_apart = apart
         for is_states_turn in (self._lead > 0, self._lead <= 0):
             if (left := target - len(body) - len(state[0])) < _LEAST_STATE or hurried:
                 break
@@ -347,7 +355,7 @@ class SendingHalf:
                 more, also = queued.fill(now, left, spare, lone=not state[1], backlog=True)
                 body, carried = body + more, carried + also
         contested = self._scheduler.ready or state[1]
-        self._lead = self._lead + len(body) - len(state[0]) if contested else 0.0
+        self._lead = self._lead + len(body) - len(state[0]) - free if contested else 0.0
         if not queued.has_backlog:
             self._lead = max(self._lead, 0.0)
         contents = state[0] + body, state[1] + carried, state[2]

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.offset import ClockOffset
 from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.frames import TICK
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
 from aoi_service.reasons import PacketError, Reason
 
@@ -71,7 +72,8 @@ class Sealer:
         return offset, uncertainty
 
     def sure_offset(self, now: float, reach: float) -> tuple[float, float]:
-        """The same for values that expire within `reach` seconds. It trusts no wall clock, and
-        allows for a jump of either clock since they were born."""
-        offset, uncertainty = self.clock.at(now)
-        return offset, uncertainty + (self.clock.jump if now < self.clock.jumped + reach else 0.0)
+        """The same for values that expire within `reach` seconds. The oldest that they may be
+        rests on no wall clock, and allows for a jump of either clock since they were born."""
+        best, (offset, uncertainty) = self.offset(now)[0], self.clock.at(now)
+        jump = self.clock.jump if now < self.clock.jumped + reach else 0.0
+        return best, max(best - offset + uncertainty + jump, TICK)

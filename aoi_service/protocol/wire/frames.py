@@ -9,7 +9,14 @@ import struct
 from collections.abc import Iterator
 from typing import Final, NamedTuple
 
-from aoi_service.limits import MAX_FRAMES, MAX_META, MAX_NAME, MAX_PREFACE, MAX_VALUE
+from aoi_service.limits import (
+    MAX_FRAMES,
+    MAX_META,
+    MAX_NAME,
+    MAX_PREFACE,
+    MAX_SEGMENT_VALUES,
+    MAX_VALUE,
+)
 from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.wire import deltas
 from aoi_service.reasons import PacketError, Reason
@@ -191,11 +198,8 @@ def encode_fragment(stream_id: int, back: int, total: int, unit: int, data: byte
 
 
 def encode_queue(frame: QueueFrame) -> bytes:
-    head, numbers, data = (
-        _ASK,
-        [frame.queue, frame.known, frame.floor - frame.known, frame.lost],
-        b"",
-    )
+    head, data = _ASK, b""
+    numbers = [frame.queue, frame.known, frame.floor - frame.known, frame.lost]
     if (part := frame.part) is not None:
         head, data, age = _SEGMENT, part.data, min(round(part.age / TICK), 1 << 62)
         numbers += part.position - frame.floor, part.values, age, part.size
@@ -287,19 +291,8 @@ def _read_update(body: bytes, start: int, head: int) -> tuple[UpdateFields, int]
         coded = body[at : (at := at + size)]
         if at > len(body):
             raise IndexError
-    return (
-        kind,
-        stream_id,
-        name,
-        weight,
-        back,
-        seq,
-        age * TICK,
-        meta,
-        coded,
-        at - start,
-        expiry,
-    ), at
+    size = at - start
+    return (kind, stream_id, name, weight, back, seq, age * TICK, meta, coded, size, expiry), at
 
 
 def _read_name(body: bytes, at: int) -> tuple[str, float, Expiry | None, int]:
@@ -341,8 +334,8 @@ def _read_queue(body: bytes, at: int, head: int) -> tuple[QueueFrame, int]:
     data, at = read_bytes(body, at)
     ahead, values, age, size, total, unit = rest if head == _PIECE else (*rest, len(data), 0)
     end = unit * UNIT + len(data)
-    if max(total, size) > LONGEST_FRAGMENTED:
-        raise PacketError(Reason.OVERSIZE, f"a segment of {max(total, size)} bytes")
+    if max(total, size) > LONGEST_FRAGMENTED or values > MAX_SEGMENT_VALUES:
+        raise PacketError(Reason.OVERSIZE, f"a segment of {values} values, {size or total} bytes")
     if not data or end > total or (end < total and end % UNIT) or not 0 < values < (size or total):
         raise PacketError(Reason.MALFORMED, "a piece that does not fit its segment")
     part = Part(known + above + ahead, values, age * TICK, size, total, unit, data)

@@ -61,6 +61,7 @@ REFUSALS: Final = (
     Reason.OVERSIZE,
     Reason.UNKNOWN_BASE,
     Reason.MEMORY_LIMIT,
+    Reason.EXPIRED,
 )
 """By their codes in format 2. A later receiver may refuse for a reason that is not here."""
 

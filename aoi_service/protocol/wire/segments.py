@@ -17,7 +17,7 @@ from aoi_service.reasons import PacketError, Reason
 _NAME, _META, _EXPIRY, _ORIGIN = 1, 2, 4, 8
 """A record's flags, each set if that field differs from the record before."""
 
-_FATES = (*REFUSALS, Reason.EXPIRED, Reason.GAP)
+_FATES = (*REFUSALS, Reason.GAP, Reason.SINK_ERROR)
 """By their codes."""
 
 _MOST_TICKS = 1 << 60

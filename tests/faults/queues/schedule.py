@@ -3,10 +3,7 @@
 The links then heal, and every value must have been handed over or reported.
 """
 
-import math
-from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -23,13 +20,13 @@ from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.queued.queue import Ticket
 from aoi_service.protocol.streams.queued.readers import Delivery
 from aoi_service.protocol.wire.segments import Record
-from aoi_service.reasons import Reason
 from aoi_service.values import encode_value
 from tests.faults import readers
+from tests.faults.queues.audit import audit
+from tests.faults.queues.ends import Reading, Subscriber
 from tests.faults.queues.ledger import Ledger, Run, Value
 from tests.faults.way import Way
 
-KEY = Key(bytes(range(32)))
 _QUEUES = ("event/*", "command/*", "mixed/*", "own/*")
 _SENT = ("event/a", "event/b", "command/a", "command/b", "mixed/event", "mixed/command")
 _LATEST, _OWN = ("setpoint", "state"), ("own/event", "own/command")
@@ -40,78 +37,9 @@ _RECOVERY = 30.0
 """Seconds from the end of the faults until all has settled, at the most."""
 
 
-class _Reading(Run):
-    """A program that reads each queued value, and may take a while over it."""
-
-    def __init__(self, schedule: "QueueSchedule", end: object, core: Any, clock: Clock) -> None:
-        super().__init__(end)
-        self.schedule, self.core, self.clock = schedule, core, clock
-        self.alive, self.busy, self._woken = True, 0, False
-        self._slowness = schedule.rng.choice([0.0, 0.0, 0.02, 0.4])
-        self._vias: dict[object, object] = {}
-        self.reader = core.readers.open(lambda *_: True, self._wake, schedule.rng.choice([1, 1, 4]))
-        core.losses.log = self.log
-
-    def _wake(self) -> None:
-        if not self._woken:
-            self._woken = True
-            self.schedule.at(self.schedule.time, self._take)
-
-    def _take(self) -> None:
-        schedule, ledger, self._woken = self.schedule, self.schedule.ledger, False
-        if self.alive and schedule.time < schedule.stalled.get(self.end, 0.0):
-            schedule.at(schedule.stalled[self.end], self._wake)
-            return
-        while self.alive and (found := self.reader.pop(self.clock.read(schedule.time))):
-            (delivery, missed), self.busy = found, self.busy + 1
-            record, before = delivery.record, self.last.get(delivery.record.name)
-            until = self.clock.true(record.deadline) if record.expiry else math.inf
-            value = ledger.handed(
-                self, record.name, record.packed, record.seq, schedule.time, until
-            )
-            assert record.meta == schedule.meta_of(value.number), "other metadata"
-            via = None if self.end == "hub" else delivery.order
-            ledger.queued(self, value, via, missed, before)
-            schedule.at(
-                schedule.time + self._slowness * schedule.rng.random(), self._done, delivery
-            )
-
-    def _done(self, delivery: Delivery) -> None:
-        self.busy -= 1
-        if self.alive:
-            self.reader.done(delivery)
-
-    def changed(self, stream: Stream) -> None:
-        if stream.name in _LATEST and not stream.removed:
-            until = self.clock.true(stream.expires) if stream.expiry else math.inf
-            now = self.schedule.time
-            if self.schedule.ledger.values[stream.packed].expiry is not None:
-                self.schedule.ledger.handed(
-                    self, stream.name, stream.packed, stream.seq, now, until
-                )
-
-
-class _Subscriber(readers.Reader):
-    def __init__(self, schedule: "QueueSchedule", number: int) -> None:
-        ways = [(a.carry, b.carry) for a, b in schedule.subscribers_ways[number]]
-        patterns = ["*"] if schedule.twins else ["*", f"only/{number}"]
-        options = {"key": KEY, "standbys": [False] * len(ways), "synced": schedule.synced}
-        super().__init__(schedule.hub, patterns, ways, schedule.any_clock(), **options)
-        self.run = _Reading(schedule, number, self.core, self.clock)
-        self.hubs: dict[object, float] = {}
-        """The runs of the hub that it has had data from, and since when."""
-
-    def receive(self, packet: bytes, link: int = 0, port: int | None = None) -> Any:
-        heard = super().receive(packet, link, port)
-        if heard.reply and (hub := self.network.feeding(packet)):
-            self.hubs.setdefault(hub, self.network.time)
-        return heard
-
-    def deliver(self, stream: Stream) -> None:
-        self.run.changed(stream)
-
-
 class QueueSchedule(Network):
+    key = Key(bytes(range(32)))
+
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
         rng = self.rng
@@ -133,16 +61,16 @@ class QueueSchedule(Network):
         for way in self.all_ways:
             way.delay = 10 ** rng.uniform(-2.3, -0.7)
         self.stalled: dict[object, float] = {}
-        self.hubs: list[_Reading] = []
+        self.hubs: list[Reading] = []
         self.restart_hub()
         self.senders: list[tuple[Host, Run]] = []
         self.restart_sender()
-        self.subscribers = [[_Subscriber(self, n)] for n in range(len(self.subscribers_ways))]
+        self.subscribers = [[Subscriber(self, n)] for n in range(len(self.subscribers_ways))]
         faults: list[Callable[[], None]] = [self.degrade] * 4 + [self.outage, self.heal] * 2
         faults += [self.move, self.shrink, self.stall, self.step_wall_clock, self.step_clock]
         faults += [self.restart_sender, self.kill_hub, self.restart_hub, self.restart_subscriber]
         # Most schedules are brief and cheap. Their faults strike while values are on their way.
-        bursts, names = rng.choice([1] * 12 + [2] * 7 + [6]), _SENT * 2 + _LATEST + _OWN
+        bursts, names = rng.choice([1] * 30 + [2] * 9 + [6]), _SENT * 2 + _LATEST + _OWN
         self.trouble, few = 0.7 + 0.5 * bursts, rng.sample(names, 1 + bursts)
         for _ in range(bursts):
             start = rng.uniform(0.1, self.trouble - 0.4)
@@ -247,7 +175,7 @@ class QueueSchedule(Network):
             if self.rng.random() < 0.5:
                 self.sender.stop()
             self.sender.alive = False
-        options = {"key": KEY, "synced": self.synced, "guarantees": self.guarantees}
+        options = {"key": self.key, "synced": self.synced, "guarantees": self.guarantees}
         host = Host(self, self.pacing, clock=self.any_clock(), links=self.options, **options)
         self.senders.append((host, run := Run("sender")))
         host.core.queues.losses.log, host.turnaround = run.log, 0.0
@@ -262,11 +190,10 @@ class QueueSchedule(Network):
         self.kill_hub()
         self.clock = self.any_clock()
         options = {"synced": self.synced, "wall": self.clock.wall, "random": self.rng.randbytes}
-        core = self.receiver = ReceiverCore([KEY], share=["*"], **options)
+        core = self.receiver = ReceiverCore([self.key], share=["*"], **options)
         parts = core.fanout.id, core.store, core.fanout, core.readers, self.guarantees
         self.own = OwnStreams(self.now, *parts)
-        self.hubs.append(hub := _Reading(self, "hub", core, self.clock))
-        hub.arrivals = {}
+        self.hubs.append(hub := Reading(self, "hub", core, self.clock))
 
         def note(delivery: Delivery, offer: Any = core.readers.offer) -> None:
             hub.arrivals[delivery.record.packed] = self.time, delivery.record.seq
@@ -280,25 +207,24 @@ class QueueSchedule(Network):
             if self.rng.random() < 0.5:
                 runs[-1].stop()
             runs[-1].alive = runs[-1].run.alive = False
-            runs.append(_Subscriber(self, number))
+            runs.append(Subscriber(self, number))
 
     def unsettled(self) -> str | None:
         assert self.receiver is not None
-        publishers = self.senders[-1][1], self.hubs[-1]
+        publishers = [self.senders[-1][1]]
+        # The hub may wait for a subscriber that has gone, until its time is up.
+        if all(len(runs) == 1 for runs in self.subscribers):
+            publishers.append(self.hubs[-1])
         for value in self.ledger.values.values():
             if value.ticket and value.publisher in publishers and not value.ticket.settled:
-                # A subscriber that has gone may be waited for, until its time is up.
-                if value.publisher is publishers[0] or all(len(r) == 1 for r in self.subscribers):
-                    return f"a value of {value.name} has no fate"
+                return f"a value of {value.name} has no fate"
         for runs in self.subscribers:
             if self.hubs[-1] not in runs[-1].hubs:
                 return "a subscriber has no data"
+        live = {runs[-1].core.links[0].dialing.greeting.sender for runs in self.subscribers}
         for feed in self.receiver.fanout.feeds.values():
-            is_live = any(
-                runs[-1].core.links[0].dialing.greeting.sender == feed.subscription.hello.sender
-                for runs in self.subscribers
-            )
-            if is_live and any(len(q) or q.told < q.lost for q in feed.link.queues.queues.values()):
+            owes = any(len(q) or q.told < q.lost for q in feed.link.queues.queues.values())
+            if owes and feed.subscription.hello.sender in live:
                 return "a subscriber is owed values"
         for run in (self.hubs[-1], *(runs[-1].run for runs in self.subscribers)):
             if run.reader or run.busy:
@@ -321,14 +247,7 @@ class QueueSchedule(Network):
                 self.ways[2 * self.rng.randrange(len(self.options))].loss = 1.0  # For good.
             self.settle()
             self.lapse()
-        for hub in self.hubs:
-            for packed in hub.arrivals:
-                self.ledger.values[packed].hubs.append(hub)
-        self.ledger.check_fates(["hub", *range(len(self.subscribers))])
-        self.check_senders()
-        self.check_hubs()
-        for number, runs in enumerate(self.subscribers):
-            self.check_subscriber(number, runs)
+        audit(self)
 
     def lapse(self) -> None:
         """What the hub still keeps for subscribers that have gone must be counted in the end."""
@@ -338,45 +257,3 @@ class QueueSchedule(Network):
             self.receiver.expire(self.now)
         waiting = self.receiver.fanout.backlogs.read(self.now)
         assert not any(each.values or each.bytes for each in waiting), "values are kept for ever"
-
-    def check_senders(self) -> None:
-        for _, run in self.senders:
-            mine = [v for v in self.ledger.values.values() if v.publisher is run and v.ticket]
-            lost = [v for v in mine if v.ticket.settled and v.ticket.fate is not None]
-            for name, count in Counter(value.name for value in lost).items():
-                assert run.losses_of(name) >= count, f"the sender did not log a loss of {name}"
-            for value in lost:
-                excused = value.expiry or (
-                    value.ticket.fate is Reason.CONFLICT and self.senders[1:]
-                )
-                assert excused, f"{value.name} was given up: {value.ticket.fate}"
-
-    def check_hubs(self) -> None:
-        """Its own reader was handed each value, or the loss was logged. Only a death repeats one."""
-        hub, values = self.hubs[-1], self.ledger.values
-        unread = Counter(values[p].name for p in hub.arrivals if values[p] not in hub.had)
-        for name, count in unread.items():
-            assert hub.losses_of(name) >= count, f"the hub's reader lost {name} in silence"
-
-    def check_subscriber(self, number: int, runs: list[_Subscriber]) -> None:
-        """It is owed what a hub took once it had subscribed there."""
-        ledger, lacking = self.ledger, Counter[tuple[Any, str]]()
-        undisturbed = len(runs) == len(self.hubs) == 1 and self.room > 100 and not self.twins
-        for value in ledger.values.values():
-            if not value.hubs or ledger.reached(number, value):
-                continue
-            hub = value.hubs[-1]
-            arrived, seq = hub.arrivals[value.packed]
-            if not any(run.hubs.get(hub, math.inf) < arrived for run in runs):
-                continue
-            assert value.expiry or not undisturbed, f"{value.name} did not reach a subscriber"
-            if seq not in ledger.gaps[number, value.publisher, value.name]:
-                lacking[hub, value.name] += 1
-        for (hub, name), count in lacking.items():
-            logs = hub, *(each.run for each in runs)
-            if sum(each.losses_of(name) for each in logs) >= count:
-                continue
-            told = [detail for each in runs for reason, detail in each.run.logged]
-            assert not hub.alive, f"{name} was lost in silence on the way to a subscriber"
-            if hub in runs[-1].hubs:
-                assert any("restarted" in each for each in told), "a hub died in silence"

@@ -151,8 +151,7 @@ class Store:
         meta: bytes,
         expiry: Expiry | None = None,
     ) -> Stream | None:
-        """The stream if it took the value. None if it has it or a newer one from this sender, or
-        if it came too late.
+        """The stream if it took the value. None if it has it or a newer one from this sender.
 
         Raises PacketError, having changed nothing, to refuse it.
         """
@@ -162,8 +161,7 @@ class Store:
                 return None  # Copies are sent on purpose.
             if not expiry.admits(now, born, error):
                 self._authorise(peer, name)
-                self.losses.add(Reason.EXPIRED, f"a value of {name!r} arrived too late")
-                return None
+                raise PacketError(Reason.EXPIRED, f"a value of {name!r} arrived too late")
         if size > limits.MAX_META and len(meta) > limits.MAX_META:
             raise PacketError(Reason.OVERSIZE, f"over {limits.MAX_META} bytes of metadata")
         if stream is None:

@@ -22,8 +22,12 @@ from aoi_service.reasons import Dropped, Losses, PacketError, Reason
 _QUEUE, _RUN, _SEEN = 3000, 150, 500
 """Bytes of memory that each takes."""
 
-_REACH = 4 * limits.MAX_QUEUE_VALUES
-"""Positions from `known` that a segment may end at. Removals may fill a queue past its limit."""
+_REACH = limits.MAX_QUEUE_VALUES
+"""Positions from `known` that a segment may end at. A sender seals little over half as many."""
+
+_PER_PACKET = 1 << 20
+"""Bytes of memory in the values that one packet releases, about. That bounds its time. The rest
+wait for the next frame, and a sender asks until it has heard of them all."""
 
 Events = list[Stream | Dropped]
 
@@ -103,8 +107,11 @@ class _Incoming:
         if isinstance(outcome, Delivery):
             self.untaken_bytes += outcome.cost
             self.inbox.charge(outcome.cost)
+        if self._open and self._open[-1][1] is outcome:
+            self._open.pop()
+        else:
+            self.inbox.charge(_RUN)
         self._open.append((self.next, outcome))
-        self.inbox.charge(_RUN)
         self._close()
 
     def finish(self, delivery: Delivery) -> None:
@@ -118,7 +125,7 @@ class _Incoming:
             if isinstance(outcome, Delivery):
                 if not outcome.finished:
                     return
-                outcome = None if outcome.taken else Reason.EXPIRED
+                outcome = None if outcome.taken else outcome.failure
             self._open.popleft()
             if self._runs and self._runs[-1][1] is outcome:
                 self._runs.pop()
@@ -145,7 +152,10 @@ class Inbox:
         self._intake, self._owns_seen = intake, seen is None
         self._seen = seen or Seen(limits.MAX_STREAMS_PER_SENDER)
         self._queues: dict[int, _Incoming] = {}
-        self._held = 0
+        self._held = self._allowance = 0
+
+    def begin_packet(self) -> None:
+        self._allowance = _PER_PACKET
 
     def charge(self, size: int) -> None:
         if not self.is_closed:
@@ -216,13 +226,10 @@ class Inbox:
     def _release(
         self, now: float, peer: Peer, queue: _Incoming, floor: int, events: Events
     ) -> None:
-        partials = queue.partials
-        below = (
-            sorted((at for at in partials if at < floor), reverse=True)
-            if floor > queue.next
-            else []
-        )
-        while True:
+        partials, below = queue.partials, []
+        if floor > queue.next:
+            below = sorted((at for at in partials if at < floor), reverse=True)
+        while self._allowance > 0:
             partial = partials.get(queue.next)
             if partial is not None and not partial.missing:
                 self._unpack(now, peer, queue, self._pop(queue, queue.next), events)
@@ -245,7 +252,7 @@ class Inbox:
     def _unpack(
         self, now: float, peer: Peer, queue: _Incoming, partial: _Partial, events: Events
     ) -> None:
-        intake = self._intake
+        intake, self._allowance = self._intake, self._allowance - partial.cost
         try:
             records = partial.records()
         except PacketError as error:

@@ -200,7 +200,8 @@ class Queue:
             room -= len(record.packed) + _RECORD + (record.meta != meta) * len(record.meta)
             if entries and record.name != entries[-1].record.name:
                 room -= len(record.name)
-            if entries and (room < 0 or record.deadline < now):
+            is_full = room < 0 or len(entries) == limits.MAX_SEGMENT_VALUES
+            if entries and (is_full or record.deadline < now):
                 break
             entries.append(self.waiting.popleft())
             self.waiting_bytes, meta = self.waiting_bytes - record.size, record.meta

@@ -22,8 +22,8 @@ _SHORT_IDS = 1 << 14
 _ANSWER_TRIPS, _ANSWER_WAIT = 4, 1.0
 """Round trips, plus seconds, after a value has expired for which its fate is still awaited."""
 
-_SWEEP = 0.05
-"""Seconds between looks through all the values for expired ones."""
+_SWEEP, _SWEEP_EACH = 0.05, 5e-5
+"""Seconds between looks through all the values for expired ones, and more for each value."""
 
 _SUPPLANTED = 3.0
 """Seconds of silence under the token in force, after which one that answers takes its place."""
@@ -34,6 +34,7 @@ _WHY = {
     Reason.UNSUPPORTED: "was not sent: the far end runs an older aoi, which has no queues and no "
     "expiry. Upgrade it",
     Reason.QUEUE_FULL: "was dropped: a subscriber is too far behind, or was away too long",
+    Reason.SINK_ERROR: "was given up by the far end's sink, whose log says why",
     Reason.GAP: "was lost: the far end forgot it",
 }
 
@@ -227,7 +228,7 @@ class Queues:
             due = min(due, soonest)
             if len(queue) < before:
                 self.advance(now, queue)
-        self.due = max(due, now + _SWEEP)
+        self.due = max(due, now + _SWEEP + _SWEEP_EACH * sum(map(len, self.queues.values())))
 
     def _settle(self, now: float, entry: Entry, fate: Fate) -> None:
         if fate is not None:

@@ -14,7 +14,7 @@ from aoi_service import limits
 from aoi_service.protocol.streams.latest.store import Peer
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.waiting import VALUE_OVERHEAD, Pool, Waiting, total
-from aoi_service.protocol.wire.segments import Record
+from aoi_service.protocol.wire.segments import Fate, Record
 from aoi_service.reasons import Losses, Reason
 
 
@@ -30,6 +30,7 @@ class Delivery:
 
     __slots__ = (
         "arrived",
+        "failure",
         "finished",
         "handed",
         "missed",
@@ -49,6 +50,8 @@ class Delivery:
         """A reader has had it, so one that opens later does not."""
         self.taken = self.finished = False
         """Whether it was passed on in time, and whether its order has been told."""
+        self.failure = Reason.EXPIRED
+        """Why not, if it was not."""
 
     @property
     def cost(self) -> int:
@@ -134,11 +137,13 @@ class Reader:
             self._readers.release(delivery, Reason.EXPIRED)
         return None
 
-    def done(self, delivery: Delivery, expired: bool = False) -> None:
+    def done(self, delivery: Delivery, fate: Fate = None) -> None:
+        """A reader that gives a value up for a reason of its own has counted that itself."""
         if (line := self._busy.pop(delivery, None)) is not None:
             line.busy -= 1
-            delivery.handed, delivery.taken = True, delivery.taken or not expired
-            self._readers.release(delivery, Reason.EXPIRED if expired else None)
+            delivery.handed, delivery.taken = True, delivery.taken or fate is None
+            delivery.failure = fate or delivery.failure
+            self._readers.release(delivery, fate if fate is Reason.EXPIRED else None)
             if line not in self._ready and self._consider(line):
                 self._wake()
 
