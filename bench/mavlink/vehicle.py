@@ -70,6 +70,14 @@ class _Line:
                 yield wire.rewritten(frame, frame[4])
 
 
+def _in_session(frame, session):
+    """ArduPilot takes an FTP session's number from the client, as MAVProxy expects. MAVSDK's
+    server knows only session 0."""
+    data = wire.payload(frame)[:5] + bytes([session]) + wire.payload(frame)[6:254]
+    data = data.rstrip(b"\0")
+    return wire.rewritten(bytes([frame[0], len(data)]) + frame[2:10] + data, frame[4])
+
+
 def vehicle(to, port=0, system=1, recording=None, thin=1, passphrase=None, folder=None):
     """Prints a line once it runs. `folder` is served by MAVLink FTP."""
     line, inner = _Line(port, tuple(to), system, passphrase), socket.socket(type=socket.SOCK_DGRAM)
@@ -92,18 +100,22 @@ def vehicle(to, port=0, system=1, recording=None, thin=1, passphrase=None, folde
     while select.select([inner], [], [], 0.1)[0]:  # What the servers announce as they start.
         inner.recv(65536)
     frames, listed, free, asked = _replay(telemetry, thin), collections.deque(), 0.0, False
-    due, recorded = next(frames)
+    (due, recorded), session = next(frames), 0
     print("null", flush=True)
     while True:
         wait = min(due, free if listed else due) - time.monotonic()
         ready = select.select([inner, line.sock], [], [], max(wait, 0))[0]
         for frame in line.receive() if line.sock in ready else ():
             asked |= kind(frame) == wire.COMMAND and wire.armed(frame) is None
+            if kind(frame) == wire.FTP:
+                session, frame = wire.payload(frame)[5], _in_session(frame, 0)
             inner.sendto(frame, servers)
         for frame in wire.split(inner.recv(65536)) if inner in ready else ():
             if kind(frame) == wire.PARAM_VALUE:
                 free = free if listed else max(free, time.monotonic())
                 listed.append(frame)
+            elif kind(frame) == wire.FTP:
+                line.send(_in_session(frame, session))
             elif kind(frame) != wire.VERSION or asked:  # An autopilot waits to be asked for that.
                 asked &= kind(frame) != wire.VERSION
                 line.send(frame)

@@ -11,7 +11,7 @@ RECORDING = "ardusub-rov.tlog.gz"
 """testing/small.tlog of clydemcqueen/ardusub_log_tools, by Clyde McQueen, under the MIT licence."""
 
 HEARTBEAT, PARAM_VALUE, PARAM_SET, ATTITUDE, MISSION_COUNT, MISSION_ACK = 0, 22, 23, 30, 44, 47
-MANUAL_CONTROL, COMMAND, VERSION, NAMED_VALUE = 69, 76, 148, 251
+MANUAL_CONTROL, COMMAND, FTP, VERSION, NAMED_VALUE = 69, 76, 110, 148, 251
 
 _START = 5.0
 """Seconds of the recording that hold replies to its own ground station."""

@@ -32,8 +32,10 @@ COMMAND = Class("commands", margin=0.5, least=1.9)
 BUTTONS = SETPOINT._replace(order="commands", weight=1)
 CORRECTION = COMMAND._replace(order="corrections")
 EVENT = Class("events")
-PARAMETERS = Class("parameters", bulk=True)
-FILES = Class("files", bulk=True)
+PARAMETERS = Class("parameters", margin=0.0, least=120.0, bulk=True)
+"""No client waits so long. With an expiry, each value also crosses by itself and not in a block of
+several seconds, which a client would take for silence."""
+FILES = PARAMETERS._replace(order="files")
 MISSION = Class("missions", bulk=True)
 OTHER = Class("other", bulk=True)
 """Another dialect may be busy, and then it holds up only itself."""

@@ -1,32 +1,20 @@
 """Puts each local frame that must cross into its stream."""
 
-import math
-from collections import deque
 from collections.abc import Callable, Hashable
-from functools import partial
 
 from aoi_service.connectors.mavlink import classes
+from aoi_service.connectors.mavlink.bulk import Bulk
 from aoi_service.connectors.mavlink.classes import Class, class_of, instance_of
 from aoi_service.connectors.mavlink.frames import Address, Frame
 from aoi_service.connectors.mavlink.order import Numbering
 from aoi_service.connectors.mavlink.parcels import Kind, Parcel
 from aoi_service.connectors.mavlink.recent import Recent
-from aoi_service.connectors.mavlink.retries import FTP_RESET, FTP_TERMINATE, Crossing, Ftp
+from aoi_service.connectors.mavlink.retries import Crossing
 from aoi_service.connectors.mavlink.routes import Routes
 from aoi_service.connectors.mavlink.streams import Link, Streams
 
-MAX_FILE_FRAMES = 16_384
-"""Frames of one source's files and logs that wait here: 1.3 MB of a file or more."""
-
 MAX_SOURCES = 1024
 """Sources that each table here holds. Past it, the oldest is forgotten."""
-
-_FILE_WINDOW = 128
-"""Of those frames, how many are on their way. The rest can be dropped if the client gives up."""
-
-_BATCH, _GATHER = 64, 0.05
-"""Parameters in one value, and seconds for which the first waits for the rest. A list then takes
-under two thirds of the bytes."""
 
 _SEALED = "signed"
 """The one queue of a source's sealed frames, and a part of their streams' names."""
@@ -51,48 +39,26 @@ class Outgoing:
         self._numberings: Recent[Hashable, Numbering] = Recent(MAX_SOURCES)
         self._buttons: Recent[Hashable, tuple[int, int]] = Recent(MAX_SOURCES)
         self._fragments: Recent[Address, tuple[float, list[Frame]]] = Recent(MAX_SOURCES)
-        self._files: dict[Address, deque[Frame]] = {}
-        self._batches: dict[tuple[Address, int], tuple[float, list[Frame]]] = {}
-        self._bulk: dict[Hashable, Frame] = {}
-        """The newest frame on its way for each parameter, and each frame of a file."""
+        self.bulk = Bulk(self._publish)
 
     def send(self, frame: Frame, crossing: Crossing, awaited: bool, now: float) -> None:
         """`awaited` is for a parameter that a client has asked for by name."""
         kind = class_of(frame)
         if frame.name == "MANUAL_CONTROL" and self._buttons_changed(frame):
-            self._publish((frame,), classes.BUTTONS, now, "buttons")
+            self._publish((frame,), classes.BUTTONS, now, label="buttons")
         elif frame.name == "GPS_RTCM_DATA" and not frame.signature:
             self._gather(frame, now)
         elif kind is classes.PARAMETERS and awaited and not frame.signature:
-            self._publish((frame,), classes.EVENT, now, "reply")
-            if _bulk_key(frame) in self._bulk:  # Or its old value would be the last to arrive.
-                self._send_bulk(frame, kind, now)
+            self._publish((frame,), classes.EVENT, now, label="reply")
+            if self.bulk.has(frame):  # Or its old value would be the last to arrive.
+                self._send_bulk(frame, now)
         elif kind in (classes.PARAMETERS, classes.FILES):
-            self._send_bulk(frame, kind, now, awaited)
+            self._send_bulk(frame, now, awaited)
         elif request := crossing.request:
             request.on_its_way = True
-            self._publish((frame,), kind, crossing.born, None, request.settle, crossing.repeat)
+            self._publish((frame,), kind, crossing.born, request.settle, repeat=crossing.repeat)
         else:
             self._publish((frame,), kind, now)
-
-    def heard_far(self, frame: Frame) -> None:
-        """Drops the rest of a file or a log that this frame's client no longer wants."""
-        ftp = Ftp.of(frame)
-        if frame.name != "LOG_REQUEST_END" and not (
-            ftp and ftp.opcode in (FTP_TERMINATE, FTP_RESET)
-        ):
-            return
-
-        def is_unwanted(waiting: Frame) -> bool:
-            if not (ftp and (reply := Ftp.of(waiting))):
-                return not ftp and waiting.name == "LOG_DATA"
-            same_session = ftp.opcode == FTP_RESET or reply.session == ftp.session
-            return same_session and waiting.target[0] == frame.system
-
-        for source, backlog in self._files.items():
-            if source[0] == frame.target[0] and frame.target[1] in (0, source[1]):
-                self._forget(*filter(is_unwanted, backlog))
-                self._files[source] = deque(each for each in backlog if not is_unwanted(each))
 
     def _buttons_changed(self, frame: Frame) -> bool:
         key, buttons = (frame.source, frame.target), (frame.get("buttons"), frame.get("buttons2"))
@@ -112,62 +78,29 @@ class Outgoing:
         else:
             self._publish((*group, frame), classes.CORRECTION, born)
 
-    def _send_bulk(self, frame: Frame, kind: Class, now: float, always: bool = False) -> None:
-        """A vehicle that is asked again sends again what is still on its way."""
-        same = self._bulk.get(key := _bulk_key(frame))
-        if same and same.payload == frame.payload and not always:
-            return
-        if frame.signature:
-            self._bulk[key] = frame
-            self._publish((frame,), kind, now, None, partial(self._forget, frame))
-        elif kind is classes.PARAMETERS:
-            self._bulk[key] = frame
-            _, batch = self._batches.setdefault((frame.source, frame.id), (now, []))
-            batch.append(frame)
-            if len(batch) == _BATCH:
-                self._send_batch((frame.source, frame.id))
-        elif len(backlog := self._files.setdefault(frame.source, deque())) < MAX_FILE_FRAMES:
-            self._bulk[key] = frame
-            backlog.append(frame)
-        else:
+    def _send_bulk(self, frame: Frame, now: float, always: bool = False) -> None:
+        if not self.bulk.add(frame, now, always):
             self._link.dropped("queue_full", "the link is too slow for a file or a log")
-
-    def _send_batch(self, key: tuple[Address, int]) -> None:
-        born, batch = self._batches.pop(key)
-        self._publish(tuple(batch), classes.PARAMETERS, born, None, partial(self._forget, *batch))
-
-    @property
-    def due(self) -> float:
-        return min((born + _GATHER for born, _ in self._batches.values()), default=math.inf)
-
-    def advance(self, now: float) -> None:
-        for key in [key for key, (born, _) in self._batches.items() if now >= born + _GATHER]:
-            self._send_batch(key)
-        for source, backlog in list(self._files.items()):
-            while backlog and self._streams.backlog(source, "files") < _FILE_WINDOW:
-                frame = backlog.popleft()
-                self._publish((frame,), classes.FILES, now, None, partial(self._forget, frame))
-            if not backlog:
-                del self._files[source]
-
-    def _forget(self, *frames: Frame) -> None:
-        for frame in frames:
-            if self._bulk.get(key := _bulk_key(frame)) is frame:
-                del self._bulk[key]
 
     def _publish(
         self,
         frames: tuple[Frame, ...],
         kind: Class,
         born: float,
-        label: str | None = None,
         settled: Callable[[], None] = lambda: None,
+        *,
+        label: str | None = None,
         repeat: bool = False,
     ) -> None:
         frame, numbers = frames[0], (0, 0)
         source, target = frame.source, frame.target[0]
-        if kind.margin is None and self._routes.is_station(frame.system):
+        routes = self._routes
+        # Whatever a station says may be a command, and so may a stranger's unknown message.
+        is_unknown = kind is classes.OTHER and not routes.is_vehicle(frame.system)
+        if (kind.margin is None or kind.bulk) and (is_unknown or routes.is_station(frame.system)):
             kind = kind._replace(margin=classes.COMMAND.margin, least=classes.COMMAND.least)
+        elif kind.bulk and frame.signature:
+            kind = kind._replace(margin=None)  # It is in no batch, so it needs a block to deflate.
         if frame.signature and kind.order:
             kind, label = kind._replace(order=_SEALED), "/".join(filter(None, (_SEALED, label)))
         elif frame.signature and self._streams.backlog(source, _SEALED) > _SEALED_BACKLOG:
@@ -181,8 +114,3 @@ class Outgoing:
         parcel = Parcel(Kind.REPEAT if repeat else Kind.FRAMES, frames, *numbers)
         instance = None if kind.order else instance_of(frame)
         self._streams.send(source, target, name, kind, parcel, born, instance, settled)
-
-
-def _bulk_key(frame: Frame) -> Hashable:
-    is_parameter = class_of(frame) is classes.PARAMETERS
-    return frame.source, frame.id, frame.get("param_id") if is_parameter else frame.payload

@@ -267,7 +267,7 @@ class Asked:
             if ftp.opcode == _FTP_BURST:
                 if now - self._runs.get(burst, (0, -math.inf))[1] < stall:
                     return True
-                self._runs[burst] = 0, -math.inf
+                self._runs[burst] = 0, now
             elif ftp.opcode != _FTP_READ:
                 self._runs.pop(burst, None)
         return False

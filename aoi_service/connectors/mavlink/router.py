@@ -138,7 +138,7 @@ class Router:
             self._station.is_stray(frame) or self._vehicle.running(frame.target[0])
         ):
             return
-        self._outgoing.heard_far(frame)
+        self._outgoing.bulk.heard_far(frame)
         in_time = self._asked.answer(frame, arrival.born + arrival.uncertainty, now)
         if in_time and self._served.request(frame, arrival.repeat, now):
             self._put(arrival.entry, ports)
@@ -157,13 +157,13 @@ class Router:
             if now >= transfer.due:
                 transfer.wake(now)
         self._vehicle.advance(now)
-        self._outgoing.advance(now)
+        bulk_due = self._outgoing.bulk.advance(now)
         if now >= self._swept + _SWEEP:
             self._swept = now
             self._streams.sweep(now)
         dues = [each.due for each in self._transfers()]
         dues += [each.due for each in self._sequences.values()]
-        return min(self._swept + _SWEEP, self._outgoing.due, *dues)
+        return min(self._swept + _SWEEP, bulk_due, *dues)
 
     # What a transfer needs of its end.
 

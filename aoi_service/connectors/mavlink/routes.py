@@ -109,8 +109,9 @@ class Routes:
         found = self._components(source[0]).get(source[1])
         return bool(found and found.is_autopilot)
 
+    def is_vehicle(self, system: int) -> bool:
+        return any(each.is_autopilot for each in self._components(system).values())
+
     def is_station(self, system: int) -> bool:
-        components = self._components(system).values()
-        if any(each.is_autopilot for each in components):
-            return False
-        return system >= _FIRST_STATION or any(each.is_station for each in components)
+        says_so = any(each.is_station for each in self._components(system).values())
+        return (says_so or system >= _FIRST_STATION) and not self.is_vehicle(system)

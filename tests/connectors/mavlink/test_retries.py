@@ -92,7 +92,8 @@ def with_parameters(world, count=100):
 
 
 def test_parameters_cross_once_for_an_impatient_station():
-    with_parameters(world := World(0.7, gap=4.5))
+    with_parameters(world := World(0.7))
+    world.lag = lambda stream: 6.0 * ("PARAM_VALUE" in stream)
     for turn in range(12):
         if turn % 2:
             world.station.mav.param_request_read_send(1, 1, b"", 99)
@@ -101,13 +102,15 @@ def test_parameters_cross_once_for_an_impatient_station():
         world.run(0.5)
     world.run(5)
     assert [m.param_index for m in world.station.of("PARAM_VALUE")] == list(range(100))
+    world.lag = lambda stream: 0.0
     world.station.mav.param_request_read_send(1, 1, b"", 99)
     world.run(2)
     assert len(world.station.of("PARAM_VALUE")) == 101
 
 
 def test_a_parameter_that_is_set_during_the_list_is_confirmed_at_once_and_ends_right():
-    with_parameters(world := World(gap=2.0))
+    with_parameters(world := World())
+    world.lag = lambda stream: 3.0 * stream.endswith("1/PARAM_VALUE")
     world.station.mav.param_request_list_send(1, 1)
     world.run(0.5)
     world.station.mav.param_set_send(1, 1, b"90", 5.0, 9)

@@ -42,9 +42,8 @@ class End:
         expires += 2 * world.delay * terms.plus_round_trip
         leaves = max(world.now, world.back) + world.lag(stream)
         if terms.queue:
-            leaves = self._free[terms.queue] = max(
-                leaves, self._free.get(terms.queue, 0) + world.gap
-            )
+            leaves = max(leaves, self._free.get(terms.queue, 0))
+            self._free[terms.queue] = leaves + world.gap
         far = world.air if self is world.ground else world.ground
         arrival = Value(stream, value, b"id", bool(terms.queue), born, world.delay, expires)
         if leaves + world.delay <= expires:
