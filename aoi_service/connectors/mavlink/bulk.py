@@ -12,13 +12,13 @@ from aoi_service.connectors.mavlink.retries import FTP_RESET, FTP_TERMINATE, Ftp
 MAX_BACKLOG = 16_384
 """Frames of one source's parameters that wait here, and of its files: 1.3 MB of those or more."""
 
-_WINDOW = 32
+_WINDOW = 16
 """Values of each that are on their way. The rest can be dropped if the client gives up."""
 
-_BATCH = {PARAMETERS: 64, FILES: 3}
-"""Frames in one value, which then has about 500 bytes once deflated."""
+_BATCH = {PARAMETERS: 1600, FILES: 600}
+"""Bytes of payloads that fill a value. Once deflated, both are about the second."""
 
-_GATHER = {PARAMETERS: 0.05, FILES: 0.0}
+_GATHER = {PARAMETERS: 0.05, FILES: 0.005}
 """Seconds for which a frame waits for others. A file's client may wait for each answer."""
 
 Publish = Callable[[tuple[Frame, ...], Class, float, Callable[[], None]], None]
@@ -30,6 +30,17 @@ class _Backlog:
         self.frames: deque[Frame] = deque()
         self.due = math.inf
         self.unsettled = 0
+
+    def take(self, size: int, now: float) -> list[Frame]:
+        """Frames of one message, if they fill `size` bytes or have waited long enough."""
+        count = 0
+        for frame in self.frames:
+            if size <= 0 or frame.id != self.frames[0].id:
+                break
+            count, size = count + 1, size - len(frame.payload)
+        else:
+            count *= size <= 0 or now >= self.due
+        return [self.frames.popleft() for _ in range(count)]
 
 
 class Bulk:
@@ -81,17 +92,11 @@ class Bulk:
     def advance(self, now: float) -> float:
         """Publishes what may go, and gives when more will, unless a value settles first."""
         for (source, kind), backlog in list(self._backlogs.items()):
-            frames, most = backlog.frames, _BATCH[kind]
-            while backlog.unsettled < _WINDOW and len(frames) >= (
-                1 if now >= backlog.due else most
-            ):
-                batch = [frames.popleft()]
-                while frames and len(batch) < most and frames[0].id == batch[0].id:
-                    batch.append(frames.popleft())
+            while backlog.unsettled < _WINDOW and (batch := backlog.take(_BATCH[kind], now)):
                 backlog.unsettled += 1
                 backlog.due = now + _GATHER[kind]
                 self._publish(tuple(batch), kind, now, partial(self._settle, backlog, batch))
-            if not frames:
+            if not backlog.frames:
                 backlog.due = math.inf
                 if not backlog.unsettled:
                     del self._backlogs[source, kind]
