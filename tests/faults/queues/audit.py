@@ -42,7 +42,9 @@ def _check_hubs(schedule: Any) -> None:
 def _check_subscriber(schedule: Any, number: int, runs: list[Any]) -> None:
     """It is owed what a hub took once it had subscribed there."""
     ledger, lacking = schedule.ledger, Counter[tuple[Any, str]]()
-    undisturbed = len(runs) == len((schedule.hubs) == 1 and schedule.room > 100 and not schedule.twins
+    undisturbed = (
+        len(runs) == len(schedule.hubs) == 1 and schedule.room > 100 and not schedule.twins
+    )
     for value in ledger.values.values():
         if not value.hubs or ledger.reached(number, value):
             continue
