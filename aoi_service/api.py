@@ -357,6 +357,8 @@ class Receiver(_Reader):
 
     async def deliver(self, stream: str, value: object, *, age: float | str = 0.0) -> None:
         """As `Sender.deliver`, for a queued stream. It returns once a subscriber has it."""
+        if isinstance(stream, str) and not self._driver.core.fanout.is_shared(stream):
+            raise InputError(f"no subscriber can read {stream!r}: add it to `share`")
         await self._driver.publisher.deliver(stream, value, now() - parse_time(age))
 
 

@@ -15,6 +15,7 @@ from aoi_service.net.fork import Owner
 from aoi_service.net.held import Held, freeze, freeze_queued
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.queued.inbox import Intake
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.readers import Delivery, Reader, Readers
 from aoi_service.protocol.streams.queued.waiting import Waiting
@@ -26,12 +27,16 @@ Wants = Callable[[str, Peer], object]
 _BURST = 256
 """Queued values in a row, after which the link gets a turn although the reader never waits."""
 
+_REPORT_LINGER, _REPORT_LOOK = 3.0, 0.005
+"""Seconds that an end which closes waits to be asked for its last reports, and between looks."""
+
 
 class ReadingCore(Protocol):
     streams: dict[str, Stream]
     dropped: Counter[Reason]
     readers: Readers
     losses: Losses
+    intake: Intake
 
     @property
     def connections(self) -> int: ...
@@ -178,6 +183,12 @@ class ReadingDriver:
         if late := change.expires < math.inf and change.expired:
             self.core.losses.add(Reason.EXPIRED, explain(change.name, Reason.EXPIRED))
         return not late
+
+    async def _stop_taking(self) -> None:
+        """Lets senders hear what was taken, or they would send it to the next run too."""
+        self.core.readers.is_closing, until = True, clock.now() + _REPORT_LINGER
+        while (now := clock.now()) < until and self.core.intake.owes_reports(now):  # noqa: ASYNC110
+            await asyncio.sleep(_REPORT_LOOK)
 
     def _end_readers(self) -> None:
         self._closed = True

@@ -135,9 +135,9 @@ class ReceiverDriver(ReadingDriver):
     async def __aexit__(self, *_: object) -> None:
         if self.owner.is_other():
             return
-        self.core.readers.is_closing = True
         try:
-            await self._cleanup.aclose()
+            async with self._cleanup:
+                await self._stop_taking()
         finally:
             self._end_readers()
         await asyncio.sleep(0)  # The loop closes transports on its next turn.

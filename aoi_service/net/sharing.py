@@ -27,7 +27,7 @@ _LINGER = 0.4
 """Seconds that a receiver which closes waits for ACKs of its own last values."""
 
 _QUEUED_LINGER = 5.0
-"""The same for its own queued values, which no later run will send."""
+"""The same for queued values, which no later run will send."""
 
 
 class SharingDriver(Publisher):
@@ -79,7 +79,7 @@ class SharingDriver(Publisher):
             while clock.now() < until and any(map(owes, self._own.peer.streams)):  # noqa: ASYNC110
                 await asyncio.sleep(_LINGER / 40)
             until, backlogs = until + _QUEUED_LINGER - _LINGER, self._fanout.backlogs
-            while clock.now() < until and backlogs.owes_own():  # noqa: ASYNC110
+            while clock.now() < until and backlogs.owes(clock.now()):  # noqa: ASYNC110
                 await asyncio.sleep(_LINGER / 40)
         finally:
             self._thread, self._closed = None, True

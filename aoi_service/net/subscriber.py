@@ -131,6 +131,13 @@ class SubscriberDriver(ReadingDriver):
     async def __aexit__(self, *_: object) -> None:
         if self.owner.is_other():
             return
+        try:
+            await self._stop_taking()
+        finally:
+            self._close()
+        await asyncio.sleep(0)  # The loop closes transports on its next turn.
+
+    def _close(self) -> None:
         self._end_readers()
         self._timer.close()
         if self._hint is not None:
@@ -139,7 +146,6 @@ class SubscriberDriver(ReadingDriver):
             if goodbye := each.link.close():
                 each.dialer.send(goodbye)
             each.dialer.close()
-        await asyncio.sleep(0)  # The loop closes transports on its next turn.
 
     def _pump(self) -> None:
         if self._closed or self.owner.is_other():

@@ -8,8 +8,8 @@ from aoi_service.protocol.connection.handlers import Outcome
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
 from aoi_service.protocol.streams.latest.turn import Turn
-from aoi_service.protocol.streams.queued.queues import explain
-from aoi_service.reasons import Losses, Reason
+from aoi_service.protocol.streams.queued.queues import Queues
+from aoi_service.reasons import Reason
 
 
 class Siblings(Protocol):
@@ -46,7 +46,8 @@ class Updates:
         self.siblings: Siblings | None = None
         self.takes_expiry = False
         """Whether the far end knows what an expiry is."""
-        self.losses = Losses(dropped)
+        self.queues: Queues | None = None
+        """They count its values that expire. A sender with any expiry has them."""
         self._outbox, self._dropped, self._hold = outbox, dropped, hold
 
     def withholds(self, now: float, turn: Turn) -> bool:
@@ -59,8 +60,8 @@ class Updates:
 
     def _give_up(self, now: float, turn: Turn) -> None:
         slot, reason = turn.slot, Reason.EXPIRED if self.takes_expiry else Reason.UNSUPPORTED
-        if not slot.settled:
-            self.losses.add(reason, explain(slot.name, reason))
+        if not slot.settled and self.queues is not None:
+            self.queues.count_loss(now, slot.name, reason, slot.expiry)
         slot.count_as_sent()
         if self.takes_expiry:
             slot.acknowledge(slot.seq)

@@ -139,7 +139,7 @@ class SendingHalf:
         terms = self._terms
         parts = self.connection, self._path, self._pacer, link, terms.compress, terms.heartbeat
         self.queued = QueueSending(queues, *parts)
-        self.updates.takes_expiry, self.updates.losses = bool(self.queued.token), queues.losses
+        self.updates.takes_expiry, self.updates.queues = bool(self.queued.token), queues
         self._ask_pacer()
         queues.attach(now, self.queued)
 

@@ -66,7 +66,7 @@ class ReceiverCore:
         self.subscriptions = Subscriptions(
             self._accepting, self.fanout, self.dropped, compress, wall, random
         )
-        intake = Intake(self.store, self.store.losses)
+        self.intake = intake = Intake(self.store, self.store.losses)
         if self.fanout.shares:
             intake.relay = self.fanout.backlogs.relay
         self.readers, self.losses = intake.readers, self.store.losses

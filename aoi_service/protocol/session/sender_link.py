@@ -86,6 +86,9 @@ class SenderLink(Link):
         if now > dialing.address_tried and self._doubts_address(now) and now >= self.deadline():
             return Redial(dialing.move(now))
         if now >= dialing.due:
+            if self.queues is not None and not self.queues.carriers:
+                for slot in self._outbox.lapse(now):
+                    self.queues.count_loss(now, slot.name, Reason.EXPIRED, slot.expiry)
             packet = dialing.hello(now)
             self.pacer.spent(now, 2 * (len(packet) + self.terms.headers))
         elif sending is None:

@@ -73,7 +73,7 @@ class SubscriberCore:
         self.streams = self._mirror.streams
         run = beside.id if beside else random(packets.ID_SIZE)
         hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly, queues=True)
-        intake = Intake(self._mirror, self._mirror.losses)
+        self.intake = intake = Intake(self._mirror, self._mirror.losses)
         self.readers, self.losses, inbox = intake.readers, intake.losses, SubscriberInbox(intake)
         self.links = [
             new_link(

@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable
 from functools import partial
+from typing import NamedTuple
 
 from aoi_service import limits
 from aoi_service.protocol.session.sharing.subscription import Subscription
@@ -34,8 +35,20 @@ _MOST_AWAY = 2 * limits.MAX_SUBSCRIBERS
 _REJOINING = 30.0
 """Seconds after a start in which values are kept for the subscribers of the run before."""
 
+_HERE = 3.0
+"""Seconds of silence after which a receiver that closes does not wait for a subscriber."""
+
 _OWN = b""
 """Stands for the key of the receiver's own values."""
+
+
+class _Early(NamedTuple):
+    """A value that came so soon after the start that a subscriber may not have been back."""
+
+    label: tuple[bytes, Hashable]
+    record: Record
+    source: Delivery | Ticket
+    """A sender's has the first, and the receiver's own the second."""
 
 
 class Backlog:
@@ -93,7 +106,7 @@ class Backlogs:
         self._unclaimed = Queues(losses, lambda now, entry, fate: None)
         """The receiver's own values that no subscriber reads yet."""
         self._began = math.inf
-        self._early: list[tuple[Delivery, int]] = []
+        self._early: list[_Early] = []
         self._early_bytes = self._position = 0
         self._in_use = False
 
@@ -101,7 +114,7 @@ class Backlogs:
         """The queues that a new subscription sends from."""
         self._began = min(self._began, now)
         self._readers.clear()
-        wants = subscription.wants
+        wants, given = subscription.wants, set[Ticket]()
         if backlog := self._all.get(name := subscription.identity[:2]):
             self._away.discard(backlog.key, backlog)
             backlog.subscription, backlog.wants, backlog.has_lapsed = subscription, wants, False
@@ -109,24 +122,42 @@ class Backlogs:
             losses = _Losses(self._losses)
             queues = Queues(losses, partial(self._settled, subscription.key.id), self._position)
             losses.backlog = backlog = Backlog(subscription, wants, queues)
-            if subscription.hello.queues:
-                self._catch_up(now, backlog, subscription.opened - subscription.hello.uptime)
+            started = subscription.opened - subscription.hello.uptime
+            if subscription.hello.queues and started < self._began:
+                given = self._catch_up(now, backlog)
+            elif subscription.hello.queues:
+                self._inherit(now, backlog, started)
             self._all[name] = backlog
         for queue in self._unclaimed.queues.values():
             for entry in queue.extract(lambda entry: wants(entry.record.name)):
                 assert entry.ticket is not None
                 entry.ticket.queues -= 1
-                self._add(now, backlog, (_OWN, queue.label), entry.record, entry.ticket)
+                if entry.ticket not in given:
+                    self._add(now, backlog, (_OWN, queue.label), entry.record, entry.ticket)
         return backlog.queues
 
-    def _catch_up(self, now: float, heir: Backlog, started: float) -> None:
+    def _catch_up(self, now: float, backlog: Backlog) -> set[Ticket]:
+        """Its subscriber is older than this run. Returns the receiver's own values that it got."""
+        given = set()
+        for label, record, source in self._early:
+            if not backlog.wants(record.name):
+                continue
+            if isinstance(source, Ticket) and not (source.settled and source.fate):
+                self._add(now, backlog, label, record, source)
+                given.add(source)
+            elif isinstance(source, Delivery) and not backlog.is_of(source.peer):
+                self._add(now, backlog, label, record, None)
+                source.taken = True
+        return given
+
+    def _note_early(self, now: float, early: _Early) -> None:
+        self._in_use, self._began = True, min(self._began, now)
+        if now < self._began + _REJOINING and self._early_bytes < limits.MAX_QUEUE_BYTES:
+            self._early.append(early)
+            self._early_bytes += early.record.size + VALUE_OVERHEAD
+
+    def _inherit(self, now: float, heir: Backlog, started: float) -> None:
         """Its last run is one of its kin that has been silent since before it `started`."""
-        if started < self._began:
-            for delivery, queue_id in self._early:
-                if heir.wants(delivery.record.name) and not heir.is_of(delivery.peer):
-                    self._add(now, heir, (delivery.peer.key.id, queue_id), delivery.record, None)
-                    delivery.taken = True
-            return
         earlier = [
             (sum(map(len, each.queues.queues.values())), each.last_heard, each)
             for each in self._all.values()
@@ -139,11 +170,13 @@ class Backlogs:
             each.replaced = now if each is last or not values else each.replaced
         for queue in last.queues.queues.values():
             label = (queue.key, queue.label[1]) if isinstance(queue.label, tuple) else (_OWN, None)
-            self._queue(heir, label).lost += queue.lost - queue.told
+            inherited = self._queue(heir, label)
+            inherited.lost += queue.lost - queue.told + queue.expired
             for entry in queue:
                 if entry.record.expiry is None or (entry.ticket and not entry.ticket.sent):
                     self._add(now, heir, label, entry.record, entry.ticket)
                 else:  # It may have been acted on.
+                    inherited.lost += 1
                     self._losses.add(Reason.EXPIRED, explain(entry.record.name, Reason.LOST))
 
     def close(self, subscription: Subscription) -> None:
@@ -209,10 +242,7 @@ class Backlogs:
         record, peer = delivery.record, delivery.peer
         if not self._shares(record.name):
             return False
-        self._in_use, self._began = True, min(self._began, now)
-        if now < self._began + _REJOINING and self._early_bytes < limits.MAX_QUEUE_BYTES:
-            self._early.append((delivery, queue_id))
-            self._early_bytes += delivery.cost
+        self._note_early(now, _Early((peer.key.id, queue_id), record, delivery))
         readers = [each for each in self._readers_of(record.name) if not each.is_of(peer)]
         # Kin share a ticket, which says whether any of them has been sent the value.
         tickets = {each.kin: Ticket() for each in readers} if record.expiry else {}
@@ -234,11 +264,11 @@ class Backlogs:
 
     def publish(self, now: float, queue: str, record: Record, ticket: Ticket) -> None:
         """Takes a value of the receiver's own."""
-        self._in_use = True
         ticket.queues += 1  # It must not settle before every backlog has it.
         if not self._shares(record.name):
             ticket.settle(None)
             return
+        self._note_early(now, _Early((_OWN, queue), record, ticket))
         if _awaited(readers := self._readers_of(record.name)):
             for backlog in readers:
                 self._add(now, backlog, (_OWN, queue), record, ticket)
@@ -286,12 +316,10 @@ class Backlogs:
     def _settled(self, key: bytes, now: float, entry: Entry, fate: Fate) -> None:
         self._pool.charge(key, -entry.record.size - VALUE_OVERHEAD)
 
-    def owes_own(self) -> bool:
-        """Whether a subscriber that is here has yet to take one of the receiver's own values."""
-        here = (each.queues for each in self._all.values() if each.queues.carriers)
-        return any(
-            len(queue) for each in here for queue in each.queues.values() if queue.key == _OWN
-        )
+    def owes(self, now: float) -> bool:
+        """Whether a subscriber that is here has yet to take a value."""
+        here = (each for each in self._all.values() if now - each.last_heard < _HERE)
+        return any(any(each.queues.queues.values()) for each in here if each.queues.carriers)
 
     def answer_due(self, now: float, record: Record) -> float:
         readers = self._readers_of(record.name)

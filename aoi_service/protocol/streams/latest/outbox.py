@@ -217,6 +217,14 @@ class Outbox:
                 self.quick_changes += 1
         slot.packed, slot.born, slot.meta, slot.once, slot.unsent = packed, born, meta, once, True
 
+    def lapse(self, now: float) -> list[Slot]:
+        """Gives up the values whose time has run out while there is no connection."""
+        owed = (slot for slot in self.slots.values() if not slot.settled)
+        late = [slot for slot in owed if slot.expiry and now >= slot.born + slot.expiry.seconds]
+        for slot in late:
+            slot.waive()
+        return late
+
     def skip(self, name: str, count: int) -> None:
         """Values were replaced on their way here."""
         self.skipped += count

@@ -5,6 +5,7 @@ says that it will not come. A piece that is not refused is kept until then. A fa
 once it is final.
 """
 
+import math
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 
@@ -29,6 +30,9 @@ _PER_PACKET = 1 << 20
 """Bytes of memory in the values that one packet releases, about. That bounds its time. The rest
 wait for the next frame, and a sender asks until it has heard of them all."""
 
+_ASKING = 2.0
+"""Seconds since its last frame in which a queue's sender is expected to ask again."""
+
 Events = list[Stream | Dropped]
 
 
@@ -41,7 +45,13 @@ class Intake:
         self.pool = Pool(limits.MAX_QUEUED_BYTES)
         self.short: set[bytes] = set()
         """The keys that have been refused room."""
+        self.unreported: set[_Incoming] = set()
+        """The queues with fates that no report has held yet."""
         self.relay: Callable[[float, Delivery, int], bool] = lambda now, delivery, queue: False
+
+    def owes_reports(self, now: float) -> bool:
+        """Whether a sender that is still asking has yet to be told of a value that was taken."""
+        return any(now - queue.asked < _ASKING for queue in self.unreported)
 
 
 class Seen:
@@ -95,8 +105,10 @@ class _Incoming:
         """The sender needs no report below the first. The second is the next to release."""
         self.partials: dict[int, _Partial] = {}
         self.partial_bytes = self.untaken_bytes = 0
-        self.lost = self.skipped = self.explained = 0
-        """Values that the sender dropped, that it gave up, and whose gaps are counted already."""
+        self.asked = -math.inf
+        self.lost = self.missing = self.explained = 0
+        """Values that the sender dropped; those and all others that reached no reader; and those
+        that were counted as lost, and have yet to show as a gap in their stream."""
         self._open: deque[tuple[int, Delivery | Fate]] = deque()
         self._runs: deque[tuple[int, Fate]] = deque()
         """Where each run of one fate ends. They are final, and `_open` follows them."""
@@ -131,6 +143,7 @@ class _Incoming:
                 self._runs.pop()
                 self.inbox.charge(-_RUN)
             self._runs.append((end, outcome))
+            self.inbox.note_fate(self)
 
     def runs(self) -> Iterator[tuple[int, Fate]]:
         """From `known` on."""
@@ -155,7 +168,12 @@ class Inbox:
         self._held = self._allowance = 0
 
     def begin_packet(self) -> None:
-        self._allowance = _PER_PACKET
+        """An end that is closing releases nothing, so its senders keep that for the next run."""
+        self._allowance = 0 if self._intake.readers.is_closing else _PER_PACKET
+
+    def note_fate(self, queue: _Incoming) -> None:
+        if not self.is_closed:
+            self._intake.unreported.add(queue)
 
     def charge(self, size: int) -> None:
         if not self.is_closed:
@@ -168,6 +186,7 @@ class Inbox:
         self.is_closed = True
         for queue in self._queues.values():
             queue.partials.clear()
+            self._intake.unreported.discard(queue)
         self._queues.clear()
 
     def take(
@@ -177,9 +196,10 @@ class Inbox:
         if self.is_closed:
             raise PacketError(Reason.CONFLICT, "queued values from a run that has ended")
         queue = self._queues.get(frame.queue) or self._begin(frame)
-        queue.known = max(queue.known, frame.known)
+        queue.known, queue.asked = max(queue.known, frame.known), now
         if (lost := frame.lost - queue.lost) > 0:
             queue.lost, queue.explained = frame.lost, queue.explained + lost
+            queue.missing += lost
             detail = f"{lost} queued values were dropped while this end was away or behind"
             self._intake.losses.add(Reason.GAP, detail, lost)
         self._release(now, peer, queue, frame.floor, events)
@@ -196,6 +216,7 @@ class Inbox:
     def report(self, number: int, room: int) -> bytes:
         if (queue := self._queues.get(number)) is None:
             return b""
+        self._intake.unreported.discard(queue)
         return segments.encode_report(number, queue.known, queue.runs(), room)
 
     def _begin(self, frame: QueueFrame) -> _Incoming:
@@ -240,7 +261,7 @@ class Inbox:
                     if (passed := below.pop()) in partials:
                         self._pop(queue, passed)
                 count = (below[-1] if below else floor) - queue.next
-                queue.skipped += count
+                queue.missing += count
                 queue.passes(count, Reason.GAP)
 
     def _pop(self, queue: _Incoming, position: int) -> _Partial:
@@ -264,7 +285,7 @@ class Inbox:
                 self._hand_over(now, peer, queue, record, events)
             except PacketError as error:
                 intake.losses.add(error.reason, error.detail)
-                queue.explained += 1
+                queue.missing, queue.explained = queue.missing + 1, queue.explained + 1
                 queue.passes(1, error.reason)
 
     def _hand_over(
@@ -285,7 +306,7 @@ class Inbox:
         self.charge(_SEEN * grown * self._owns_seen)
         missed = record.seq - 1 - abs(last)
         if last <= 0:  # We may have joined late, so only what this queue lost can be a gap.
-            missed = min(missed, queue.lost + queue.skipped + queue.explained)
+            missed = min(missed, queue.missing)
         elif (unexplained := missed - queue.explained) > 0:
             detail = f"{unexplained} values of {record.name!r} expired or were lost on the way"
             intake.losses.add(Reason.GAP, detail, unexplained)

@@ -124,6 +124,8 @@ class Queue:
         self.bytes = self.waiting_bytes = 0
         self.lost = self.told = 0
         """Values dropped for want of room, and how many of them the far end has heard of."""
+        self.expired = 0
+        """Values that have run out of time since the far end's last report."""
         self._ratio = 1.0
         """Bytes in its last segments for each byte of their records."""
 

@@ -15,6 +15,7 @@ from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.queued.queue import Entry, Queue, Segment
 from aoi_service.protocol.wire.segments import Fate, Record, Report
 from aoi_service.reasons import Losses, Reason
+from aoi_service.units import format_time
 
 _SHORT_IDS = 1 << 14
 """Ids that take two bytes. One comes from its queue's name, so a hub finds a restart's the same."""
@@ -196,7 +197,7 @@ class Queues:
                 self._settle(now, entry, Reason.EXPIRED if given_up else fate)
         if queue.known == before:
             return None
-        self.progress += 1
+        self.progress, queue.expired = self.progress + 1, 0
         self.advance(now, queue)
         return queue
 
@@ -227,13 +228,25 @@ class Queues:
                     self._settle(now, entry, Reason.EXPIRED)
             due = min(due, soonest)
             if len(queue) < before:
+                queue.expired += before - len(queue)
                 self.advance(now, queue)
         self.due = max(due, now + _SWEEP + _SWEEP_EACH * sum(map(len, self.queues.values())))
 
+    def count_loss(
+        self, now: float, name: str, fate: Reason, expiry: Expiry | None, doubt: float = 0.0
+    ) -> None:
+        """Of a value, queued or not, whose birth time was uncertain by `doubt` when it came."""
+        reason, detail = Reason.EXPIRED if fate is Reason.LOST else fate, explain(name, fate)
+        trip = 2 * (doubt + min([each.delay(now)[0] for each in self.carriers], default=0.0))
+        if reason is Reason.EXPIRED and expiry and expiry.deadline(0.0, trip / 2) < trip / 2:
+            detail += f": its expiry of {format_time(expiry.seconds)} is under the round trip of "
+            detail += f"{format_time(trip)}, so none can arrive"
+        self.losses.add(reason, detail)
+
     def _settle(self, now: float, entry: Entry, fate: Fate) -> None:
         if fate is not None:
-            reason = Reason.EXPIRED if fate is Reason.LOST else fate
-            self.losses.add(reason, explain(entry.record.name, fate))
+            record = entry.record
+            self.count_loss(now, record.name, fate, record.expiry, record.uncertainty)
         self._settled(now, entry, fate)
         if entry.ticket is not None:
             entry.ticket.settle(fate)

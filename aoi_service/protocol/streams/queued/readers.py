@@ -181,7 +181,7 @@ class Readers:
         for reader in self._open:
             if reader.wants(delivery.record.name, delivery.peer):
                 reader.add(delivery)
-        if not delivery.readers and not self.is_closing:
+        if not delivery.readers:
             delivery.taken = True
             self._keep(delivery)
             _finish(delivery)
