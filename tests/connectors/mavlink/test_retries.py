@@ -122,7 +122,7 @@ def test_a_parameter_that_is_set_during_the_list_is_confirmed_at_once_and_ends_r
 
 def test_a_burst_is_asked_for_once_and_dropped_when_its_client_gives_up():
     def ftp(peer, target, seq, opcode, answers=0):
-        data = [*seq.to_bytes(2, "little"), 1, opcode, 0, answers]
+        data = [*seq.to_bytes(2, "little"), 1, opcode, 0, answers, *[0] * 6, *[1] * 200]
         peer.mav.file_transfer_protocol_send(0, *target, data + [0] * (251 - len(data)))
 
     world = World(gap=0.01)
