@@ -98,6 +98,8 @@ def command(
             "--queue and --expire do nothing here: they cover only what a daemon itself "
             "publishes, so give them to the sender"
         )
+    for doubt in settings.doubts():
+        log.warning("%s", doubt)
     feed = None
     if settings.source:
         feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)

@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_service.cli.daemon import on_hangup
 from aoi_service.cli.settings import DaemonSettings
-from aoi_service.errors import InputError
+from aoi_service.errors import ExpiredError, InputError
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.race import race
 from aoi_service.net.reading import ReadingDriver
@@ -68,7 +68,8 @@ async def feed_and_drain(
     """Runs sources beside sinks, until the sinks end or either fails. Sources may end first."""
 
     async def feed_then_wait() -> None:
-        await feed()
+        with contextlib.suppress(ExpiredError):  # The driver has logged each.
+            await feed()
         await asyncio.Event().wait()
 
     tasks = [asyncio.create_task(drain), asyncio.create_task(feed_then_wait())]

@@ -1,6 +1,7 @@
 """`aoi send`."""
 
 import contextlib
+import logging
 import time
 from functools import partial
 from typing import Annotated
@@ -25,6 +26,8 @@ from aoi_service.net.sender import SenderDriver
 from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.keys import OPEN_KEY
+
+log = logging.getLogger("aoi_service.sender")
 
 
 @with_pacing_flags
@@ -126,6 +129,8 @@ def _start(settings: SendSettings) -> None:
         prefix=settings.prefix,
         guarantees=settings.guarantees,
     )
+    for doubt in settings.doubts(settings.prefix):
+        log.warning("%s", doubt)
     form = Format(settings.raw, settings.split_by, settings.match)
     bridges = find_bridges(settings.bridge)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()

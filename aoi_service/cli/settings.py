@@ -8,7 +8,7 @@ import os
 import re
 import socket
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -98,7 +98,11 @@ def _queues(value: object) -> tuple[str, ...]:
 
 
 def _expiries(value: object) -> tuple[tuple[str, float], ...]:
-    return Guarantees.of(expire=value if isinstance(value, dict) else _texts(value)).expire
+    if not isinstance(value, dict):
+        for text in (value := _texts(value)):
+            if "=" not in text:
+                raise InputError(f"{text!r} has no time: write it like 'cmd/*=500ms'")
+    return Guarantees.of(expire=value).expire
 
 
 def _clock(value: object) -> str:
@@ -204,7 +208,17 @@ class PublishSettings(DaemonSettings):
 
     @property
     def guarantees(self) -> Guarantees:
-        return Guarantees.of(queue=self.queue, expire=dict(self.expire))
+        return Guarantees.of(queue=self.queue, expire=self.expire)
+
+    def doubts(self, prefix: str = "") -> Iterator[str]:
+        """A pattern that matches nothing would leave its streams as state, in silence."""
+        expiring = [("--expire", pattern) for pattern, _ in self.expire]
+        for flag, pattern in [("--queue", pattern) for pattern in self.queue] + expiring:
+            start = re.split(r"[*?[]", pattern)[0]
+            if {"#", "+"} & set(pattern.split("/")):
+                yield f"{flag} {pattern!r} is not an MQTT filter: write * for # and for +"
+            elif not (start.startswith(prefix) or (start != pattern and prefix.startswith(start))):
+                yield f"{flag} {pattern!r} matches nothing, since each name begins with {prefix!r}"
 
 
 class SendSettings(PublishSettings):

@@ -44,8 +44,8 @@ class Handover:
             self._missed[change.name] = missed + 1
 
     def done(self, change: Change, outcome: Outcome) -> None:
-        """Lets the sender forget it."""
-        self._reader.done(change, outcome is Outcome.EXPIRED)  # type: ignore[arg-type]
+        """Tells the sender, which can then forget it."""
+        self._reader.done(change, outcome is Outcome.EXPIRED, outcome is Outcome.LOST)
 
     def expired(self, change: Change) -> None:
         """Counts and logs a value that `done` does not."""

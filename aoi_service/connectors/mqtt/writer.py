@@ -266,7 +266,7 @@ class TopicWriter:
         if left is not None and not expired and self._session.v5:
             properties[_EXPIRY] = max(left, 0)
         if not meta.retain:
-            name = name.removesuffix(BESIDE)
+            name = name.removesuffix(BESIDE) if item.meta else name  # Only a broker's has one.
             if problem := topic_problem(name):
                 self._skip("name", f"stream {name!r} cannot be an MQTT topic: {problem}")
             elif expired and not isinstance(item, Notice):

@@ -125,6 +125,7 @@ class Device:
                     lines = cutter.feed(data)
                     streams = self._writer.publish(lines, born, wait=port.is_fifo)
                     self._hints.arrived(born, data, len(lines), len(streams))
+                    self._hints.resumed(now())
                     if lines:
                         self._watch.gave_value()
                     if not data:

@@ -58,6 +58,10 @@ class Hints:
             if self._advice == WIRING and len(self._start) >= _SAMPLE and _is_noise(self._start):
                 self._give("gives bytes that are not text: check the baud rate")
 
+    def resumed(self, now: float) -> None:
+        """The reader has waited for room until `now`, which was no pause of the writer's."""
+        self._last = now
+
     def overdue(self) -> None:
         """Call it once `PATIENCE` has passed."""
         if self._had_line:

@@ -14,7 +14,7 @@ from aoi_service.connectors.sources.hints import Churn
 from aoi_service.connectors.sources.matching import Found, Matcher
 from aoi_service.connectors.sources.nmea import Sentences
 from aoi_service.connectors.sources.parsing import LARGEST_INPUT, TOO_LARGE, parse_line
-from aoi_service.errors import InputError, QueueFullError
+from aoi_service.errors import AoiError, ExpiredError, InputError, QueueFullError
 from aoi_service.net.clock import now
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.reasons import Reason
@@ -100,6 +100,8 @@ class LineWriter:
         """For each stream whose newest line was not sent, why not."""
         self.loss: str | None = None
         """Why a line of a queued stream was not sent, if one was not."""
+        self.expired = 0
+        """Queued lines whose time ran out."""
         self.skipped: set[str] = set()
         """The kinds of line that had no stream to go to."""
         self._streams: set[str] = set()
@@ -159,14 +161,18 @@ class LineWriter:
                 await asyncio.sleep(0)
 
     def _publish_queued(self, stream: str, value: object, born: float) -> None:
+        settled = self._settled if self.node.expiry_of(stream) else None
         try:
-            self.node.publish(stream, value, born)
+            self.node.publish(stream, value, born, settled=settled)
             self.published = True
         except QueueFullError:  # The core counts and logs it.
             pass
         except InputError as error:
             self.loss = str(error)
             self._log.warning("line", f"a line of {self.origin} was not sent: {error}")
+
+    def _settled(self, error: AoiError | None) -> None:
+        self.expired += isinstance(error, ExpiredError)
 
     def publish_whole(self, data: bytes, born: float) -> list[str]:
         """Likewise for a file's contents or a command's output. Raises InputError."""
@@ -241,8 +247,9 @@ class LineWriter:
                 pass
         else:
             self.refusals.pop(stream, None)
-        # Oversize lines are worth a warning even when a newer one hides them.
         if lines:
+            self.node.skip(stream, len(lines))
+            # Oversize lines are worth a warning even when a newer one hides them.
             self._offer(stream, max(lines, key=len), None)
 
     def _offer(self, stream: str, line: bytes, born: float | None) -> str | None:

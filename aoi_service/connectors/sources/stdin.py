@@ -13,7 +13,7 @@ import time
 
 from aoi_service.connectors.sources import hints, terminal
 from aoi_service.connectors.sources.lines import Lines, LineWriter
-from aoi_service.errors import InputError
+from aoi_service.errors import ExpiredError, InputError
 from aoi_service.net.clock import now
 from aoi_service.net.worker import Worker
 
@@ -26,7 +26,8 @@ log = logging.getLogger("aoi_service.source")
 async def feed(writer: LineWriter, descriptor: int = 0) -> None:
     """Returns once the input has ended and each stream's last line is acknowledged.
 
-    If such a line cannot be sent, it delivers the last that could, and raises InputError.
+    If such a line cannot be sent, it delivers the last that could, and raises InputError. If a
+    queued line has expired, it raises ExpiredError.
     """
     reader = _Reader(writer, descriptor)
     writer.start()
@@ -40,6 +41,7 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
         finally:
             reading.cancel()
     await writer.node.flush()
+    await asyncio.sleep(0)  # The writer hears of the last fates in the loop's next turn.
     if reader.failure:
         raise InputError(f"cannot read stdin: {reader.failure}")
     if writer.loss:
@@ -48,6 +50,8 @@ async def feed(writer: LineWriter, descriptor: int = 0) -> None:
         raise InputError(f"the last line of stdin was not sent: {refusal}")
     if writer.skipped and not writer.published:
         raise InputError(f"no line of stdin had a stream to go to: check {writer.form.sorting}")
+    if writer.expired:
+        raise ExpiredError(f"{writer.expired} of stdin's lines expired: see the log")
     if not writer.published:
         log.warning("stdin ended with no line to send")
 
@@ -75,6 +79,7 @@ class _Reader:
             streams = self._writer.publish(lines, born, wait=self._can_wait)
             if not on_disk:
                 self.hints.arrived(arrived, data, len(lines), len(streams))
+                self.hints.resumed(now())
         # A last line with no line break was made when it came, not when the input ended.
         if not self.failure:
             self._writer.publish(cutter.feed(b""), born, wait=self._can_wait)
