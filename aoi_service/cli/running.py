@@ -31,10 +31,11 @@ async def serving(
     if not settings.http:
         yield
         return
+    from aoi_service.connectors.kinds import fields_of
     from aoi_service.observe.http import serve_http
 
     options = settings.http, settings.http_token_file, settings.metrics
-    async with serve_http(driver, *options, way_back):
+    async with serve_http(driver, *options, way_back, fields_of):
         yield
 
 

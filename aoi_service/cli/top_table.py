@@ -149,7 +149,8 @@ class Board:
                 cells.append(Text(sparkline(ages, spark - 2, bars), "cyan"))
             if valued >= len("VALUE"):
                 absent = Text("expired", "dim") if stream.get("expired") else Text("-")
-                cells.append(Text(_preview(stream["value"])) if "value" in stream else absent)
+                shown = stream.get("fields", stream.get("value"))
+                cells.append(Text(_preview(shown)) if "value" in stream else absent)
             table.add_row(*cells, style="dim" if self.problem else "")
         return table
 

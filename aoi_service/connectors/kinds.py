@@ -56,6 +56,15 @@ BUILT_IN = {
 }
 
 
+def fields_of(stream: str, packed: bytes) -> dict[str, object] | None:
+    """What people are shown of a bridge's value. A hub shows it too, with no bridge of its own."""
+    if "mavlink/" not in stream:
+        return None
+    from aoi_service.connectors.mavlink.fields import describe
+
+    return describe(packed)
+
+
 def forms(role: Role, *more: str) -> str:
     """The built-in ones and `more`, as a list in a sentence."""
     built_in = (each.forms[role] for each in BUILT_IN.values() if role in each.forms)

@@ -7,9 +7,9 @@ from collections.abc import AsyncGenerator, Callable, Collection, Generator, Ite
 
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
-from aoi_service.observe.jsonform import packed_json, record_json
+from aoi_service.observe.jsonform import packed_json, record_json, to_json
 from aoi_service.observe.surveys import mean_age
-from aoi_service.observe.views import AnyStream, View
+from aoi_service.observe.views import AnyStream, Decode, View, undecoded
 from aoi_service.reasons import Reason
 
 _KEEPALIVE = 15.0
@@ -25,7 +25,7 @@ def _number(value: float | None) -> float | None:
     return None if value is None or math.isinf(value) else round(value, 6)
 
 
-def stream_json(view: View, stream: AnyStream, *, values: bool) -> str:
+def stream_json(view: View, stream: AnyStream, *, values: bool, decode: Decode = undecoded) -> str:
     moment = now()
     reading = view.read(stream, moment)
     fields = {
@@ -47,7 +47,9 @@ def stream_json(view: View, stream: AnyStream, *, values: bool) -> str:
     if moment > view.expires(stream):
         fields["expired"] = True
     elif values and stream.packed:
-        return f'{json.dumps(fields)[:-1]}, "value": {packed_json(stream.packed)}}}'
+        decoded = decode(stream.name, stream.packed)
+        more = f', "fields": {to_json(decoded)}' if decoded else ""
+        return f'{json.dumps(fields)[:-1]}, "value": {packed_json(stream.packed)}{more}}}'
     return json.dumps(fields)
 
 
@@ -64,7 +66,9 @@ def figures(view: View, ages: dict[str, float | None]) -> dict[str, object]:
     return found
 
 
-def listing(view: View, *, values: bool, choose: Choice | None) -> Iterator[str]:
+def listing(
+    view: View, *, values: bool, choose: Choice | None, decode: Decode = undecoded
+) -> Iterator[str]:
     """Every stream in order of appearance, or the chosen ones."""
     streams: list[AnyStream] = list(view.streams.values())
     ages = yield from mean_age(view, streams, now)
@@ -72,7 +76,7 @@ def listing(view: View, *, values: bool, choose: Choice | None) -> Iterator[str]
     yield json.dumps({**figures(view, ages), "count": len(streams)})[:-1] + ', "streams": ['
     # A stream may be removed between any two pieces.
     for index, stream in enumerate(stream for stream in chosen if not stream.removed):
-        yield (",\n" if index else "\n") + stream_json(view, stream, values=values)
+        yield (",\n" if index else "\n") + stream_json(view, stream, values=values, decode=decode)
     yield "\n]}\n"
 
 

@@ -23,7 +23,7 @@ from aoi_service.observe.page import files
 from aoi_service.observe.page.state import State
 from aoi_service.observe.page.values import PREVIEW, WHOLE, render_values
 from aoi_service.observe.server import Response, Server, refusal
-from aoi_service.observe.views import View, view_of
+from aoi_service.observe.views import Decode, View, undecoded, view_of
 from aoi_service.reasons import Reason
 
 _LOG = "aoi_service.http"
@@ -47,6 +47,7 @@ async def serve_http(
     token_file: StrPath | None = None,
     metrics: str = "full",
     way_back: ReadingDriver | None = None,
+    decode: Decode = undecoded,
 ) -> AsyncIterator[Url]:
     """Serves inside `async with`, and gives its URL, with the real port in place of 0.
 
@@ -67,7 +68,7 @@ async def serve_http(
         url = url._replace(port=sockets[0].getsockname()[1])
         loopback = all(map(is_loopback, sockets))
         access = Access(token, url.host, loopback=loopback)
-        routes = _Routes(view, access, Metrics(view, brief=metrics == "brief"))
+        routes = _Routes(view, access, Metrics(view, brief=metrics == "brief"), decode)
         server = Server(routes.respond, overflow)
         cleanup.push_async_callback(server.close)
         for sock in sockets:
@@ -78,8 +79,8 @@ async def serve_http(
 
 
 class _Routes:
-    def __init__(self, view: View, access: Access, metrics: Metrics) -> None:
-        self._view = view
+    def __init__(self, view: View, access: Access, metrics: Metrics, decode: Decode) -> None:
+        self._view, self._decode = view, decode
         self._access = access
         self._metrics = metrics
         self._traffic = surveys.Traffic()
@@ -118,7 +119,9 @@ class _Routes:
             return self._stream(name, values)
         choose = self._choice(query)
         _no_other(query, "values, and stalest or busiest")
-        return Response(documents.listing(self._view, values=values, choose=choose))
+        return Response(
+            documents.listing(self._view, values=values, choose=choose, decode=self._decode)
+        )
 
     def _page(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
         if path == "/page/state":
@@ -126,7 +129,9 @@ class _Routes:
         if path == "/page/values":
             whole = query.get("whole", [])[-1:]
             names, limit = (whole, WHOLE) if whole else (query.get("stream", []), PREVIEW)
-            return self._access.refuse(request) or Response(render_values(self._view, names, limit))
+            return self._access.refuse(request) or Response(
+                render_values(self._view, names, limit, self._decode)
+            )
         return files.responses().get(path) or refusal(404, f"the routes are {_ROUTES}")
 
     def _choice(self, query: dict[str, list[str]]) -> documents.Choice | None:
@@ -142,7 +147,9 @@ class _Routes:
         stream = self._view.streams.get(name)
         if stream is None:
             return refusal(404, f"there is no stream {name!r}")
-        return Response([documents.stream_json(self._view, stream, values=values) + "\n"])
+        return Response(
+            [documents.stream_json(self._view, stream, values=values, decode=self._decode) + "\n"]
+        )
 
 
 def _values(text: str) -> bool:

@@ -22,6 +22,13 @@ from aoi_service.reasons import Reason
 AnyStream = Stream | Slot
 Event = TypeVar("Event")
 
+Decode = Callable[[str, bytes], dict[str, object] | None]
+"""Gives the fields of a stream's packed value, if it is in a format that a connector can read."""
+
+
+def undecoded(name: str, packed: bytes) -> None:
+    return None
+
 
 class View(Protocol):
     """Each method's `stream` is one of the view's own `streams`."""

@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["aoi_service.connectors.mavlink"]):
     from aoi_service.connectors.mavlink.parser import Parser
     from aoi_service.connectors.mavlink.router import Router, Value
 
-from aoi_service.values import check_name
+from aoi_service.values import check_name, encode_value
 
 KNOWN = list(BY_ID.values())
 SAMPLES = [Frame(2, 1, 1, each.id, each.extra, b"\1" * 36) for each in KNOWN[:70]]
@@ -47,7 +47,7 @@ class End:
     def settle(self, other, now):
         while other.values:
             self.router.arrived(value := other.values.pop(0), now)
-            describe(value.data)
+            describe(encode_value(value.data))
         self.router.advance(now)
         while data := self.port.take(now):
             assert [frame.to_bytes() for frame in Parser().feed(data, now)] == [data]

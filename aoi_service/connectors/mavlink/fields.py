@@ -2,11 +2,15 @@
 
 from aoi_service.connectors.mavlink.frames import Frame
 from aoi_service.connectors.mavlink.parcels import unpack
+from aoi_service.values import decode_value
+
+_LARGEST = 20_000
+"""Bytes, which no bridge's value reaches."""
 
 
-def describe(value: object) -> dict[str, object] | None:
-    """The fields of its last frame, or None if that is no message that we know."""
-    if not (parcel := unpack(value)) or not parcel.frames:
+def describe(packed: bytes) -> dict[str, object] | None:
+    """The fields of a packed value's last frame, or None if that is no message that we know."""
+    if len(packed) > _LARGEST or not (parcel := unpack(decode_value(packed))) or not parcel.frames:
         return None
     frame = parcel.frames[-1]
     if frame.definition is None:

@@ -4,8 +4,8 @@ import base64
 import json
 from collections.abc import Iterable, Iterator
 
-from aoi_service.observe.jsonform import packed_json
-from aoi_service.observe.views import View
+from aoi_service.observe.jsonform import packed_json, to_json
+from aoi_service.observe.views import Decode, View, undecoded
 from aoi_service.values import decode_value
 
 PREVIEW, WHOLE = 160, 65_536
@@ -26,13 +26,20 @@ _PIECE = 3 * 4096
 """Bytes of a picture in one piece. Base64 of a multiple of three has no padding."""
 
 
-def render_values(view: View, names: Iterable[str], limit: int) -> Iterator[str]:
+def render_values(
+    view: View, names: Iterable[str], limit: int, decode: Decode = undecoded
+) -> Iterator[str]:
     """A list with an entry for each name, which is null if it has no value."""
     yield "["
     for index, name in enumerate(names):
         stream = view.streams.get(name)
         yield "," * bool(index)
-        yield from describe(stream.packed, limit) if stream and stream.packed else ["null"]
+        if not (stream and stream.packed):
+            yield "null"
+        elif fields := decode(name, stream.packed):
+            yield _text("json", len(stream.packed), to_json(fields), limit)
+        else:
+            yield from describe(stream.packed, limit)
     yield "]\n"
 
 

@@ -83,6 +83,12 @@ class Peer:
         wait_until(is_heard)
 
 
+def assert_shows(daemons, daemon, stream, fields):
+    [value] = json.loads(daemon.get(f"/page/values?stream={stream}"))
+    assert value["text"].startswith(fields)
+    assert fields in daemons.run("top", daemon.http, env={"COLUMNS": "250"}).output
+
+
 def test_a_noisy_serial_line_and_tcp_peers_are_routed_by_target(daemons):
     with contextlib.ExitStack() as stack:
         line, device = os.openpty()
@@ -91,7 +97,9 @@ def test_a_noisy_serial_line_and_tcp_peers_are_routed_by_target(daemons):
         path, port = os.ttyname(device), free_port()
         os.close(device)
         server = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-        receiver = daemons.receive("--sink", "none", *bridges(f"tcpin:127.0.0.1:{port}"), *PATIENT)
+        receiver = daemons.receive(
+            "--sink", "none", *bridges(f"tcpin:127.0.0.1:{port}"), *PATIENT, http=True
+        )
         endpoints = f"serial:{path}?baud=115200", f"tcp:127.0.0.1:{server.getsockname()[1]}"
         sender = daemons.send(receiver.url, *bridges(*endpoints), *PATIENT, http=True)
         sender.wait_for_log("opened serial")
@@ -110,6 +118,7 @@ def test_a_noisy_serial_line_and_tcp_peers_are_routed_by_target(daemons):
         assert len(wait_until(lambda: second.of("COMMAND_LONG"))) == 1
         assert sender.metric("aoi_dropped_total", reason="source_error") == 1
         assert {each.get_srcSystem() for each in second.of("HEARTBEAT")} <= {1, 255}
+        assert_shows(daemons, receiver, "mavlink/1/1/STATUSTEXT", '{"severity": 6, "text": "ready"')
         assert (sender.stop(), receiver.stop()) == (0, 0)
         assert "Traceback" not in sender.log + receiver.log
 

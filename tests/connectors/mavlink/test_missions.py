@@ -154,7 +154,8 @@ def test_fences_rally_points_and_mavlink_1():
         assert client.download() == plan(9, client.type)
     assert autopilot.missions == {0: plan(3, 7), 1: plan(9, 1), 2: plan(9, 2)}
     Autopilot(old := World(version=1))
-    assert (client := Client(old)).upload(plan(9)) == 0
+    client = Client(old)
+    assert client.upload(plan(9)) == 0
     assert client.download() == plan(9)
 
 
