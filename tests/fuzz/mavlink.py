@@ -44,6 +44,8 @@ class End:
 
     def dropped(self, reason, why): ...
 
+    def warn(self, text): ...
+
     def settle(self, other, now):
         while other.values:
             self.router.arrived(value := other.values.pop(0), now)

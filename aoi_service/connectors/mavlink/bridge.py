@@ -125,4 +125,7 @@ class _Driver:
 
     def dropped(self, reason: str, why: str) -> None:
         self._node.count(reason)
-        self._log.warning(why, f"dropping MAVLink data: {why}")
+        self.warn(f"dropping MAVLink data: {why}")
+
+    def warn(self, text: str) -> None:
+        self._log.warning(text, text)

@@ -76,6 +76,11 @@ class Frame(NamedTuple):
         """A field of a known message."""
         return BY_ID[self.id].read(self.payload, field)
 
+    def aimed_at(self, system: int) -> "Frame":
+        at = BY_ID[self.id].fields["target_system"][0]
+        payload = self.payload[:at].ljust(at, b"\0") + bytes([system]) + self.payload[at + 1 :]
+        return self._replace(payload=payload)
+
     def body(self, seq: int, signed: bool) -> bytes:
         """The frame up to its signature."""
         size, source = len(self.payload), self.source

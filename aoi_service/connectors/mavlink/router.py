@@ -9,7 +9,7 @@ from aoi_service.connectors.mavlink import classes
 from aoi_service.connectors.mavlink.classes import class_of, instance_of
 from aoi_service.connectors.mavlink.frames import Address, Frame
 from aoi_service.connectors.mavlink.missions.station import StationEnd
-from aoi_service.connectors.mavlink.missions.transfer import Transfer, is_mission
+from aoi_service.connectors.mavlink.missions.transfer import UPLOADS, Transfer, is_mission
 from aoi_service.connectors.mavlink.missions.vehicle import VehicleEnd
 from aoi_service.connectors.mavlink.order import Arrival, Sequence
 from aoi_service.connectors.mavlink.outbox import Entry, Outbox
@@ -71,18 +71,28 @@ class Router:
         return None
 
     def _belongs_to_transfer(self, frame: Frame, now: float) -> bool:
-        if frame.name in ("MISSION_CLEAR_ALL", "MISSION_WRITE_PARTIAL_LIST"):
+        if frame.name == "MISSION_CLEAR_ALL":
             self._station.forget(frame)
         if not is_mission(frame):
             return False
         if self._vehicle.heard(frame._replace(signature=b""), now):
             return True
-        target, routes = frame.target, self.routes
-        # A client that signs would refuse our requests, so its transfers cross step by step.
-        is_client = not (frame.signature or routes.is_autopilot(frame.source))
-        if not is_client or not target[0] or routes.is_station(target[0]):
+        routes = self.routes
+        if routes.is_autopilot(frame.source):
             return False
-        return routes.may_be_far(target) and self._station.heard(frame, now)
+        if not (frame.target[0] or frame.signature) and len(vehicles := routes.vehicles()) == 1:
+            frame = frame.aimed_at(vehicles[0])
+        if routes.is_station(frame.target[0]) or not routes.may_be_far(frame.target):
+            return False
+        # A client that signs would refuse our requests, and one that asks all hears from many.
+        if frame.signature or not frame.target[0]:
+            if frame.name in UPLOADS:
+                cure = "a signing-key to each endpoint" if frame.signature else "it a target system"
+                self._link.warn(
+                    f"an upload goes item by item, so a cut can leave part: give {cure}"
+                )
+            return False
+        return self._station.heard(frame, now)
 
     def _local_entry(self, frame: Frame) -> Entry:
         kind = class_of(frame)

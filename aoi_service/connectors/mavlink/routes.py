@@ -112,6 +112,9 @@ class Routes:
     def is_vehicle(self, system: int) -> bool:
         return any(each.is_autopilot for each in self._components(system).values())
 
+    def vehicles(self) -> list[int]:
+        return list(filter(self.is_vehicle, self._systems))
+
     def is_station(self, system: int) -> bool:
         says_so = any(each.is_station for each in self._components(system).values())
         return (says_so or system >= _FIRST_STATION) and not self.is_vehicle(system)

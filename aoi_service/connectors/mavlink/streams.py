@@ -44,6 +44,9 @@ class Link(Protocol):
     def dropped(self, reason: str, why: str) -> None:
         """`why` is one of a few fixed texts."""
 
+    def warn(self, text: str) -> None:
+        """Likewise."""
+
 
 def name_of(source: Address, target: int, *rest: str | None) -> str:
     to = ("to", target) if target else ()

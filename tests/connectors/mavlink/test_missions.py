@@ -83,9 +83,10 @@ class Client(Speaker):
                     self._repeat()
         return self.result
 
-    def begin_upload(self, items):
-        self._items, self._next, self._copies = items, 0, 0
-        self._begin(lambda: self.send("count", len(items)))
+    def begin_upload(self, items, first=0):
+        self._items, self._next, self._copies = items, first, 0
+        opening = ("write_partial_list", first, len(items) - 1) if first else ("count", len(items))
+        self._begin(lambda: self.send(*opening))
 
     def upload(self, items):
         self.begin_upload(items)
@@ -210,3 +211,26 @@ def test_a_script_that_knows_only_the_older_messages_is_served():
     world.run(0.6)
     assert [item.x for item in world.station.of("MISSION_ITEM")] == [2.0]
     assert [request.seq for request in world.station.of("MISSION_REQUEST")] == [0]
+
+
+def test_an_upload_with_no_target_is_for_the_only_vehicle():
+    world = World(0.7)
+    autopilot, client, began = Autopilot(world), Client(world), world.now
+    client.other = 0, 0
+    assert client.upload(plan(30)) == 0
+    assert autopilot.missions[0] == plan(30)
+    assert world.now - began < 4
+
+
+def test_a_partial_upload_begins_at_the_vehicle_with_all_of_it_in_hand():
+    world = World()
+    client, vehicle = Client(world), world.vehicle
+    client.begin_upload(plan(30), first=20)
+    while not vehicle.of("MISSION_WRITE_PARTIAL_LIST"):
+        world.run(0.01)
+        assert world.now < 5
+    world.cut(10)
+    for seq in range(20, 30):
+        vehicle.mav.mission_request_int_send(255, 190, seq)
+    world.run(0.05)
+    assert [item.x for item in vehicle.of("MISSION_ITEM_INT")] == plan(30)[20:]

@@ -73,6 +73,35 @@ def test_a_late_answer_does_not_confirm_the_next_command():
     assert not insist(world, first=0)
 
 
+def test_a_copy_that_says_it_is_one_is_not_carried_out_again_however_late_it_is():
+    acknowledging(world := World())
+    world.lag = lambda stream: 5.0 * ("ACK" in stream)
+    for confirmation in range(3):
+        world.station.command(confirmation=confirmation)
+        world.run(3)
+    assert len(world.vehicle.of("COMMAND_LONG")) == 1
+
+
+def test_requests_for_two_messages_are_each_merged():
+    world = World(0.8)
+    for _ in range(4):
+        world.station.command(512, 148)
+        world.station.command(512, 245)
+        world.run(0.5)
+    world.run(3)
+    assert [m.param1 for m in world.vehicle.of("COMMAND_LONG")] == [148, 245]
+
+
+def test_no_parameter_is_set_after_the_station_has_given_up():
+    world = World()
+    world.cut(3.05)
+    for _ in range(6):
+        world.station.mav.param_set_send(1, 1, b"1", 5.0, 9)
+        world.run(0.5)
+    world.run(5)
+    assert not world.vehicle.of("PARAM_SET")
+
+
 def with_parameters(world, count=100):
     values = [0.0] * count
 
@@ -106,6 +135,15 @@ def test_parameters_cross_once_for_an_impatient_station():
     world.station.mav.param_request_read_send(1, 1, b"", 99)
     world.run(2)
     assert len(world.station.of("PARAM_VALUE")) == 101
+
+
+def test_a_parameter_that_has_arrived_but_is_unread_is_not_asked_for():
+    with_parameters(world := World())
+    world.station.answer = lambda m: world.station.mav.param_request_read_send(1, 1, b"", 5)
+    world.station.mav.param_request_list_send(1, 1)
+    world.run(0.5)
+    assert len(world.station.of("PARAM_VALUE")) == 100
+    assert not world.vehicle.of("PARAM_REQUEST_READ")
 
 
 def test_a_parameter_that_is_set_during_the_list_is_confirmed_at_once_and_ends_right():

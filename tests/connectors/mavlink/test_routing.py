@@ -98,6 +98,15 @@ def test_nothing_that_a_station_sends_outlives_a_cut_and_all_of_it_crosses_a_lon
     assert len({m.get_type() for m in world.vehicle.got} - {"HEARTBEAT"}) == 4
 
 
+def test_an_unknown_message_outlives_a_cut_only_if_it_is_a_vehicles():
+    world = World()
+    world.cut(10)
+    world.station.write(Frame(2, 42, 1, 54321, 1, b"x").to_bytes())
+    world.vehicle.write(Frame(2, 1, 1, 54321, 1, b"x").to_bytes())
+    world.run(11)
+    assert [len(each.of("UNKNOWN_54321")) for each in (world.vehicle, world.station)] == [0, 1]
+
+
 def test_a_frame_that_waits_for_a_slow_port_expires_there():
     world = World()
     world.air.peers.clear()

@@ -20,7 +20,7 @@ def test_sealed_frames_keep_their_order_and_no_stream_starves():
     station = world.station
     assert (station.mav.signing.reject_count, station.of("BAD_DATA")) == (0, [])
     assert (len(station.of("PARAM_VALUE")), len(station.of("STATUSTEXT"))) == (100, 1)
-    assert len(station.of("VFR_HUD")) > 25
+    assert len(station.of("VFR_HUD")) > 15  # Of 40. What attitude overtakes has to be dropped.
     assert len(station.of("HEARTBEAT")) > 13
 
 
@@ -40,6 +40,7 @@ def test_a_sealed_mission_crosses_step_by_step():
     autopilot, client = Autopilot(world), Client(world)
     assert client.upload(plan(10)) == 0
     assert autopilot.missions[0] == client.download() == plan(10)
+    assert ["signing-key" in each for each in world.ground.warnings] == [True]
 
 
 def test_with_the_key_a_mission_crosses_whole_and_every_frame_is_signed_and_numbered():

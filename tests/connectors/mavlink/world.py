@@ -24,7 +24,7 @@ class End:
     def __init__(self, world, seed):
         self.world, self.terms, self.published, self.drops = world, {}, [], Counter()
         self.router = Router(self, random.Random(seed), 0.0)
-        self.peers, self._free = [], {}
+        self.peers, self.warnings, self._free = [], [], {}
 
     def begin(self, stream, terms):
         self.terms[stream] = terms
@@ -34,6 +34,9 @@ class End:
 
     def dropped(self, reason, why=""):
         self.drops[reason] += 1
+
+    def warn(self, text):
+        self.warnings.append(text)
 
     def publish(self, stream, value, born, settled):
         world, terms = self.world, self.terms[stream]

@@ -14,8 +14,10 @@ from aoi_service.connectors.mavlink.missions.transfer import (
     REQUESTS,
     RETRY,
     TRIES,
+    UPLOADS,
     End,
     Transfer,
+    span_of,
 )
 from aoi_service.connectors.mavlink.parcels import Kind, Parcel
 from aoi_service.connectors.mavlink.recent import Recent
@@ -53,34 +55,34 @@ class Upload(Transfer):
 
     def __init__(self, end: End, number: int, opening: Frame, now: float) -> None:
         super().__init__(end, number, opening)
-        self._count = opening.get("count")
-        self._have, self._unsent = 0, [opening]
-        self._ready = self._count <= _FEW
+        span = span_of(opening)
+        self._first, self._next, self._stop = span.start, span.start, span.stop
+        self._unsent, self._ready = [opening], len(span) <= _FEW
         self._request, self._tries = REQUESTS[0], 0
         self._began = self._heard = now
         self._committed, self._patience, self._holding = -math.inf, _PATIENCE, False
         self._ask_next(now)
 
     def is_repeated_by(self, frame: Frame) -> bool:
-        return not self._have and frame.payload == self.opening.payload
+        return self._next == self._first and frame.payload == self.opening.payload
 
     def heard(self, frame: Frame, now: float) -> bool:
         self._heard = now
         if frame.name == "MISSION_ACK":  # It cancels, or only dislikes the older request.
             self.over = frame.get("type") != _UNSUPPORTED or self._request == REQUESTS[0]
-        elif frame.name in ITEMS and self._have == self._count:
+        elif frame.name in ITEMS and self._next == self._stop:
             self._patience = _GAVE_UP
-        elif frame.name in ITEMS and frame.get("seq") == self._have:
-            self._have, self._tries = self._have + 1, 0
+        elif frame.name in ITEMS and frame.get("seq") == self._next:
+            self._next, self._tries = self._next + 1, 0
             self._unsent.append(frame)
             self._go_on(now)
         return frame.name not in REQUESTS
 
     def _go_on(self, now: float) -> None:
-        if self._have == self._count:
+        if self._next == self._stop:
             self.due = now + _STALL
             return self._commit(now)
-        self._holding = self._have == self._count - 1 and not self._ready
+        self._holding = self._next == self._stop - 1 and not self._ready
         if self._holding or len(self._unsent) >= PART:
             self._send(Kind.ITEMS)
             self._unsent = []
@@ -90,14 +92,16 @@ class Upload(Transfer):
         return self._ask_next(now)
 
     def _ask_next(self, now: float) -> None:
-        if not self._have:  # Some scripts know only the older request, which ArduPilot sends.
+        if (
+            self._next == self._first
+        ):  # Some scripts know only the older request, which ArduPilot sends.
             self._request = REQUESTS[self._tries % 2]
         self._holding, self._tries, self.due = False, self._tries + 1, now + RETRY
-        self.ask(self._request, self._have, self.vehicle, self.client)
+        self.ask(self._request, self._next, self.vehicle, self.client)
 
     def _commit(self, now: float) -> None:
         again = now - self._committed > self.end.round_trip(self.vehicle[0]) + _STALL
-        if self._ready and self._have == self._count and again:
+        if self._ready and self._next == self._stop and again:
             self._committed = now
             self._send(Kind.COMMIT)
 
@@ -120,12 +124,12 @@ class Upload(Transfer):
         gone = now - self._heard > self._patience or now - self._began > _LONGEST
         if gone or self._tries >= TRIES or not self.end.is_heard(self.vehicle[0], now):
             self.over = True
-        elif self._have < self._count:
+        elif self._next < self._stop:
             self._ask_next(now)
         else:
             self.due = now + _STALL
-            if self._count > 1:
-                for seq in self._count - 2, self._count - 1:
+            if self._stop - self._first > 1:
+                for seq in self._stop - 2, self._stop - 1:
                     self.ask(self._request, seq, self.vehicle, self.client)
             if now - self._heard < _GAVE_UP - _STALL:
                 self._commit(now)
@@ -229,13 +233,13 @@ class StationEnd:
             if not (isinstance(transfer, Download) and transfer.is_repeated_at(now)):
                 self.transfers[key] = Download(self._end, self._number(), frame, now)
                 return True
-        elif frame.name == "MISSION_COUNT":
+        elif frame.name in UPLOADS:
             if isinstance(transfer, Upload) and transfer.is_repeated_by(frame):
                 return True
             self.transfers.pop(key, None)
-            if frame.get("count") and self._end.is_heard(frame.target[0], now):
+            if span_of(frame) and self._end.is_heard(frame.target[0], now):
                 self.transfers[key] = Upload(self._end, self._number(), frame, now)
-            return bool(frame.get("count"))  # An empty mission is whole in its count.
+            return bool(span_of(frame))  # An empty mission is whole in its count.
         return bool(transfer and transfer.heard(frame, now))
 
     def forget(self, frame: Frame) -> None:

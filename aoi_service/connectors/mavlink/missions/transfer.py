@@ -14,7 +14,8 @@ PART = 64
 
 ITEMS = ("MISSION_ITEM_INT", "MISSION_ITEM")
 REQUESTS = ("MISSION_REQUEST_INT", "MISSION_REQUEST")
-MESSAGES = (*ITEMS, *REQUESTS, "MISSION_COUNT", "MISSION_REQUEST_LIST", "MISSION_ACK")
+UPLOADS = ("MISSION_COUNT", "MISSION_WRITE_PARTIAL_LIST")
+MESSAGES = (*ITEMS, *REQUESTS, *UPLOADS, "MISSION_REQUEST_LIST", "MISSION_ACK")
 
 RETRY, TRIES = 0.5, 6
 """Seconds after which a local request is repeated, and how often it is sent."""
@@ -40,6 +41,14 @@ def is_mission(frame: Frame) -> bool:
     """Whether it is a step of a transfer."""
     guided = frame.name in ITEMS and frame.get("current") >= _GUIDED
     return frame.name in MESSAGES and not guided
+
+
+def span_of(opening: Frame) -> range:
+    """The items of an upload."""
+    if opening.name == "MISSION_COUNT":
+        return range(opening.get("count"))
+    first = opening.get("start_index")
+    return range(first, opening.get("end_index") + 1 if first >= 0 else first)
 
 
 class Transfer:

@@ -13,8 +13,10 @@ from aoi_service.connectors.mavlink.missions.transfer import (
     REQUESTS,
     RETRY,
     TRIES,
+    UPLOADS,
     End,
     Transfer,
+    span_of,
 )
 from aoi_service.connectors.mavlink.parcels import Kind, Parcel
 from aoi_service.connectors.mavlink.recent import Recent
@@ -59,19 +61,19 @@ class _Job(Transfer):
 class Push(_Job):
     def __init__(self, end: End, number: int, opening: Frame) -> None:
         super().__init__(end, number, opening)
-        self._count, self._attempts = opening.get("count"), 0
+        self._span, self._attempts = span_of(opening), 0
         self._items: dict[int, Frame] = {}
 
     def arrived(self, parcel: Parcel, now: float) -> None:
         if self.waiting or self.running:
             return
         for frame in parcel.frames:
-            if frame.name in ITEMS and frame.get("seq") < self._count:
+            if frame.name in ITEMS and frame.get("seq") in self._span:
                 self._items[frame.get("seq")] = frame
         self.due = now + _KEEP
-        if parcel.kind is Kind.COMMIT and len(self._items) == self._count:
+        if parcel.kind is Kind.COMMIT and len(self._items) == len(self._span):
             self.wait(now)
-        elif len(self._items) == self._count - 1:
+        elif len(self._items) == len(self._span) - 1:
             self.report(Kind.READY, prompt=False)
 
     def start(self, now: float) -> None:
@@ -162,7 +164,7 @@ class VehicleEnd:
         if is_here and number not in self.transfers and self._make_room():
             if parcel.kind is Kind.FETCH and opening.name == "MISSION_REQUEST_LIST":
                 self.transfers[number] = Pull(self._end, number, opening, now)
-            elif opening.name == "MISSION_COUNT" and opening.get("count"):
+            elif opening.name in UPLOADS and span_of(opening):
                 self.transfers[number] = Push(self._end, number, opening)
         if job := self.transfers.get(number):
             job.arrived(parcel, now)
