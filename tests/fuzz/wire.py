@@ -22,18 +22,25 @@ from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.streams.expiry import Expiry
+from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
-from aoi_service.protocol.wire import deltas, format1, frames, packets
+from aoi_service.protocol.streams.queued.queue import Ticket
+from aoi_service.protocol.wire import deltas, format1, frames, packets, segments
+from aoi_service.protocol.wire.frames import Part, QueueFrame
 from aoi_service.protocol.wire.framing import Deframer
-from aoi_service.reasons import Dropped, PacketError
+from aoi_service.protocol.wire.segments import Record
+from aoi_service.reasons import Dropped, PacketError, Reason
 
 _PACING = Pacing()
 _GAP = b"\xc1\xc1"
 
 
 def _sender(agreed: int) -> SenderCore:
-    entropy = random.Random(0).randbytes
-    return SenderCore(0.0, _PACING, make_pacer(_PACING), random=entropy, newest_format=agreed)
+    options = {"guarantees": Guarantees(("q",)), "newest_format": agreed}
+    return SenderCore(
+        0.0, _PACING, make_pacer(_PACING), random=random.Random(0).randbytes, **options
+    )
 
 
 def _connected(agreed: int) -> tuple[SenderCore, ReceiverCore]:
@@ -73,13 +80,19 @@ def as_frames(steps: list[bytes]) -> None:
     which makes gaps and late packets. Afterwards the connection must still take a good value."""
     sender, receiver = _connected(2)
     connection, newest, seqs = sender.sealer, 0, {}
+    reader = receiver.readers.open(lambda name, peer: True, lambda: None)
     for step in filter(None, steps):
         connection.next_number = number = max(newest + int.from_bytes(step[:1], signed=True), 0)
         newest = max(newest, number)
         reply, _, events = receiver.receive(1.0, connection.seal(step[1:]))
         if reply and reply[1] == packets.ACK:
-            refused = any(connection.open(number, reply).refusals)
+            ack = connection.open(number, reply)
+            assert len(ack.reports) <= len(step)
+            segments.decode_reports(ack.reports)
+            refused = any(ack.refusals)
             assert refused == any(isinstance(event, Dropped) for event in events)
+        if found := reader.pop(1.0):
+            reader.done(found[0])
         for name in [name for name in seqs if name not in receiver.streams]:
             assert receiver.connections == 0 or any(_ends(event, name) for event in events)
             del seqs[name]
@@ -112,11 +125,14 @@ def as_receiver(bodies: list[bytes], agreed: int = packets.FORMAT) -> SenderCore
     sender = _sender(agreed)
     hello = sender.poll(0.0)
     responder = noise.Responder(hello[:22], OPEN_KEY.secret, hello[22:])
-    message, _, reverse = responder.answer(packets.encode_welcome(None, agreed), b"e" * 32)
+    message, _, reverse = responder.answer(
+        packets.encode_welcome(None, agreed, (), b"token"), b"e" * 32
+    )
     sender.receive(0.02, bytes([1, packets.WELCOME]) + hello[2:14] + message)
     now = 0.02
     for body in bodies:
         sender.publish(now, "s", b"\0", now)
+        sender.enqueue(now, "q", Record("q", 0, now, b"\0"), Ticket())
         while not isinstance(packet := sender.poll(now := max(now, sender.deadline())), bytes):
             pass
         header = bytes([1, packets.ACK]) + packet[2:14]
@@ -165,6 +181,27 @@ def _update(
     return frames.encode_update(kind, stream_id, named, back, seq, 0.01, meta, coded)
 
 
+def _queue_frames(value: bytes) -> list[bytes]:
+    """A segment, one in two pieces, a deflated one, an ask that skips, and an expiry."""
+    records = [
+        Record("q", 1, 0.0, value, b"m", Expiry(5.0), bytes(8), 0.01),
+        Record("r", 1, 0.1, b""),
+    ]
+    body = segments.encode_records(records)
+    later = segments.encode_records([each._replace(seq=3) for each in records])
+    coded, size = deltas.deflate(later), len(body)
+    parts = [
+        Part(0, 2, 0.01, 0, size, 0, body),
+        Part(2, 2, 0.01, 0, size, 0, body[: frames.UNIT]),
+        Part(2, 2, 0.01, 0, size, 1, body[frames.UNIT :]),
+        Part(5, 2, 0.01, len(later), len(coded), 0, coded),
+    ]
+    queued = [*(QueueFrame(9, 0, 0, 0, part) for part in parts), QueueFrame(9, 1, 5, 2, None)]
+    named = frames.encode_name("e", 1.0, Expiry(5.0, True))
+    expiring = frames.encode_update(frames.WHOLE, 0, named, 0, 1, 0.01, None, value)
+    return [*map(frames.encode_queue, queued), expiring]
+
+
 def _conversations(old: bytes) -> list[list[bytes]]:
     """Steps for `as_frames` with every kind of frame, in order and out of it."""
     stamp, new = frames.encode_stamp(0.5, 0.001), old.replace(b"\xc0", b"\xc3")
@@ -185,6 +222,8 @@ def _conversations(old: bytes) -> list[list[bytes]]:
         [(1, first), (1, head), (1, tail), (1, coded[1])],
         [(2, tail), (255, head), (1, bytes([frames.GOODBYE]))],
         [(1, block), (1, coded[0])],
+        [(1, frame) for frame in _queue_frames(old)],
+        [(1, frame) for frame in reversed(_queue_frames(old))],
     ]
     return [[bytes([step]) + stamp + body for step, body in each] for each in conversations]
 
@@ -197,6 +236,9 @@ def seeds() -> list[bytes]:
     acks = [msgpack.packb(ack) for ack in ([2**40, 5, None, 2**50], [1000, 0, "conflict", None])]
     key = b'version = 1\nkey = "' + b"B" * 43 + b'="\nstreams = ["a*"]'
     acks += [msgpack.packb(ack) for ack in ([1000, 1], [1000, 0, b"\0\x08", None])]
+    queue = _sender(2).queues.queue("q").id
+    report = segments.encode_report(queue, 0, [(1, None), (2, Reason.EXPIRED)], 100)
+    acks += [msgpack.packb([1000, 0, b"", None, report])]
     conversations = _conversations(msgpack.packb(value))
     inputs = [(1, [hello, update, update]), (2, acks * 2), (3, [key]), (5, [hello, update])]
     inputs += [(6, [step[1:] for step in conversations[5]]), (7, acks * 2)]

@@ -6,6 +6,7 @@ from aoi_service.lab.simulator import network
 from aoi_service.lab.simulator.network import FORWARD, Clock
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.values import decode_value
 
 KEY = Key(bytes(range(32)))
@@ -68,7 +69,17 @@ class Host(network.Host):
     turnaround = 0.0
 
     def __init__(
-        self, world, clock=None, key=KEY, synced=False, tcp=False, newest_format=2, **pacing
+        self,
+        world,
+        clock=None,
+        key=KEY,
+        synced=False,
+        tcp=False,
+        newest_format=2,
+        queues=(),
+        expires=None,
+        links=(),
+        **pacing,
     ):
         settings, clock = Pacing.of(**pacing), clock or Clock(100.0)
         super().__init__(
@@ -79,6 +90,8 @@ class Host(network.Host):
             synced=synced,
             tcp=tcp,
             newest_format=newest_format,
+            links=links,
+            guarantees=Guarantees.of(queues, expires),
         )
         self.world = world
         self.events = []
@@ -91,12 +104,38 @@ class Host(network.Host):
         return self
 
     def publish(self, stream, value, age=0.0):
-        self.put(stream, value, age)
+        ticket = self.put(stream, value, age)
         self.arm()
+        return ticket
 
     def receive(self, packet, link=0):
         if event := super().receive(packet, link):
             self.events.append((packet, event))
+
+
+class Taker:
+    """A program that reads `core`'s queued values at once, unless it is paused."""
+
+    def __init__(self, world, core=None, wants=lambda name: True):
+        self.world, self._end = world, core
+        self.taken, self.missed, self.times, self.paused = [], [], [], False
+        readers = (core.core if core else world.receiver).readers
+        self.reader = readers.open(lambda name, peer: wants(name), self._wake)
+
+    def _wake(self):
+        self.world.at(self.world.time, self._take)
+
+    def resume(self):
+        self.paused = False
+        self._wake()
+
+    def _take(self):
+        while not self.paused and (found := self.reader.pop((self._end or self.world).now)):
+            packed = found[0].record.packed
+            self.taken.append(decode_value(packed) if packed else REMOVED)
+            self.missed.append(found[1])
+            self.times.append(self.world.time)
+            self.reader.done(found[0])
 
 
 def dead(_packet):

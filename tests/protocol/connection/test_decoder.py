@@ -58,7 +58,7 @@ class Client:
 
 BAD = {
     "cut short": (update(NEW, seq=2)[:-1], Reason.MALFORMED),
-    "unknown kind": (bytes([frames.BLOCK | 16]), Reason.UNSUPPORTED),
+    "unknown kind": (bytes([frames.BLOCK | 64]), Reason.UNSUPPORTED),
     "unknown id": (update(NEW, id=9, name="", seq=2), Reason.UNKNOWN_BASE),
     "unknown base": (update(kind=SAME, back=7), Reason.UNKNOWN_BASE),
     "another's id": (update(NEW, name="t", seq=2), Reason.MALFORMED),

@@ -28,7 +28,7 @@ class Coder:
         if acknowledge:
             self.encoder.acknowledged(self.update)
         fields = next(frames.decode_frames(self.frame, 0))
-        self.kind, _, self.name, _, self.back, _, _, self.meta, self.coded, _ = fields
+        self.kind, _, self.name, _, self.back, _, _, self.meta, self.coded, *_ = fields
         return self
 
 

@@ -39,11 +39,28 @@ def value_of(kind, data, base):
     return bytes(a ^ b for a, b in zip(unmask(coded, size), padded, strict=True))
 
 
+def _records(data, count, born):
+    name, meta, expiry, origin, seqs = "", b"", 0, (b"", 0), {}
+    for _ in range(count):
+        flags = data.number()
+        name = data.counted().decode() if flags & 1 else name
+        meta = data.counted() if flags & 2 else meta
+        expiry = data.number() if flags & 4 else expiry
+        origin = (data.counted(), data.number()) if flags & 8 else origin
+        seqs[name] = (seqs.get(name, 0) + data.number()) % 2**63
+        later = data.number()
+        born += -(later + 1) // 2 if later % 2 else later // 2
+        yield name, seqs[name], born, meta, expiry, origin, data.counted()
+
+
 class Reader:
     """`updates` holds (name, weight, seq, born in ticks, meta, value); a removal has no value."""
 
     def __init__(self):
         self.updates, self.kinds = [], set()
+        self.expiries, self.queued, self.asks = {}, {}, []
+        """By name; (name, seq, born, meta, expiry, origin, value) by queue and position; and each
+        queue frame's first four numbers."""
         self._names, self._bases, self._pieces = {}, {}, {}
 
     def take(self, number, body):
@@ -52,11 +69,13 @@ class Reader:
             return
         sent, _uncertainty, _quiet = data.number(), data.number(), data.number()
         while head := data.read(1):
-            self.kinds.add(15 if head[0] == 15 else head[0] & 7)
+            self.kinds.add(head[0] if head[0] & 7 == 7 else head[0] & 7)
             if head[0] == 7:
                 data = Bytes(inflate(data.counted()) + data.read())
             elif head[0] == 6:
                 self._fragment(number, data)
+            elif head[0] in (23, 31, 39):
+                self._queue(sent, head[0], data)
             elif head[0] != 15:
                 self._update(number, sent, head[0], data)
 
@@ -67,12 +86,28 @@ class Reader:
         if len(pieces) == total:
             self.take(number - back, bytes(pieces[at] for at in range(total)))
 
+    def _queue(self, sent, head, data):
+        queue, known, above, lost = (data.number() for _ in range(4))
+        self.asks.append((queue, known, known + above, lost))
+        if head == 23:
+            return
+        ahead, values, age, size = (data.number() for _ in range(4))
+        total, unit = (data.number(), data.number()) if head == 39 else (None, 0)
+        pieces = self._pieces.setdefault(("queue", queue, position := known + above + ahead), {})
+        pieces.update(enumerate(data.counted(), 16 * unit))
+        if total in (None, len(pieces)):
+            body = bytes(pieces[at] for at in range(len(pieces)))
+            records = _records(Bytes(inflate(body) if size else body), values, sent - age)
+            self.queued.update(((queue, at), each) for at, each in enumerate(records, position))
+
     def _update(self, number, sent, head, data):
         stream, step = data.number(), head >> 5
         if head & 8:
             size = data.number()
             name = data.read(size // 2).decode()
-            self._names[stream] = name, struct.unpack(">f", data.read(4))[0] if size % 2 else 1.0
+            weight = struct.unpack(">f", data.read(4))[0] if size % 2 else 1.0
+            self._names[stream] = name, abs(weight)
+            self.expiries[name] = data.number() if weight < 0 else 0
         seq, meta, base = self._bases[stream, number - data.number()] if step else (0, b"", b"")
         seq += data.number() if step in (0, 7) else step
         born = sent - data.number()

@@ -34,8 +34,8 @@ def sealed():
     return {name: bytes.fromhex(text) for name, text in found}
 
 
-def bodies():
-    section = PAGE.partition("### Frames in format 2")[2]
+def bodies(heading="Frames in format 2"):
+    section = PAGE.partition(f"### {heading}")[2].partition("\n#")[0]
     return [bytes.fromhex(text) for text in re.findall(r"^\| \d+ \| `([0-9a-f ]+)`", section, re.M)]
 
 

@@ -107,8 +107,8 @@ class _Incoming:
         self.partial_bytes = self.untaken_bytes = 0
         self.asked = -math.inf
         self.lost = self.missing = self.explained = 0
-        """Values that the sender dropped; those and all others that reached no reader; and those
-        that were counted as lost, and have yet to show as a gap in their stream."""
+        """Values that the sender has dropped; all that reached no reader and have yet to show as a
+        gap in their stream; and how many of those have been counted."""
         self._open: deque[tuple[int, Delivery | Fate]] = deque()
         self._runs: deque[tuple[int, Fate]] = deque()
         """Where each run of one fate ends. They are final, and `_open` follows them."""
@@ -310,7 +310,9 @@ class Inbox:
         elif (unexplained := missed - queue.explained) > 0:
             detail = f"{unexplained} values of {record.name!r} expired or were lost on the way"
             intake.losses.add(Reason.GAP, detail, unexplained)
-        queue.explained = max(queue.explained - missed, 0)
+        if missed:
+            queue.missing = max(queue.missing - missed, 0)
+            queue.explained = max(queue.explained - missed, 0)
         delivery = Delivery(now, record, peer, queue, missed)
         queue.passes(1, delivery)
         delivery.taken = intake.relay(now, delivery, queue.id)

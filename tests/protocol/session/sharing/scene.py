@@ -3,7 +3,9 @@
 from aoi_service.lab.simulator.network import Clock
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.own import OwnStreams
+from aoi_service.protocol.streams.queued.queue import Ticket
 from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.segments import Record
 from aoi_service.values import decode_value, encode_value
 from tests.faults import readers
 from tests.protocol.world import KEY, REMOVED, World
@@ -26,6 +28,13 @@ class Scene(World):
         self.own = OwnStreams(
             self.now, self.fanout.id, self.receiver.store, self.fanout, self.receiver.readers
         )
+
+    def enqueue(self, stream, value, expiry=None):
+        """A queued value of the receiver's own."""
+        record = Record(stream, 0, self.now, encode_value(value), expiry=expiry)
+        self.own.enqueue(self.now, "own", record, ticket := Ticket())
+        self.hub.arm()
+        return ticket
 
     def deliver(self, stream, packet):
         super().deliver(stream, packet)
