@@ -7,15 +7,17 @@ import os
 import re
 import shlex
 import signal
+import socket
 from pathlib import Path
 
 import pytest
+from pymavlink.dialects.v20 import common
 
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import AOI, Daemons, free_port, wait_until
 
 PAGE = (Path(__file__).parents[1] / "docs/recipes.md").read_text(encoding="utf-8")
-ROBOT, BOAT, DRONE = (
+ROBOT, BOAT, DRONE, MAVLINK = (
     re.findall(r"^\w+\$ (.*)", block.replace("\\\n", ""), re.MULTILINE)
     for block in re.findall(r"```console\n(.*?)```", PAGE, re.DOTALL)
 )
@@ -107,3 +109,28 @@ def test_the_drone(run):
     ground, drone = run(*DRONE)
     assert_state_and_picture_arrive(ground, "drone-1")
     drone.wait_for(lambda: drone.metric("aoi_sender_link_up") == 2, "both links")
+
+
+def test_the_mavlink_vehicle(run):
+    keygen, receive, send = MAVLINK
+    beat = common.MAVLink_heartbeat_message(0, 0, 0, 0, 0, 3)
+    with contextlib.ExitStack() as stack:
+        station = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        station.bind(("127.0.0.1", 0))
+        line, device = os.openpty()
+        stack.callback(os.close, line)
+        send = send.replace("/dev/ttyACM0", os.ttyname(device))
+        os.close(device)
+        _, vehicle = run(keygen, receive.replace("14550", str(station.getsockname()[1])), send)
+        vehicle.wait_for_log("opened serial")
+        station.setblocking(False)
+        os.set_blocking(line, False)
+
+        def answered():
+            os.write(line, beat.pack(common.MAVLink(None, 1, 1)))
+            with contextlib.suppress(BlockingIOError):
+                station.sendto(beat.pack(common.MAVLink(None, 255, 190)), station.recvfrom(300)[1])
+            with contextlib.suppress(BlockingIOError):
+                return common.MAVLink(None).parse_buffer(os.read(line, 300))
+
+        assert vehicle.wait_for(answered)[0].get_srcSystem() == 255

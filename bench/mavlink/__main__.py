@@ -22,7 +22,7 @@ from bench.mavlink.rig import LINKS, Rig
 from bench.mavlink.wire import RECORDING
 from bench.netem.testbed import BenchError
 
-_LEADS = (0.2, 0.45, 0.55, 0.65, 0.75, 0.85, 1.0, 1.3)
+_LEADS = (0.3, 0.7, 1.0, 1.3, 1.5, 1.7, 1.9, 2.2, 2.6)
 """Seconds from the start of an upload to the cut. On the radio they span each of its stages."""
 
 

@@ -65,7 +65,7 @@ def unpack(value: object) -> Parcel | None:
     if not isinstance(value, bytes):
         return None
     try:
-        kind, at, numbers, frames = Kind(value[0] & ~_NUMBERED), 1, (0, 0), []
+        kind, at, numbers, frames = Kind(value[0] & ~_NUMBERED), 1, (0, 0), list[Frame]()
         if value[0] & _NUMBERED:
             at, numbers = 1 + _NUMBERS.size, _NUMBERS.unpack_from(value, 1)
         while at < len(value):
