@@ -6,6 +6,7 @@ import sys
 QUESTIONS = {
     "state": "How fresh is a whole vehicle's state, beside Mosquitto and Zenoh?",
     "commands": "How soon do commands and transfers arrive, beside state?",
+    "commands.cost": "What does a sender with no queue cost, against another checkout?",
     "moving": "How fresh is it on links whose rate and delay move?",
     "mixes": "Do the defaults suit any pair of workload and link?",
     "netem": "How fresh is one stream across real netem, beside other tools?",
