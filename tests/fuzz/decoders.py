@@ -7,16 +7,22 @@ python -m tests.fuzz.decoders value -max_total_time=600 -timeout=2 -max_len=6553
 import contextlib
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import msgpack
 
 from aoi_service.errors import InputError
 from aoi_service.net.keyfile import parse_key
+from aoi_service.protocol.connection.decoder import Decoder
+from aoi_service.protocol.handshake.keys import OPEN_KEY
+from aoi_service.protocol.streams.latest.store import Peer, Store
 from aoi_service.protocol.streams.patterns import check_subscription, matcher
-from aoi_service.protocol.wire import packets, subscriptions
+from aoi_service.protocol.streams.queued.inbox import Inbox, Intake
+from aoi_service.protocol.wire import frames, packets, segments, subscriptions
 from aoi_service.reasons import PacketError
 from aoi_service.values import check_value, decode_value
+from tests.fuzz.wire import GAP, queue_frames
 
 
 def value(data: bytes) -> None:
@@ -41,11 +47,35 @@ def subscription(data: bytes) -> None:
             matcher(check_subscription(patterns))("a" * 255)
 
 
+def queues(data: bytes) -> None:
+    """As reports, and as a connection's packets. No stream goes back, and no memory is kept."""
+    with contextlib.suppress(PacketError):
+        segments.decode_reports(data)
+    store, seqs = Store(Counter()), {}
+    intake, peer = Intake(store, store.losses), Peer(0.0, _HELLO, OPEN_KEY)
+    inbox, room = Inbox(intake, b"", b"token"), intake.pool.room(b"")
+    decoder = Decoder(store, peer, 0.0, inbox)
+    reader = intake.readers.open(lambda name, peer: True, lambda: None)
+    for number, body in enumerate(data.split(GAP)):
+        decoder.take(1.0, number, _STAMP + body, [])
+        segments.decode_reports(decoder.reports)
+        if number % 2 and (found := reader.pop(1.0)):
+            record = found[0].record
+            assert record.seq > seqs.get(record.name, 0)
+            assert found[1] >= 0
+            assert record.deadline >= 1.0
+            seqs[record.name] = record.seq
+            reader.done(found[0])
+    inbox.close()
+    assert intake.pool.room(b"") == room
+
+
 def key_file(data: bytes) -> None:
     with contextlib.suppress(InputError):
         parse_key(data)
 
 
+_HELLO, _STAMP = packets.Hello(bytes(8), 0.0, 1.1, 0.0, False), frames.encode_stamp(0.5, 0.001)
 _STAMPS = {msgpack.Timestamp(second): [second] for second in range(40)}
 _KEY = b'version = 1\r\nkey = "' + b"B" * 43 + b'="\nstreams = ["a*"]\nread = "b"'
 SEEDS = {
@@ -60,6 +90,7 @@ SEEDS = {
         subscriptions.encode_request(subscriptions.Request(bytes(8), 1.0, 99, ["a/*"] * 99)),
         "*a*a*a?b\n[!a-z]/*\n[一-龥]*\n[]-a]".encode(),
     ],
+    queues: [GAP.join(queue_frames(b"\1")[::way]) for way in (1, -1)],
     key_file: [_KEY, _KEY.replace(b" ", "\xa0".encode()), _KEY.decode().encode("utf-16")],
 }
 

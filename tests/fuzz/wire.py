@@ -33,7 +33,7 @@ from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import Dropped, PacketError, Reason
 
 _PACING = Pacing()
-_GAP = b"\xc1\xc1"
+GAP = b"\xc1\xc1"
 
 
 def _sender(agreed: int) -> SenderCore:
@@ -165,7 +165,7 @@ _TARGETS = (
 
 def fuzz(data: bytes) -> None:
     if data:
-        _TARGETS[data[0] % len(_TARGETS)](data[1:].split(_GAP)[:12])
+        _TARGETS[data[0] % len(_TARGETS)](data[1:].split(GAP)[:12])
 
 
 def _update(
@@ -181,7 +181,7 @@ def _update(
     return frames.encode_update(kind, stream_id, named, back, seq, 0.01, meta, coded)
 
 
-def _queue_frames(value: bytes) -> list[bytes]:
+def queue_frames(value: bytes) -> list[bytes]:
     """A segment, one in two pieces, a deflated one, an ask that skips, and an expiry."""
     records = [
         Record("q", 1, 0.0, value, b"m", Expiry(5.0), bytes(8), 0.01),
@@ -222,8 +222,8 @@ def _conversations(old: bytes) -> list[list[bytes]]:
         [(1, first), (1, head), (1, tail), (1, coded[1])],
         [(2, tail), (255, head), (1, bytes([frames.GOODBYE]))],
         [(1, block), (1, coded[0])],
-        [(1, frame) for frame in _queue_frames(old)],
-        [(1, frame) for frame in reversed(_queue_frames(old))],
+        [(1, frame) for frame in queue_frames(old)],
+        [(1, frame) for frame in reversed(queue_frames(old))],
     ]
     return [[bytes([step]) + stamp + body for step, body in each] for each in conversations]
 
@@ -243,7 +243,7 @@ def seeds() -> list[bytes]:
     inputs = [(1, [hello, update, update]), (2, acks * 2), (3, [key]), (5, [hello, update])]
     inputs += [(6, [step[1:] for step in conversations[5]]), (7, acks * 2)]
     inputs += [(4, steps) for steps in conversations]
-    return [bytes([target]) + _GAP.join(parts) for target, parts in inputs]
+    return [bytes([target]) + GAP.join(parts) for target, parts in inputs]
 
 
 if __name__ == "__main__":
