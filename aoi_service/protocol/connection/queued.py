@@ -40,7 +40,8 @@ _SEGMENT, _SEGMENT_PACKETS = 2048, 8
 compress a little better, and hold its first values back for longer."""
 
 _COPIES = 3
-"""Times that a value goes when no loss could be repaired. At 10% loss, 1 in 1,000 then fails."""
+"""Times, spread out, that a value goes when no loss could be repaired. At 10% loss, 1 in 1,000
+then fails."""
 
 _MOST_COPIED = 4 * MAX_DATAGRAM
 """Bytes. Copies of a larger value would cost more than they save."""
@@ -210,8 +211,15 @@ class QueueSending:
         self._backlogged.place(progress, size > LONE)
         self._asking.place(progress, progress.asks)
         has_turn = self._lone.keys and not self._is_starving
-        self.lone_since = min(self.lone_since, now) if has_turn else math.inf
+        since = -math.inf if 0 < size <= LONE and self._is_pressed(now, queue) else now
+        self.lone_since = min(self.lone_since, since) if has_turn else math.inf
         self.changed(now)
+
+    def _is_pressed(self, now: float, queue: Queue) -> bool:
+        """Whether its newest value has no time for a repair, and so none to wait for the pace."""
+        newest = queue.waiting or queue.sealed
+        last_chance = self.queues.last_chance(now, newest[-1].record) if newest else math.inf
+        return now + self._pacer.timeout > last_chance
 
     def _owed(self, progress: _Progress) -> float:
         """About how many bytes it could send, but only the next segment's of those sent before."""
@@ -308,6 +316,8 @@ class QueueSending:
             soonest = segment.soonest
             last_chance = self.queues.last_chance(now, soonest)
             if (due := self.copy_due(now, soonest.born, last_chance, len(segment.body))) < math.inf:
+                # The first copy follows at once, since an answer may have as little time to spare.
+                due = now + _LEAST_WAIT if fresh else due
                 self.at(due, partial(self._again, progress, segment, -1))
         if fresh:
             for other in self.queues.carriers:
