@@ -135,7 +135,7 @@ def test_a_mission_of_any_size_crosses_in_a_few_round_trips(count, delay, gap):
     assert world.now - began < 8 * delay + 1 + count / 40
     assert len(world.vehicle.of("MISSION_COUNT")) == 1
     assert not world.vehicle.of("MISSION_ACK")
-    world.run(delay + 0.2)
+    world.run(1.5 * delay + 0.2)
     assert len(world.vehicle.of("MISSION_ACK")) == 1
 
 
@@ -234,3 +234,16 @@ def test_a_partial_upload_begins_at_the_vehicle_with_all_of_it_in_hand():
         vehicle.mav.mission_request_int_send(255, 190, seq)
     world.run(0.05)
     assert [item.x for item in vehicle.of("MISSION_ITEM_INT")] == plan(30)[20:]
+
+
+def test_a_downloads_ack_yields_to_a_command_but_not_to_the_next_transfer():
+    world = World(0.7)
+    Autopilot(world)
+    client = Client(world)
+    client.download()
+    world.station.command()
+    client.download()
+    world.run(2)
+    names = [m.get_type().removeprefix("MISSION_") for m in world.vehicle.got]
+    kept = [name for name in names if name in ("COMMAND_LONG", "ACK", "REQUEST_LIST")]
+    assert kept == ["REQUEST_LIST", "COMMAND_LONG", "ACK", "REQUEST_LIST", "ACK"]

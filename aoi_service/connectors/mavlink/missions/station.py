@@ -42,6 +42,10 @@ _LONGEST = 600.0
 _CROSSING = 0.2
 """Seconds within which a repeated request and our count can pass each other."""
 
+_ACK_YIELDS = 0.25
+"""Round trips for which a download's final ACK waits. No client waits for it, and a command that
+follows it may have no time to spare."""
+
 _UNSUPPORTED = 3
 _GLOBAL_FRAMES, _MISSION_FRAME = (0, 3, 5, 6, 10, 11), 2
 
@@ -145,6 +149,7 @@ class Download(Transfer):
         self._counted = math.inf
         self._items: dict[int, Frame] = {}
         self._wanted: dict[int, tuple[float, str]] = {}
+        self._ack: Frame | None = None
         self._fetch(now)
         self._serve(now)
 
@@ -175,10 +180,19 @@ class Download(Transfer):
             self._wanted.setdefault(frame.get("seq"), (now + _STALL, frame.name))
             self._serve(now)
             return True
-        self.over = frame.name == "MISSION_ACK"  # Which the vehicle waits for.
-        return False
+        if frame.name == "MISSION_ACK":
+            self._ack, self.due = frame, now + _ACK_YIELDS * self.end.round_trip(self.vehicle[0])
+        return frame.name == "MISSION_ACK"
+
+    def flush(self) -> None:
+        """The vehicle must have the client's final ACK before anything of another transfer."""
+        if self._ack and not self.over:
+            self.over = True
+            self.end.send(self.client, self.vehicle[0], Parcel(Kind.FRAMES, (self._ack,)), True)
 
     def arrived(self, parcel: Parcel, now: float) -> None:
+        if self._ack:
+            return
         self.over = parcel.kind is Kind.END
         for frame in parcel.frames:
             if frame.name in ITEMS:
@@ -191,7 +205,8 @@ class Download(Transfer):
         self._serve(now)
 
     def wake(self, now: float) -> None:
-        self.over = now >= self._heard + _PATIENCE
+        self.flush()
+        self.over |= now >= self._heard + _PATIENCE
         self._serve(now)
 
     def _serve(self, now: float) -> None:
@@ -225,6 +240,7 @@ class StationEnd:
 
     def heard(self, frame: Frame, now: float) -> bool:
         """Takes a local client's frame for a far vehicle. False if it is to cross as it is."""
+        self._flush()
         key = frame.source, frame.target[0], frame.get("mission_type")
         transfer = self.transfers.get(key)
         if transfer and transfer.over:
@@ -244,8 +260,14 @@ class StationEnd:
 
     def forget(self, frame: Frame) -> None:
         """The client has turned to something else, which the vehicle answers itself."""
+        self._flush()
         for key in [key for key in self.transfers if key[:2] == (frame.source, frame.target[0])]:
             del self.transfers[key]
+
+    def _flush(self) -> None:
+        for transfer in self.transfers.values():
+            if isinstance(transfer, Download):
+                transfer.flush()
 
     def is_stray(self, frame: Frame) -> bool:
         """Whether a far vehicle's frame is left over from before, and would upset a transfer."""
