@@ -94,7 +94,7 @@ def main():
             frame.to_bytes() + frame._replace(version=1).to_bytes()
         )
         (corpus / f"parcel-{index}").write_bytes(parcel)
-    flags = [f"-artifact_prefix={corpus}/", "-max_len=1024", "-timeout=10"]
+    flags = [f"-artifact_prefix={corpus}/", "-max_len=600", "-len_control=0", "-timeout=10"]
     atheris.Setup([sys.argv[0], str(corpus), *flags, *sys.argv[1:]], run_one)
     atheris.Fuzz()
 

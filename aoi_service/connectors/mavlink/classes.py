@@ -29,6 +29,9 @@ SETPOINT = Class(margin=0.5, weight=100, waits=False)
 """PX4 takes half a second without one for a loss of control."""
 COMMAND = Class("commands", margin=0.5, least=1.9)
 """MAVSDK, the least patient ground station, reports a failure after 2 s."""
+ANSWER = COMMAND._replace(margin=1.0)
+"""To a request for a parameter or a mission. It does no harm late, but with an expiry it is copied
+where a repair would outlast the client's patience."""
 BUTTONS = SETPOINT._replace(order="commands", weight=1)
 CORRECTION = COMMAND._replace(order="corrections")
 EVENT = Class("events")

@@ -49,7 +49,7 @@ class Outgoing:
         elif frame.name == "GPS_RTCM_DATA" and not frame.signature:
             self._gather(frame, now)
         elif kind is classes.PARAMETERS and awaited and not frame.signature:
-            self._publish((frame,), classes.EVENT, now, label="reply")
+            self._publish((frame,), classes.ANSWER, now, label="reply")
             if self.bulk.has(frame):  # Or its old value would be the last to arrive.
                 self._send_bulk(frame, now)
         elif kind in (classes.PARAMETERS, classes.FILES):

@@ -181,7 +181,8 @@ class Router:
         self._put(self._local_entry(frame), self.routes.ports_for(frame))
 
     def send(self, source: Address, target: int, parcel: Parcel, prompt: bool) -> None:
-        label, kind = ("transfer", classes.COMMAND) if prompt else ("items", classes.MISSION)
+        hurried = classes.ANSWER if parcel.kind in (Kind.FETCHED, Kind.END) else classes.COMMAND
+        label, kind = ("transfer", hurried) if prompt else ("items", classes.MISSION)
         self._streams.send(source, target, f"mission/{label}", kind, parcel, self._now)
 
     def round_trip(self, system: int) -> float:

@@ -144,6 +144,8 @@ def test_the_client_is_kept_waiting_while_the_items_cross_slowly():
     autopilot, client = Autopilot(world), Client(world)
     world.lag = lambda stream: 5.0 * stream.endswith("items")
     assert client.upload(plan(100)) == 0
+    lags = iter([3.5, 10.0, 10.0])
+    world.lag = lambda stream: next(lags) if stream.endswith("items") else 0.0
     assert autopilot.missions[0] == client.download() == plan(100)
 
 
@@ -247,3 +249,15 @@ def test_a_downloads_ack_yields_to_a_command_but_not_to_the_next_transfer():
     names = [m.get_type().removeprefix("MISSION_") for m in world.vehicle.got]
     kept = [name for name in names if name in ("COMMAND_LONG", "ACK", "REQUEST_LIST")]
     assert kept == ["REQUEST_LIST", "COMMAND_LONG", "ACK", "REQUEST_LIST", "ACK"]
+
+
+def test_a_patient_client_gets_a_count_whose_first_copy_expired():
+    world = World()
+    Autopilot(world)
+    world.lag = lambda stream: 5.0 * stream.endswith("1/1/mission/transfer")
+    for _ in range(2):
+        world.station.mav.mission_request_list_send(1, 1)
+        world.run(1.5)
+        world.lag = lambda stream: 0.0
+    world.run(2)
+    assert [each.count for each in world.station.of("MISSION_COUNT")] == [3]

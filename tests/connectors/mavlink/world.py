@@ -46,7 +46,7 @@ class End:
         leaves = max(world.now, world.back) + world.lag(stream)
         if terms.queue:
             leaves = max(leaves, self._free.get(terms.queue, 0))
-            self._free[terms.queue] = leaves + world.gap
+            self._free[terms.queue] = min(leaves + world.gap, expires)
         far = world.air if self is world.ground else world.ground
         arrival = Value(stream, value, b"id", bool(terms.queue), born, world.delay, expires)
         if leaves + world.delay <= expires:

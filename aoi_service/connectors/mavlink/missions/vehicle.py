@@ -31,8 +31,8 @@ _SILENCE, _ATTEMPTS = 2.0, 3
 """Seconds of a vehicle's silence after which an upload starts again, and how often it starts. A
 vehicle repeats its own requests sooner. A lost final ACK is never repeated."""
 
-_FIRST = 5
-"""Items that go with the count, to occupy the client while the rest crosses."""
+_FIRST, _SECOND = 2, 10
+"""Items that go with the count, and next. Each part occupies the client while a larger crosses."""
 
 _GATHER = 0.25
 """Seconds after which the items of a slow vehicle go, however few."""
@@ -43,6 +43,7 @@ class _Job(Transfer):
 
     waiting = running = False
     outcome: Parcel | None = None
+    """The answer that a repeated command gets."""
 
     def wait(self, now: float) -> None:
         self.waiting, self.due = True, now + _TURN
@@ -104,12 +105,16 @@ class Pull(_Job):
         self._count: int | None = None
         self._have = self._tries = 0
         self._unsent: list[Frame] = []
-        self._since, self._first = math.inf, True
+        self._since = math.inf
         self.wait(now)
 
     def start(self, now: float) -> None:
         super().start(now)
         self._ask_next(now)
+
+    def arrived(self, parcel: Parcel, now: float) -> None:
+        if self.outcome:
+            self.end.send(self.vehicle, self.client[0], self.outcome, True)
 
     def _ask_next(self, now: float) -> None:
         self._tries, self.due = self._tries + 1, now + RETRY
@@ -132,10 +137,11 @@ class Pull(_Job):
     def _take(self, frame: Frame, now: float) -> None:
         self._unsent.append(frame)
         self._tries, self._since, self.over = 0, min(self._since, now), self._have == self._count
-        full = len(self._unsent) > (_FIRST if self._first else PART)
+        full = self._have in (_FIRST, _FIRST + _SECOND) or len(self._unsent) >= PART
         if self.over or full or now - self._since > _GATHER:
-            self.report(Kind.FETCHED, *self._unsent, prompt=self._first)
-            self._unsent, self._since, self._first = [], math.inf, False
+            self.report(Kind.FETCHED, *self._unsent, prompt=not self.outcome)
+            self.outcome = self.outcome or Parcel(Kind.FETCHED, tuple(self._unsent), self.number)
+            self._unsent, self._since = [], math.inf
         if not self.over:
             self._ask_next(now)
 
