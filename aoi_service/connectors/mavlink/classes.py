@@ -44,7 +44,7 @@ OTHER = Class("other", bulk=True)
 """Another dialect may be busy, and then it holds up only itself."""
 
 _WEIGHTS = {
-    30: "ATTITUDE",
+    50: "ATTITUDE",
     10: "ATTITUDE_QUATERNION GLOBAL_POSITION_INT",
     4: "VFR_HUD SYS_STATUS GPS_RAW_INT EXTENDED_SYS_STATE MISSION_CURRENT CURRENT_MODE",
 }
