@@ -31,6 +31,7 @@ def main() -> int:
     arguments = parser.parse_args()
     signal.signal(signal.SIGVTALRM, _give_up)
     gc.freeze()  # Else each collection walks through all that has been imported.
+    gc.set_threshold(20_000)
     failures = 0
     for done, seed in enumerate(range(arguments.first, arguments.first + arguments.count), 1):
         signal.setitimer(signal.ITIMER_VIRTUAL, _STUCK)

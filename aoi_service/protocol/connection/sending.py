@@ -41,6 +41,9 @@ _MOST_LEAD = 2 * limits.MAX_DATAGRAM
 _LEAST_STATE = 48
 """Bytes of room that are worth offering to the streams, after the queues have had theirs."""
 
+_PIECE_HEAD = 16
+"""Bytes before a backlog's data in a frame, about. Like a packet's, they are in neither half."""
+
 _HURRIED = 6
 """Packets in a round trip that lone queued values may send while the pacer's window is shut."""
 
@@ -354,6 +357,7 @@ class SendingHalf:
             else:
                 more, also = queued.fill(now, left, spare, lone=not state[1], backlog=True)
                 body, carried = body + more, carried + also
+                free += _PIECE_HEAD * len(also) * queued.has_backlog
         contested = self._scheduler.ready or state[1]
         self._lead = self._lead + len(body) - len(state[0]) - free if contested else 0.0
         if not queued.has_backlog:
