@@ -22,17 +22,19 @@ from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
+from aoi_service.protocol.session.subscriber import SubscriberCore
 from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.guarantees import Guarantees
-from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.latest.store import Peer, Stream
 from aoi_service.protocol.streams.queued.queue import Ticket
-from aoi_service.protocol.wire import deltas, format1, frames, packets, segments
+from aoi_service.protocol.wire import deltas, format1, frames, packets, segments, subscriptions
 from aoi_service.protocol.wire.frames import Part, QueueFrame
 from aoi_service.protocol.wire.framing import Deframer
 from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import Dropped, PacketError, Reason
 
 _PACING = Pacing()
+_PREFACE = subscriptions.encode_preface(subscriptions.Preface(b"\7" * 8, 0, 5))
 GAP = b"\xc1\xc1"
 
 
@@ -141,6 +143,63 @@ def as_receiver(bodies: list[bytes], agreed: int = packets.FORMAT) -> SenderCore
     return sender
 
 
+class _Route(list[bytes]):
+    tcp = False
+    __hash__, __eq__ = object.__hash__, object.__eq__
+
+    def send(self, packet: bytes) -> bool:
+        self.append(packet)
+        return True
+
+    def repaired(self, packet: bytes) -> bool:
+        return False
+
+
+def _subscribed(hello: packets.Hello | None) -> tuple[ReceiverCore, SubscriberCore]:
+    """The subscriber holds the stream `held` from before, and awaits the end of the list."""
+    hub, route = ReceiverCore(share=["*"], random=random.Random(1).randbytes), _Route()
+    subscriber = SubscriberCore(0.0, ["*"], random=random.Random(2).randbytes)
+    link, mirror = subscriber.links[0], subscriber.intake.store
+    mirror.put(
+        0.0, Peer(0.0, link.dialing.greeting, OPEN_KEY), "held", 1, 0.0, 0.0, b"\1", _PREFACE
+    )
+    if hello is not None:
+        link.dialing.greeting = hello._replace(subscribe=0, format=2)
+    link.receive(0.02, hub.receive(0.01, link.poll(0.0), route)[0] or b"")
+    if isinstance(request := link.poll(0.02), bytes):
+        hub.receive(0.03, request, route)
+    return hub, subscriber
+
+
+def as_subscriber(hellos: list[bytes]) -> None:
+    """Subscribes with whatever hello decodes, such as any budget. The hub must never spin."""
+    with contextlib.suppress(PacketError):
+        hub, _ = _subscribed(packets.decode_hello(hellos[0]))
+        now = 0.03
+        for _ in range(20):
+            if (due := hub.fanout.deadline()) > 100:
+                return
+            hub.fanout.poll(now := max(now, due))
+        assert now > 0.03
+
+
+def as_hub(bodies: list[bytes]) -> SubscriberCore:
+    """Seals each body as a subscription's data."""
+    hub, subscriber = _subscribed(None)
+    (feed,) = hub.fanout.feeds.values()
+    for body in bodies:
+        subscriber.links[0].receive(1.0, feed.sending.connection.seal(body))
+    for stream in subscriber.streams.values():
+        record_json(stream.name, stream.seq, 100.0 - stream.meter.born, stream.packed)
+    return subscriber
+
+
+def end_of_list() -> bytes:
+    """The message for `as_hub` that ends the list."""
+    name = subscriptions.end_of_list(next(iter(_subscribed(None)[0].fanout.feeds)))
+    return frames.encode_stamp(0.5, 0.001) + _update(frames.REMOVAL, 9, name, 0, 1, b"")
+
+
 def as_file(parts: list[bytes]) -> None:
     for part in parts:
         with contextlib.suppress(InputError):
@@ -160,6 +219,8 @@ _TARGETS = (
     as_delta,
     partial(as_sender, agreed=2),
     partial(as_receiver, agreed=1),
+    as_subscriber,
+    as_hub,
 )
 
 
@@ -243,6 +304,14 @@ def seeds() -> list[bytes]:
     inputs = [(1, [hello, update, update]), (2, acks * 2), (3, [key]), (5, [hello, update])]
     inputs += [(6, [step[1:] for step in conversations[5]]), (7, acks * 2)]
     inputs += [(4, steps) for steps in conversations]
+    asking = packets.Hello(bytes(8), 1.0, 1.1, 0.0, False, 2, 1, 0, 50_000, True, True)
+    inputs += [(8, [packets.encode_hello(asking._replace(budget=n))]) for n in (1, 50_000, 2**63)]
+    stamp, packed = frames.encode_stamp(0.5, 0.001), msgpack.packb(value)
+    passed_on = [
+        _update(kind, 0, "s", 0, kind + 1, packed[: 99 * (not kind)], _PREFACE) for kind in (0, 5)
+    ]
+    inputs += [(9, [*(stamp + each for each in passed_on), end_of_list()])]
+    inputs += [(9, [*(stamp + each for each in queue_frames(packed)), end_of_list()])]
     return [bytes([target]) + GAP.join(parts) for target, parts in inputs]
 
 

@@ -16,7 +16,7 @@ from aoi_service.protocol.wire import format1, packets
 from aoi_service.protocol.wire.framing import Deframer, frame
 from aoi_service.reasons import PacketError
 from aoi_service.values import check_value, decode_value, encode_value
-from tests.fuzz.wire import as_receiver, as_sender, fuzz, seeds
+from tests.fuzz.wire import as_hub, as_receiver, as_sender, end_of_list, fuzz, seeds
 
 integers = st.integers(-(2**63), 2**64 - 1)
 scalars = st.none() | st.booleans() | integers | st.floats(allow_nan=False) | st.binary()
@@ -123,3 +123,8 @@ def test_the_deepest_value_travels():
 def test_a_value_that_lies_about_its_size_is_refused(packed):
     with pytest.raises(InputError, match="not valid msgpack"):
         check_value(packed)
+
+
+def test_the_fuzzer_reaches_the_end_of_a_subscribers_list():
+    assert "held" in as_hub([]).streams
+    assert "held" not in as_hub([end_of_list()]).streams
