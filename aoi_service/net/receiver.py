@@ -99,7 +99,7 @@ class ReceiverDriver(ReadingDriver):
 
     async def __aenter__(self) -> Self:
         self.owner.claim()
-        self.core.readers.is_closing = False
+        self.core.readers.begin()
         async with contextlib.AsyncExitStack() as cleanup:
             sockets = [sock for i in range(len(self.urls)) for sock in await self._bind(i, cleanup)]
             self._tcp = TcpListeners(self._answer_tcp, self.core.patience, self._drop, self._turns)

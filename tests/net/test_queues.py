@@ -117,6 +117,18 @@ async def test_a_receiver_that_stops_cleanly_has_no_value_repeated_to_the_next()
     assert values == list(range(6))
 
 
+async def test_a_reader_from_before_holds_up_nothing_once_its_receiver_is_entered_again():
+    receiver = Receiver(url := f"udp://127.0.0.1:{free_port()}")
+    async with Sender(url, queues="a") as sender, asyncio.timeout(30):
+        sender.publish("a", 1)
+        async with receiver:
+            await anext(updates := aiter(receiver))
+        await updates.aclose()
+        async with receiver:
+            await sender.deliver("a", 2)
+            assert await read(receiver, 1) == [2]
+
+
 async def test_a_connector_suggests_a_queue_and_hears_that_a_sink_gave_up():
     async with Receiver(LOCAL) as receiver, Sender(receiver.urls[0]) as sender:
         source, sink = Node(sender._driver), Node(reading=receiver._driver)

@@ -223,15 +223,24 @@ class Readers:
                 detail = f"{missed} values of {name!r} were dropped while nothing was reading"
                 self._losses.add(Reason.GAP, detail, missed)
             reader.add(delivery)
-        for other in self._open:
-            if other.has_left:
-                self.close(other)
+        self._close_left()
         self._open.append(reader)
         return reader
+
+    def begin(self) -> None:
+        """Its end starts, perhaps not for the first time."""
+        self.is_closing = False
+        self._close_left()
+
+    def _close_left(self) -> None:
+        for reader in self._open:
+            if reader.has_left:
+                self.close(reader)
 
     def close(self, reader: Reader) -> None:
         """What it had not taken waits for the next reader."""
         if self.is_closing:
+            self.leave(reader)
             return
         self._open = [each for each in self._open if each is not reader]
         for delivery in reader.clear():
