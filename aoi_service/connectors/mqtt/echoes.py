@@ -2,7 +2,8 @@
 
 Such an echo is dropped, with one exception. When a topic is written at both brokers at once, each
 may end on the other's message. Each sink then gets an echo while its own publication still stands,
-and one of them publishes it, so that the brokers agree again.
+and one of them publishes it, so that the brokers agree again. Its source then sends that as a new
+message. A queue skips nothing, so if both did that, the two messages would change places for ever.
 """
 
 from collections.abc import Callable
@@ -45,17 +46,20 @@ class Echoes:
         if meta.route[-1] == self._id:
             # A sender that reads a broker of our name is more likely on a clone of this host.
             return self._subscribes or stream.peer.local
-        if not self._mends(stream, meta):
+        if stream.queued or not self.mends(stream, meta):  # A queued one mends in its turn.
             return True
         if self._ledger.topic(stream.name).mending == version(stream):
             return False
         self._doubted.note(stream)
         return True
 
-    def _mends(self, stream: Change, meta: Meta) -> bool:
+    def mends(self, stream: Change, meta: Meta) -> bool:
+        """Whether an echo is to be published, once the broker has shown all that it has taken."""
         topic = self._ledger.topics.get(stream.name)
         if topic is None or self.is_blind or not meta.retain:
             return False
+        if stream.queued:  # More may have followed the message that it echoes, even an equal one.
+            return topic.standing is not None and self._id > meta.route[-1]
         if topic.standing in (None, hash(stream.packed)):
             return False
         # Only one sink gets an echo that overwrote, and only one has a value against a deletion.

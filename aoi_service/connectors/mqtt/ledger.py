@@ -19,6 +19,9 @@ from aoi_service.connectors.mqtt.meta import PLAIN, Meta
 from aoi_service.net.clock import now, wall
 from aoi_service.net.events import Change
 
+_DELETED = 1000
+"""Topics that are still watched after a queued deletion, in case a message has crossed it."""
+
 Version = tuple[bytes | str, int]
 
 
@@ -81,6 +84,7 @@ class Ledger:
         self.notices: dict[str, Notice] = {}
         """One stands before a stream of its name, until that stream changes."""
         self.topics: dict[str, Topic] = {}
+        self._deleted: dict[str, None] = {}
         self._receiver = secrets.token_hex(8)
         self._counter = count(1)
 
@@ -115,10 +119,15 @@ class Ledger:
             ours = self.stamp(item, topic)
         return ours.is_after(theirs) - theirs.is_after(ours)
 
+    def note_deleted(self, name: str) -> None:
+        self._deleted.pop(name, None)
+        self._deleted[name] = None
+        if len(self._deleted) > _DELETED:
+            del self._deleted[next(iter(self._deleted))]
+
     def forgotten(self) -> list[str]:
         """The topics with nothing left to publish. It looks only when they are the most."""
-        if len(self.topics) <= 2 * (len(self.streams) + len(self.notices)):
+        kept = self.streams, self.notices, self._deleted
+        if len(self.topics) <= 2 * sum(map(len, kept)):
             return []
-        return [
-            name for name in self.topics if name not in self.notices and name not in self.streams
-        ]
+        return [name for name in self.topics if not any(name in each for each in kept)]

@@ -32,6 +32,12 @@ _PROPERTIES = {
 }
 """By their names in the codec."""
 
+QUEUED = "aoi-queued", "1"
+"""The user property of a retained message that a sink published in its turn, although a later one
+may have stood in its topic."""
+
+_OURS = PROPERTY, VIA, QUEUED[0]
+
 BESIDE = "#"
 """Ends the name of the stream for unretained messages in a topic that also has a retained one."""
 
@@ -89,7 +95,7 @@ PLAIN = Meta()
 def properties_of(message: PublishPacket) -> dict[str, Any]:
     """Those that a broker passes on unchanged, less what an earlier bridge added."""
     found = {name: getattr(message, name) for name in _PROPERTIES.values()}
-    found["user_properties"] = [p for p in message.user_properties if p[0] not in (PROPERTY, VIA)]
+    found["user_properties"] = [p for p in message.user_properties if p[0] not in _OURS]
     return {name: value for name, value in found.items() if value not in (None, 0, [])}
 
 
@@ -142,7 +148,7 @@ def _sendable(given: dict[str, Any]) -> tuple[dict[str, Any], int]:
     pairs = given.pop("user_properties", ())
     fit = {name: value for name, value in given.items() if _is_allowed(name, value)}
     # A sender must not forge the two that the sink adds.
-    kept = [(k, v) for k, v in pairs if not (UNSENDABLE.search(k + v) or k in (PROPERTY, VIA))]
+    kept = [(k, v) for k, v in pairs if not (UNSENDABLE.search(k + v) or k in _OURS)]
     unfit = len(given) - len(fit) + len(pairs) - len(kept)
     return fit | ({"user_properties": kept} if kept else {}), unfit
 

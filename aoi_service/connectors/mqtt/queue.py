@@ -3,13 +3,14 @@
 import asyncio
 import math
 from collections.abc import Callable
+from functools import partial
 
 from aoi_service.connectors.brokers.holds import FIRST_HOLD, STRIKES
 from aoi_service.connectors.handover import Outcome
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, version
-from aoi_service.connectors.mqtt.meta import Meta, meta_of
+from aoi_service.connectors.mqtt.meta import QUEUED, Meta, meta_of
 from aoi_service.connectors.mqtt.topics import topic_problem
 from aoi_service.connectors.mqtt.window import DISCARDED, HUNG_UP, OVER_QUOTA
 from aoi_service.connectors.mqtt.writer import LONGEST_PAUSE, TopicWriter
@@ -48,16 +49,21 @@ class QueueWriter:
         if meta.retain and (problem := topic_problem(change.name)):
             self._skip("name", f"stream {change.name!r} cannot be an MQTT topic: {problem}")
             return Outcome.LOST
-        if self._echoes.is_echo(change, meta):
-            outcome = Outcome.WRITTEN
-        elif change.removed:
-            deletion = Notice(change.name, b"", self._ledger.own_stamp(now()), meta)
-            outcome = await self._publish(deletion, _with_gap(meta, missed))
-        else:
-            outcome = await self._publish(change, _with_gap(meta, missed))
+        outcome, is_echo = Outcome.WRITTEN, self._echoes.is_echo(change, meta)
+        if not is_echo or await self._mends(change, meta):
+            item: Item = change
+            if change.removed:
+                item = Notice(change.name, b"", self._ledger.own_stamp(now()), meta)
+            outcome = await self._publish(item, _marked(meta, missed))
+            if meta.retain and outcome is Outcome.WRITTEN:
+                self._ledger.topic(change.name).standing = None if is_echo else hash(change.packed)
         if meta.retain and not change.removed:
             self._ledger.topic(change.name).handed = version(change)
         return outcome
+
+    async def _mends(self, echo: Change, meta: Meta) -> bool:
+        mends = partial(self._echoes.mends, echo, meta)
+        return mends() and await self._writer.barrier() and mends()
 
     async def _publish(self, item: Item, meta: Meta) -> Outcome:
         expires = not isinstance(item, Notice) and item.expires < math.inf
@@ -77,8 +83,7 @@ class QueueWriter:
 _FAILURES = {HUNG_UP: "it hung up with no answer", DISCARDED: "it sent no PUBACK"}
 
 
-def _with_gap(meta: Meta, missed: int) -> Meta:
-    if not missed:
-        return meta
-    pairs = [*meta.properties.get("user_properties", ()), (MISSED, str(missed))]
+def _marked(meta: Meta, missed: int) -> Meta:
+    marks = [QUEUED] * meta.retain + [(MISSED, str(missed))] * bool(missed)
+    pairs = [*meta.properties.get("user_properties", ()), *marks]
     return meta._replace(properties=meta.properties | {"user_properties": pairs})

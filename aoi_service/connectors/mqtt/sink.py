@@ -14,7 +14,14 @@ from aoi_service.connectors.brokers.stamp import Stamp, stamp_among
 from aoi_service.connectors.handover import Handover
 from aoi_service.connectors.mqtt.echoes import Echoes
 from aoi_service.connectors.mqtt.ledger import Item, Ledger, Notice, is_present, version
-from aoi_service.connectors.mqtt.meta import PLAIN, Meta, is_retained, meta_of, properties_of
+from aoi_service.connectors.mqtt.meta import (
+    PLAIN,
+    QUEUED,
+    Meta,
+    is_retained,
+    meta_of,
+    properties_of,
+)
 from aoi_service.connectors.mqtt.queue import QueueWriter
 from aoi_service.connectors.mqtt.reconnect import stay_connected
 from aoi_service.connectors.mqtt.route import MAX_ROUTE, Route, via_among
@@ -112,6 +119,10 @@ class Sink:
             self._changed(change)
         elif self._statuses:
             self._statuses.note(change)
+        topic = self._ledger.topics.get(change.name)
+        if change.removed and topic and topic.standing is not None and self._session is not None:
+            self._ledger.note_deleted(change.name)
+            self._unchecked.note(change)  # To see whether the deletion stands.
 
     def _delete(self, name: str, route: Route) -> None:
         self._sweeper.replaced(name)
@@ -286,6 +297,8 @@ class Sink:
             self._writer.add(item)
         elif order < 0:
             topic.beaten = version(item)
+            if QUEUED in message.user_properties:  # It had its turn, whatever is held here.
+                return
             if message.retain and topic.written_on is self._session:
                 self._put_back(message, theirs)
                 return

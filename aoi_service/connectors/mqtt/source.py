@@ -15,6 +15,7 @@ from aoi_service.connectors.brokers.reconnect import BrokerError, until_one_fail
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.meta import (
     BESIDE,
+    QUEUED,
     Inventory,
     Meta,
     digest_of,
@@ -171,7 +172,9 @@ class Source:
             return
         properties, expiry = properties_of(message), message.message_expiry_interval
         daemon, route = via_among(message.user_properties)
-        if daemon in self._daemons and payload and self._id in route and route[-1] != self._id:
+        queued, expires = promised = self._promised(topic)
+        returned = daemon in self._daemons and self._id in route and route[-1] != self._id
+        if returned and (payload or queued):
             daemon, route = None, ()  # Our sink has put back a message of this broker's own.
         if len(route := (*route, self._id)) > MAX_ROUTE:
             advice = "give the source and the sink at each broker the same ?name=NAME"
@@ -180,10 +183,10 @@ class Source:
         meta = Meta(expiry=expiry, properties=properties, route=route)
         if daemon in self._daemons:
             if retain and (not replayed or topic in self._retained or topic not in self._sent):
-                self._give_way(topic, payload, meta._replace(overwrote=True))
+                won = QUEUED not in message.user_properties
+                self._give_way(topic, payload, meta._replace(overwrote=won))
             return
         stored = retain and (replayed or not session.v5)
-        queued, expires = promised = self._promised(topic)
         if expires:
             if stored:
                 self._skipped(topic, "it was retained, so it may be older than its expiry")
@@ -198,6 +201,8 @@ class Source:
         as_published = self._broker.as_published or queued or bool(expires)
         if not payload and (retain or not (session.v5 or as_published)):
             self._end(topic, route)
+            if queued:  # A value that crosses the deletion is published too, and needs its echo.
+                self._sent[topic] = now()
             return
         if not retain and not as_published:
             advice = "add ?retain=as-published to the source's URL to keep the flag as it is"
@@ -301,6 +306,7 @@ class Source:
         if len(self._ended) > MAX_STREAMS_PER_SENDER:
             self._removed.discard(oldest := next(iter(self._ended)))
             del self._ended[oldest]
+            self._sent.pop(oldest, None)
 
     def _tell_released(self) -> None:
         """A released receiver knows no removals, but its sink clears a topic for an empty value."""

@@ -209,5 +209,8 @@ class Sweeper:
             return False
         if name in self._ledger.notices:
             return False
+        topic = self._ledger.topics.get(name)
+        if topic and topic.standing is not None and stamp.sender == claim.sender.hex():
+            return False  # This run's queued message may be published without being held.
         stream = self._node.held.get(name)
         return stream is None or not is_retained(stream)

@@ -75,14 +75,15 @@ class Window(Generic[T]):
         if not confirmed:
             self._unconfirmed.append(number)
 
-    def send(self) -> None:
+    def send(self, awaited: bool = False) -> None:
+        """If an answer is `awaited`, each is read as soon as it comes."""
         if self._packets:
             self._session.write(b"".join(self._packets))
             self._packets.clear()
             self._sent.set()
             if self._unconfirmed:
                 self._sent_unconfirmed.set()
-            if 2 * len(self.flights) < self.size:
+            if not awaited and 2 * len(self.flights) < self.size:
                 self._session.doze()
             else:
                 self._session.wake()

@@ -135,12 +135,15 @@ class TopicWriter:
         if not self._launch(window, flight, meta, message):
             return Outcome.LOST
         session = self._session
-        window.send()
-        session.wake()
+        window.send(awaited=True)
         if (reason := await answer) >= 0x80:
             return reason
         topic.kept = session, flight.version
         return Outcome.WRITTEN
+
+    async def barrier(self) -> bool:
+        """As the session's, if there is one."""
+        return self._window is not None and await self._session.barrier()
 
     def _has_room(self, window: Window[_Flight]) -> bool:
         size = 1 if self._alone == "" else window.size
@@ -176,7 +179,7 @@ class TopicWriter:
                 self._alone = name
             else:
                 self._start(window, name)
-        window.send()
+        window.send(awaited=any(flight.answer for flight in window.flights.values()))
         if (self._due or self._alone) and not window.flights:
             self._soon()
 

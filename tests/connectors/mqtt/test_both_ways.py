@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import zlib
 from collections import Counter
-from itertools import count
+from itertools import count, product
 
 import pytest
 
@@ -16,6 +16,7 @@ from aoi_service.net.receiver import ReceiverDriver
 from aoi_service.net.sender import SenderDriver
 from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
 from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import free_port
 from tests.connectors.mqtt.rig import Front, Only311, holds, receiving, sending
@@ -34,17 +35,23 @@ class Bridge:
         self.sinks = [broker.url for broker in brokers]
         self.links = [parse_url(f"udp://127.0.0.1:{free_port()}") for _ in brokers]
         self.senders = {}
+        self.guarantees = [NO_GUARANTEES, NO_GUARANTEES]
         self._sites = [contextlib.AsyncExitStack() for _ in brokers]
         self._fences = count(1)
 
     async def start(self, site):
-        enter = self._sites[site].enter_async_context
+        enter, promised = (
+            self._sites[site].enter_async_context,
+            {"guarantees": self.guarantees[site]},
+        )
         if self.pairs or site == 1:
             share = () if self.pairs else ("*",)
-            holder = await enter(ReceiverDriver([self.links[site]], share=share))
+            holder = await enter(ReceiverDriver([self.links[site]], share=share, **promised))
             outlet = holder.publisher
         if self.pairs or site == 0:
-            outlet = await enter(SenderDriver(self.links[1 - site], Pacing.of(max_rate=None)))
+            outlet = await enter(
+                SenderDriver(self.links[1 - site], Pacing.of(max_rate=None), **promised)
+            )
             self.senders[site] = outlet
         if not self.pairs and site == 0:
             links = [LinkUrl.plain(outlet.url)]
@@ -190,6 +197,29 @@ async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second)
             front.release()
             assert (await bridge.agree()).get("t/both", b"") in (b"1st", second)
             assert here.received("t/both") + there.received("t/both") <= 7
+
+
+@pytest.mark.parametrize(("names", "queued"), [("ab", {0, 1}), ("ba", {0, 1}), ("ba", {0})])
+async def test_queued_messages_that_cross_all_arrive_and_then_rest(near, far, names, queued):
+    """The brokers' names decide which sink makes them agree."""
+    bridge = Bridge(False, near, far)
+    for site, name in enumerate(names):
+        bridge.sinks[site] += f"?name={name}"
+        bridge.sources[site] += f"&name={name}"
+    for site in queued:
+        bridge.guarantees[site] = Guarantees.of(queue=["t/*"])
+    turns = [[b"x"], [b"x", b"yy"], [b"zzz"]] + [[b""], [b"", b"x"]] * (len(queued) - 1)
+    cases = {f"t/{number}": case for number, case in enumerate(product(turns, turns))}
+    sent = [[(topic, each) for topic in cases for each in cases[topic][site]] for site in (0, 1)]
+    async with bridge:
+        for broker, messages in zip(bridge.brokers, sent, strict=True):
+            broker.publish_all(messages)  # The daemons stand still meanwhile.
+        await bridge.agree()
+        await bridge.settle()
+        owed = Counter((topic, True, len(each)) for site in queued for topic, each in sent[site])
+        for seen in map(bridge.seen, (0, 1)):
+            assert seen >= owed
+            assert seen.total() <= len(sent[0] + sent[1]) + 2 * len(cases)
 
 
 async def test_one_link_carries_no_echo(near, far):

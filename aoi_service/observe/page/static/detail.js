@@ -15,6 +15,7 @@ const UNHEARD = "Its link is down. This is the last value that arrived.";
 const UNSENT = "The link is down. The receiver may not have this value.";
 const LOADING = note("Value", "…");
 const WITHHELD = note("Value", "The daemon withholds values from this page.");
+const UNKEPT = note("Value", "A sender does not show the values of a queued stream.");
 const ABSENT = note("Value", "This daemon has no such stream.");
 
 export function drawDetail({ streams, values, chosen, now, away }) {
@@ -39,6 +40,7 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   setText(byId("bytes"), format.byteRate(known ? stream.byteRate : null));
   setText(byId("traits"), traits(stream, now));
   drawChart(stream, now);
+  if (sends && stream.queued) return show(UNKEPT);
   const whole = values.whole(stream);
   if (!whole) return show(values.refusal ? WITHHELD : LOADING);
   const age = stream.age(now, whole.sample);
@@ -50,7 +52,7 @@ export function drawDetail({ streams, values, chosen, now, away }) {
 
 function traits({ queued, skipped, expires }, now) {
   const found = [
-    queued && "Queued: every value is delivered.",
+    queued && "Queued: no value is skipped.",
     skipped && `${format.plural(skipped, "value")} skipped for newer ones.`,
     expires !== null && (now > expires ? "This value has expired." : "Its values expire."),
   ];
