@@ -214,3 +214,10 @@ def test_queues_and_expiries_come_from_flags_variables_or_the_file(config, kind)
 @pytest.mark.parametrize("text", ["cmd/*", "cmd/*=soon", "cmd/*=0", "cmd/*=-1s", "=1s"])
 def test_an_unusable_expiry_is_refused_by_name(refusal, text):
     assert "--expire" in refusal("send", URL, "--expire", text)
+
+
+def test_a_pattern_that_cannot_match_is_doubted():
+    sound, unsound = ["boat/a", "*/a", "bo?t/*", "boat/c++"], ["a/*", "boat", "boat/#", "boat/+/a"]
+    flags = {"url": [URL], "queue": sound + unsound, "expire": ["cmd=1s"]}
+    doubts = SendSettings.load(flags, {}).doubts("boat/")
+    assert [doubt.split("'")[1] for doubt in doubts] == [*unsound, "cmd"]

@@ -110,6 +110,15 @@ def rule_names(kind):
     return {rule[kind] for group in groups for rule in group["rules"] if kind in rule}
 
 
+def stuck_sender(daemons, url):
+    """It has no link, so it skips values of STREAM, and queues each line of the file `lines`."""
+    (daemons.folder / "lines").write_text("log 1\ncmd 1\n")
+    (daemons.folder / "state").write_text("1\n2\n")
+    sources = "--source", "q=file:lines", "--source", "file:state", "--stream", STREAM
+    queues = "--queue", "q/log", "--queue", "q/cmd", "--expire", "q/cmd=1s"
+    return daemons.send(url, *sources, "--match", r"(log|cmd)? ?\d", *queues, http=True)
+
+
 @pytest.mark.timeout(240)
 def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_path):
     with Daemons(tmp_path) as daemons:
@@ -126,9 +135,7 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
         sender = daemons.send(link.url, dead, "--stream", STREAM, "--max-rate", "20", http=True)
         daemons.run("keygen", "wrong.key")
         daemons.send(left.url, "--key-file", "wrong.key")
-        (tmp_path / "lines").write_text("log 1\ncmd 1\n")
-        flags = "--source", "q=file:lines", "--split-by", "1", "--queue", "q/log"
-        stuck = daemons.send(dead, *flags, "--queue", "q/cmd", "--expire", "q/cmd=1s", http=True)
+        stuck = stuck_sender(daemons, dead)
 
         with prometheus_for([left, receiver, sender, stuck], program, tmp_path) as prometheus:
             # No stream is removed here: aoi.test.yml covers that rule.

@@ -182,7 +182,8 @@ class Source:
             return
         meta = Meta(expiry=expiry, properties=properties, route=route)
         if daemon in self._daemons:
-            if retain and (not replayed or topic in self._retained or topic not in self._sent):
+            known = topic in self._retained or topic in self._ended
+            if retain and (not replayed or known or topic not in self._sent):
                 won = QUEUED not in message.user_properties
                 self._give_way(topic, payload, meta._replace(overwrote=won))
             return

@@ -6,6 +6,7 @@ import contextlib
 import mqtt5
 import pytest
 
+from aoi_service.errors import RefusedError
 from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.reasons import Reason
 from tests.connectors.mqtt.rig import Front, Only311, holds, receiving, sending, subscribed
@@ -119,7 +120,8 @@ async def test_a_full_quota_is_waited_out_and_a_forbidden_message_leaves_a_gap(f
     async with Tap(far, verdict) as tap, publishing(tap.url, queue=["e"]) as (sender, receiver):
         for number in range(4):
             sender.publish("e", number)
-        await sender.flush()
+        with pytest.raises(RefusedError, match="given up"):
+            await sender.flush()
         assert payloads(tap.passed) == [b"0", b"1", b"3"]
         assert missed(tap.passed[-1]) == "1"
         assert receiver.core.dropped[Reason.SINK_ERROR] == 2
@@ -137,7 +139,8 @@ async def test_a_message_in_doubt_goes_again_only_without_an_expiry(far, expire,
     ):
         sender.publish("e", 0)
         sender.publish("e", 1)
-        await sender.flush()
+        with pytest.raises(RefusedError, match="given up"):
+            await sender.flush()
         assert payloads(tap.sent) == [b"0"] * tries + [b"1"]
         assert missed(tap.sent[-1]) == "1"
 

@@ -3,9 +3,11 @@
 import contextlib
 
 import nats
+import pytest
 
 from aoi_service.connectors import Node
 from aoi_service.connectors.nats.bridge import drain
+from aoi_service.errors import RefusedError
 from aoi_service.reasons import Reason
 from tests.connectors.mqtt.rig import running
 from tests.connectors.nats.rig import holds, reading, writes
@@ -51,13 +53,18 @@ async def test_a_full_stream_pushes_back_and_a_value_too_large_leaves_a_gap(node
     config = {"name": "AOI_b", "subjects": ["aoi.b.queued.>"], "discard": "new"}
     async with reading(node) as jetstream:
         await jetstream.add_stream(**config, max_msg_size=500, max_msgs=1)
-        async with publishing(node, queue=["e"]) as (sender, receiver):
+        async with publishing(node, queue=["e", "cmd"], expire={"cmd": "1min"}) as (
+            sender,
+            receiver,
+        ):
             for value in (b"1", b"x" * 1000, b"3"):
                 sender.publish("e", value)
             await eventually(lambda: receiver.core.dropped[Reason.SINK_ERROR] > 2)
+            await sender.deliver("cmd", b"another queue is not held up")
             assert waiting(sender)
             await jetstream.update_stream(**config, max_msg_size=500, max_msgs=10)
-            await sender.flush()
+            with pytest.raises(RefusedError, match="given up"):
+                await sender.flush()
     first, last = await stored(node)
     assert (first.data, last.data, last.headers["aoi-missed"]) == (b"1", b"3", "1")
 

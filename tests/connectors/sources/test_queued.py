@@ -11,7 +11,7 @@ from aoi_service.connectors.sources import replay, stdin
 from aoi_service.connectors.sources.attach import attach_sources
 from aoi_service.connectors.sources.lines import Format, LineWriter
 from aoi_service.connectors.sources.workload import Message
-from aoi_service.errors import InputError
+from aoi_service.errors import ExpiredError, InputError
 from aoi_service.limits import MAX_QUEUE_BYTES, MAX_VALUE
 from aoi_service.reasons import Reason
 from tests.connectors.pair import running
@@ -80,7 +80,8 @@ async def test_split_lines_keep_their_order_across_streams_and_state_still_skips
         LineWriter("s", Node(sender), Format(True, ("1",)), "a port").publish(lines, now())
         queued = [line for line in lines if line[:1] != b"c"]
         assert [each.value for each in await read(take, len(queued))] == queued
-        assert sender.core.slots["s/c"].seq == 1
+        await sender.flush()
+        assert (sender.core.slots["s/c"].seq, sender.skipped) == (1, 9)
 
 
 async def test_a_line_that_waited_in_the_pipe_does_not_pass_for_new():
@@ -106,3 +107,12 @@ async def test_a_queued_line_that_is_too_large_fails_stdin_after_the_rest(tmp_pa
         with (tmp_path / "in").open() as file, pytest.raises(InputError, match="a queued line"):
             await stdin.feed(LineWriter("s", Node(sender), Format(), "stdin"), file.fileno())
         assert receiver.held["s"].value == 2
+
+
+async def test_a_queued_line_that_expires_fails_stdin(tmp_path):
+    (path := tmp_path / "in").write_bytes(b"1\n2\n")
+    os.utime(path, (0, 0))
+    async with both_ends(queue=["s"], expire={"s": "1min"}) as (sender, receiver):
+        with path.open() as file, pytest.raises(ExpiredError, match="2 of stdin's lines"):
+            await stdin.feed(LineWriter("s", Node(sender), Format(), "stdin"), file.fileno())
+        assert not receiver.held
