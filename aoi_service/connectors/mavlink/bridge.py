@@ -14,6 +14,7 @@ from aoi_service.connectors.mavlink.frames import Frame
 from aoi_service.connectors.mavlink.outbox import Outbox
 from aoi_service.connectors.mavlink.router import Router, Value
 from aoi_service.connectors.mavlink.signing import Signer
+from aoi_service.connectors.mavlink.stalls import TICK, Stalls
 from aoi_service.connectors.mavlink.streams import ROOT, Terms
 from aoi_service.errors import AoiError, InputError, QueueFullError
 from aoi_service.net.race import race
@@ -36,7 +37,11 @@ class Mavlink(Connector):
 
     async def bridge(self, node: Node) -> None:
         with contextlib.closing(_Driver(node)) as driver:
-            jobs = driver.read(), *(ports.run(driver, each) for each in self._endpoints)
+            jobs = (
+                driver.read(),
+                driver.tick(),
+                *(ports.run(driver, each) for each in self._endpoints),
+            )
             await race([asyncio.create_task(job) for job in jobs])
 
 
@@ -47,6 +52,7 @@ class _Driver:
         self._node, self._loop = node, asyncio.get_running_loop()
         self._log = ThrottledLog("aoi_service.mavlink")
         self._router = Router(self, random.SystemRandom(), now())
+        self._stalls = Stalls(now())
         self._wakers: dict[Outbox, Callable[[], None]] = {}
         self._signers: dict[bytes, Signer] = {}
         self._timer: asyncio.Handle | None = None
@@ -64,6 +70,14 @@ class _Driver:
                 value = Value(event.name, event.value, event.peer.id, event.queued, *times)
                 self._router.arrived(value, now())
                 self._advance_at(0.0)
+
+    async def tick(self) -> None:
+        while True:
+            await asyncio.sleep(TICK)
+            self._stalls.tick(now())
+
+    def left_unread(self) -> None:
+        self._stalls.left_unread(now())
 
     def _advance_at(self, due: float) -> None:
         """0 stands for as soon as all that came together has been read."""
@@ -96,7 +110,7 @@ class _Driver:
         for _ in range(garbage):
             self.dropped("source_error", "an endpoint sends bytes that are not MAVLink")
         for frame in frames:
-            self._router.heard(outbox, frame, now())
+            self._router.heard(outbox, frame, self._stalls.arrived(now()))
             self._advance_at(0.0)
 
     def begin(self, stream: str, terms: Terms) -> None:

@@ -35,6 +35,9 @@ _CONNECT = 5.0
 _READ = 1 << 16
 """Bytes in one read."""
 
+_LARGE_READ = 2048
+"""Bytes from which a read may have left more. A serial driver gives 4 kB at a time."""
+
 _BURST = 64
 """Datagrams that are read, or frames that are written, before the link gets a turn."""
 
@@ -63,6 +66,9 @@ class Host(Protocol):
 
     def heard(self, outbox: Outbox, frames: list[Frame], garbage: int) -> None: ...
 
+    def left_unread(self) -> None:
+        """A read has stopped before the end of what was waiting."""
+
 
 class Port:
     """`pause` is the seconds that the rest of a frame may take to come."""
@@ -83,6 +89,8 @@ class Port:
         self.heard, before = now(), self._parser.skipped
         frames = self._parser.feed(data, self.heard, last=last)
         self._host.heard(self._outbox, frames, self._parser.skipped - before)
+        if len(data) >= _LARGE_READ:
+            self._host.left_unread()
         if self._timer:
             self._timer.cancel()
         if (since := self._parser.waiting_since) is not None:
@@ -145,11 +153,14 @@ async def _keep_trying(
             await asyncio.sleep(_RETRY)
 
 
-async def _read_datagrams(sock: socket.socket, take: Callable[[bytes, Any], None]) -> None:
+async def _read_datagrams(
+    host: Host, sock: socket.socket, take: Callable[[bytes, Any], None]
+) -> None:
     def readable() -> None:
         with contextlib.suppress(OSError):  # Such as that there is no more.
             for _ in range(_BURST):
                 take(*sock.recvfrom(_READ))
+            host.left_unread()
 
     with contextlib.suppress(OSError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
@@ -185,7 +196,7 @@ async def _udp_in(host: Host, endpoint: Endpoint, sock: socket.socket) -> None:
         peers[address][0].feed(data)
 
     try:
-        await _read_datagrams(sock, take)
+        await _read_datagrams(host, sock, take)
     finally:
         for address in list(peers):
             drop(address)
@@ -210,7 +221,7 @@ async def _udp_out(
         with contextlib.closing(Port(host, endpoint, _PAUSE)) as port:
             opened()
             send = partial(_send_datagram, sock, address)
-            await _together(_read_datagrams(sock, take), port.write_all(send))
+            await _together(_read_datagrams(host, sock, take), port.write_all(send))
 
 
 def _resolve(family: int, address: Any) -> tuple[Any, bool]:

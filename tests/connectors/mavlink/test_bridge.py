@@ -1,10 +1,13 @@
 """Real daemons, with MAVSDK and pymavlink at their endpoints."""
 
 import contextlib
+import itertools
 import json
 import os
+import signal
 import socket
 import subprocess
+import time
 import tty
 from pathlib import Path
 
@@ -72,7 +75,8 @@ class Peer:
 
     def of(self, name):
         with contextlib.suppress(BlockingIOError):
-            self._got += self.mav.parse_buffer(os.read(self._descriptor, 65536)) or []
+            while data := os.read(self._descriptor, 65536):
+                self._got += self.mav.parse_buffer(data) or []
         return [each for each in self._got if each.get_type() == name]
 
     def meet(self, other):
@@ -121,6 +125,27 @@ def test_a_noisy_serial_line_and_tcp_peers_are_routed_by_target(daemons):
         assert_shows(daemons, receiver, "mavlink/1/1/STATUSTEXT", '{"severity": 6, "text": "ready"')
         assert (sender.stop(), receiver.stop()) == (0, 0)
         assert "Traceback" not in sender.log + receiver.log
+
+
+def test_a_command_that_waited_for_a_stalled_daemon_is_not_carried_out(daemons):
+    air, ground = free_port(), free_port()
+    flags = "--sink", "none", *bridges(f"udpin:127.0.0.1:{ground}"), "--expire", "*/SET_MODE=1s"
+    receiver = daemons.receive(*flags)
+    daemons.send(receiver.url, *bridges(f"udpin:127.0.0.1:{air}")).wait_for_log("subscribed to")
+    with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
+        one.connect(("127.0.0.1", air))
+        two.connect(("127.0.0.1", ground))
+        vehicle, station = Peer(one.fileno(), 1), Peer(two.fileno(), 255)
+        vehicle.mav.heartbeat_send(0, 0, 0, 0, 0)
+        station.meet(vehicle)
+        receiver.process.send_signal(signal.SIGSTOP)
+        for mode in range(200):
+            station.mav.set_mode_send(1, 0, mode)
+        time.sleep(1.1)  # The stall itself.
+        receiver.process.send_signal(signal.SIGCONT)
+        modes = itertools.count(1000)
+        wait_until(lambda: station.mav.set_mode_send(1, 0, next(modes)) or vehicle.of("SET_MODE"))
+        assert vehicle.of("SET_MODE")[0].custom_mode >= 1000
 
 
 @pytest.mark.parametrize(
