@@ -275,7 +275,7 @@ class Sink:
         """Takes what another client published to one of our topics, or what was retained there."""
         name, theirs = message.topic, stamp_among(message.user_properties)
         if message.retain:
-            self._sweeper.found(name, theirs)
+            self._sweeper.found(name, theirs, QUEUED in message.user_properties)
         else:
             self._sweeper.replaced(name)
         # What the broker sends before our PUBACK, it took before our message.

@@ -84,17 +84,21 @@ class Sweeper:
         self._swept: dict[str, bytes] = {}
         """The run for which each was settled, on this connection."""
         self._scan: tuple[Replay, dict[str, Stamp]] | None = None
+        self._scanned = ""
+        """The run that the scan is for."""
 
     def note(self, name: str) -> None:
         stream = self._node.held.get(name)
         if stream is not None and self._swept.get(name) != stream.peer.id:
             self._pending[name] = now(), now()
 
-    def found(self, name: str, stamp: Stamp | None) -> None:
+    def found(self, name: str, stamp: Stamp | None, queued: bool) -> None:
         """Takes each retained message that the broker replays."""
         if self._scan is not None:
             replay, stamps = self._scan
             replay.note(name)
+            if queued and stamp and stamp.sender == self._scanned:
+                return  # Its deletion, if it has one, will come in its turn.
             # A deletion that is under way may be done and forgotten before the replay ends.
             if stamp and stamp.origin and name in replay.heard and name not in self._ledger.notices:
                 stamps[name] = stamp
@@ -177,6 +181,7 @@ class Sweeper:
     async def _sweep_broker(
         self, session: Session, claim: _Claim, may_write: Callable[[str], bool]
     ) -> None:
+        self._scanned = claim.sender.hex()
         wildcards = session.limits.wildcard_subscription_available
         for topics in {under_prefix(claim.prefix, each) for each in claim.filters()}:
             # No sink writes under $, and a broker may hang up on such a subscription to $share.
@@ -209,8 +214,5 @@ class Sweeper:
             return False
         if name in self._ledger.notices:
             return False
-        topic = self._ledger.topics.get(name)
-        if topic and topic.standing is not None and stamp.sender == claim.sender.hex():
-            return False  # This run's queued message may be published without being held.
         stream = self._node.held.get(name)
         return stream is None or not is_retained(stream)

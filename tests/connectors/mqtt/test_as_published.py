@@ -255,6 +255,12 @@ async def test_a_released_receiver_gets_an_empty_value_for_a_deletion_and_no_inv
     class Released:
         peer_is_released, urls, published = True, (), []
 
+        def is_queued(self, stream):
+            return False
+
+        def expiry_of(self, stream):
+            return None
+
         def publish(self, stream, value, *_, **__):
             self.published.append((stream, value))
 

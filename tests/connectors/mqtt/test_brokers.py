@@ -30,6 +30,12 @@ class Collector:
     def __init__(self):
         self.values, self.urls = {}, []
 
+    def is_queued(self, stream):
+        return False
+
+    def expiry_of(self, stream):
+        return None
+
     def publish(self, stream, value, *_, **__):
         time.sleep(0.00005)  # A small computer.
         self.values[stream] = value
