@@ -5,7 +5,7 @@ groups:
       # stream's spacing, or copy the rule with a matcher such as {stream=~"meter/.*"}. A queued
       # stream is old whenever it has had no event, so AoiQueueStuck watches those.
       - alert: AoiStreamStale
-        expr: stream:aoi_age_seconds:min > 15 unless on (stream) aoi_stream_queued
+        expr: stream:aoi_age_seconds:min > 15 unless on (stream) last_over_time(aoi_stream_queued[5m])
         labels:
           severity: warning
         annotations:
