@@ -28,6 +28,10 @@ def test_no_value_is_late_repeated_out_of_order_or_lost_in_silence(batch):
     play(range(200 * batch, 200 * batch + 200))
 
 
+def test_a_subscriber_that_was_taken_for_gone_has_its_losses_counted_when_it_returns():
+    play([20702])
+
+
 def ignore_uncertainty(self, born, uncertainty, deadline=Expiry.deadline):
     return deadline(self, born, 0.0)
 

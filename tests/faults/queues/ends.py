@@ -6,6 +6,7 @@ from typing import Any
 from aoi_service.lab.simulator.network import Clock
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.queued.readers import Delivery
+from aoi_service.reasons import Reason
 from tests.faults import readers
 from tests.faults.queues.ledger import Run
 
@@ -21,7 +22,13 @@ class Reading(Run):
         """At a hub, when each value came and its seq."""
         self._slowness = schedule.rng.choice([0.0, 0.0, 0.02, 0.4])
         self.reader = core.readers.open(lambda *_: True, self._wake, schedule.rng.choice([1, 1, 4]))
-        core.losses.log = self.log
+        core.losses.log, add = self.log, core.losses.add
+
+        def count(reason: Reason, detail: str, count: int = 1) -> None:
+            add(reason, detail, count)
+            self.logged[reason, detail] += count - 1  # One line may stand for several.
+
+        core.losses.add = count
 
     def _wake(self) -> None:
         if not self._woken:

@@ -226,6 +226,9 @@ class QueueSchedule(Network):
             owes = any(len(q) or q.told < q.lost for q in feed.link.queues.queues.values())
             if owes and feed.subscription.hello.sender in live:
                 return "a subscriber is owed values"
+        for (_, sender), backlog in self.receiver.fanout.backlogs._all.items():
+            if sender in live and backlog.is_replaced:
+                return "a subscriber is taken for its twin's last run"
         for run in (self.hubs[-1], *(runs[-1].run for runs in self.subscribers)):
             if run.reader or run.busy:
                 return "a reader has values to take"

@@ -38,6 +38,9 @@ _REJOINING = 30.0
 _HERE = 3.0
 """Seconds of silence after which a receiver that closes does not wait for a subscriber."""
 
+_DOUBTED = 20
+"""Streams whose losses a replaced backlog remembers by name."""
+
 _OWN = b""
 """Stands for the key of the receiver's own values."""
 
@@ -52,7 +55,10 @@ class _Early(NamedTuple):
 
 
 class Backlog:
-    def __init__(self, subscription: Subscription, wants: Matcher, queues: Queues) -> None:
+    def __init__(
+        self, subscription: Subscription, wants: Matcher, queues: Queues, losses: "_Losses"
+    ) -> None:
+        self.losses, losses.backlog = losses, self
         self.subscription, self.wants, self.queues = subscription, wants, queues
         self.key = subscription.key.id
         self.kin = self.key, frozenset(subscription.patterns)
@@ -82,15 +88,26 @@ class Backlog:
 
 
 class _Losses(Losses):
-    """A backlog whose heir has its values loses nothing."""
+    """A backlog whose heir has its values loses nothing, unless its own subscriber returns."""
 
     def __init__(self, losses: Losses) -> None:
         self._losses = losses
         self.backlog: Backlog | None = None
+        self._doubted: Counter[tuple[Reason, str]] = Counter()
 
     def add(self, reason: Reason, detail: str, count: int = 1) -> None:
         if self.backlog is None or not self.backlog.is_replaced:
             self._losses.add(reason, detail, count)
+        elif len(self._doubted) < _DOUBTED or (reason, detail) in self._doubted:
+            self._doubted[reason, detail] += count
+        else:
+            self._doubted[reason, "a value was dropped while its subscriber was away"] += count
+
+    def review(self) -> None:
+        if self._doubted and self.backlog is not None and not self.backlog.is_replaced:
+            for (reason, detail), count in self._doubted.items():
+                self._losses.add(reason, detail, count)
+            self._doubted.clear()
 
 
 class Backlogs:
@@ -121,7 +138,7 @@ class Backlogs:
         else:
             losses = _Losses(self._losses)
             queues = Queues(losses, partial(self._settled, subscription.key.id), self._position)
-            losses.backlog = backlog = Backlog(subscription, wants, queues)
+            backlog = Backlog(subscription, wants, queues, losses)
             started = subscription.opened - subscription.hello.uptime
             if subscription.hello.queues and started < self._began:
                 given = self._catch_up(now, backlog)
@@ -217,6 +234,7 @@ class Backlogs:
         if not self._in_use:
             return
         for backlog in list(self._all.values()):
+            backlog.losses.review()
             backlog.queues.expire(now)
             away = not backlog.queues.carriers and now - backlog.last_heard > limits.MAX_AWAY
             if away and backlog.is_replaced:
