@@ -22,6 +22,9 @@ class Driver:
         self.published.append((stream, value, born, len(self.turns)))
         asyncio.get_running_loop().call_soon(self.turns.add, len(self.turns))
 
+    async def room(self, stream, size):
+        pass
+
     async def flush(self, streams):
         self.flushed = len(self.published)
 

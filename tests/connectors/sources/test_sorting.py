@@ -20,7 +20,13 @@ class Values(dict):
     def publish(self, stream, value, born):
         self[stream] = value
 
+    def is_queued(self, stream):
+        return False
+
     def check(self, stream, size):
+        pass
+
+    def skip(self, stream, count):
         pass
 
     def count(self, reason):
