@@ -5,6 +5,8 @@ import sys
 
 QUESTIONS = {
     "state": "How fresh is a whole vehicle's state, beside Mosquitto and Zenoh?",
+    "commands": "How soon do commands and transfers arrive, beside state?",
+    "commands.cost": "What does a sender with no queue cost, against another checkout?",
     "moving": "How fresh is it on links whose rate and delay move?",
     "mixes": "Do the defaults suit any pair of workload and link?",
     "netem": "How fresh is one stream across real netem, beside other tools?",
@@ -20,6 +22,9 @@ QUESTIONS = {
     "page": "What does the live page cost?",
     "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
     "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",
+    "mavlink": "Does a stock ground station work over a slow link, and safely when it is cut?",
+    "mqtt.commands": "Do queued events and commands cross a bridge once, despite an outage?",
+    "mqtt.transfer": "Is a queued transfer as fast as Mosquitto at QoS 1?",
     "nats.cluster": "Does a NATS bucket stay right when receivers and nodes fail?",
     "nats.cost": "How much CPU does the NATS sink need?",
 }

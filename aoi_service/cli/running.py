@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_service.cli.daemon import on_hangup
 from aoi_service.cli.settings import DaemonSettings
-from aoi_service.errors import InputError
+from aoi_service.errors import ExpiredError, InputError
 from aoi_service.net.keyfile import load_key
 from aoi_service.net.race import race
 from aoi_service.net.reading import ReadingDriver
@@ -23,15 +23,19 @@ log = logging.getLogger("aoi_service.keys")
 
 @contextlib.asynccontextmanager
 async def serving(
-    driver: SenderDriver | ReadingDriver, settings: DaemonSettings
+    driver: SenderDriver | ReadingDriver,
+    settings: DaemonSettings,
+    way_back: SubscriberDriver | None = None,
 ) -> AsyncIterator[None]:
     """Serves HTTP inside it, if `settings` ask for that."""
     if not settings.http:
         yield
         return
+    from aoi_service.connectors.kinds import fields_of
     from aoi_service.observe.http import serve_http
 
-    async with serve_http(driver, settings.http, settings.http_token_file, settings.metrics):
+    options = settings.http, settings.http_token_file, settings.metrics
+    async with serve_http(driver, *options, way_back, fields_of):
         yield
 
 
@@ -65,7 +69,8 @@ async def feed_and_drain(
     """Runs sources beside sinks, until the sinks end or either fails. Sources may end first."""
 
     async def feed_then_wait() -> None:
-        await feed()
+        with contextlib.suppress(ExpiredError):  # The driver has logged each.
+            await feed()
         await asyncio.Event().wait()
 
     tasks = [asyncio.create_task(drain), asyncio.create_task(feed_then_wait())]

@@ -1,6 +1,7 @@
 """`aoi send`."""
 
 import contextlib
+import logging
 import time
 from functools import partial
 from typing import Annotated
@@ -25,6 +26,8 @@ from aoi_service.net.sender import SenderDriver
 from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.keys import OPEN_KEY
+
+log = logging.getLogger("aoi_service.sender")
 
 
 @with_pacing_flags
@@ -72,6 +75,8 @@ def command(
     raw: Annotated[
         bool, Option("--raw", help="Send lines and outputs as bytes, unparsed.")
     ] = False,
+    queue: daemon_flags.Queue = None,
+    expire: daemon_flags.Expire = None,
     subscribe: Annotated[
         list[str] | None,
         Option(
@@ -122,7 +127,10 @@ def _start(settings: SendSettings) -> None:
         synced=synced,
         cruise=not settings.record,  # A record wants every round trip.
         prefix=settings.prefix,
+        guarantees=settings.guarantees,
     )
+    for doubt in settings.doubts(settings.prefix):
+        log.warning("%s", doubt)
     form = Format(settings.raw, settings.split_by, settings.match)
     bridges = find_bridges(settings.bridge)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
@@ -152,7 +160,7 @@ async def _send(
             await stack.enter_async_context(keeping(settings.state_file, Budgets(driver, metered)))
         if settings.record:
             _record(driver, stack.enter_context(Recorder(settings.record)))
-        async with serving(driver, settings), driver:
+        async with serving(driver, settings, way_back), driver:
             await feed()
 
 

@@ -8,7 +8,7 @@ import os
 import re
 import socket
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -24,6 +24,7 @@ from aoi_service.net.address import Url, parse_url
 from aoi_service.net.dscp import parse_dscp
 from aoi_service.net.link_url import LinkUrl, parse_links
 from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.protocol.streams.patterns import check_pattern, check_subscription
 from aoi_service.text import decode_saved
 from aoi_service.units import parse_switch
@@ -90,6 +91,18 @@ def _patterns(value: object) -> tuple[str, ...]:
 
 def _subscription(value: object) -> tuple[str, ...]:
     return check_subscription(_texts(value))
+
+
+def _queues(value: object) -> tuple[str, ...]:
+    return Guarantees.of(queue=_texts(value)).queue
+
+
+def _expiries(value: object) -> tuple[tuple[str, float], ...]:
+    if not isinstance(value, dict):
+        for text in (value := _texts(value)):
+            if "=" not in text:
+                raise InputError(f"{text!r} has no time: write it like 'cmd/*=500ms'")
+    return Guarantees.of(expire=value).expire
 
 
 def _clock(value: object) -> str:
@@ -189,7 +202,26 @@ class DaemonSettings(BaseModel):
         ]
 
 
-class SendSettings(DaemonSettings):
+class PublishSettings(DaemonSettings):
+    queue: Annotated[tuple[str, ...], PlainValidator(_queues)] = ()
+    expire: Annotated[tuple[tuple[str, float], ...], PlainValidator(_expiries)] = ()
+
+    @property
+    def guarantees(self) -> Guarantees:
+        return Guarantees.of(queue=self.queue, expire=self.expire)
+
+    def doubts(self, prefix: str = "") -> Iterator[str]:
+        """A pattern that matches nothing would leave its streams as state, in silence."""
+        expiring = [("--expire", pattern) for pattern, _ in self.expire]
+        for flag, pattern in [("--queue", pattern) for pattern in self.queue] + expiring:
+            start = re.split(r"[*?[]", pattern)[0]
+            if {"#", "+"} & set(pattern.split("/")):
+                yield f"{flag} {pattern!r} is not an MQTT filter: write * for # and for +"
+            elif not (start.startswith(prefix) or (start != pattern and prefix.startswith(start))):
+                yield f"{flag} {pattern!r} matches nothing, since each name begins with {prefix!r}"
+
+
+class SendSettings(PublishSettings):
     url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
     stream: Annotated[str, PlainValidator(_stream)] = Field(default_factory=socket.gethostname)
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
@@ -206,7 +238,7 @@ class SendSettings(DaemonSettings):
     budget_both_ways: Annotated[bool, PlainValidator(parse_switch)] = False
     pacing: Pacing
 
-    _LISTS = ("subscribe", "sink")
+    _LISTS = ("subscribe", "sink", "queue", "expire")
     _NEEDS: ClassVar = {"sink": "subscribe"}
 
     @classmethod
@@ -220,7 +252,7 @@ class SendSettings(DaemonSettings):
         return cls.model_validate(values)
 
 
-class ReceiveSettings(DaemonSettings):
+class ReceiveSettings(PublishSettings):
     url: Annotated[tuple[Url, ...], PlainValidator(_listen_urls)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     key_file: Annotated[tuple[Path, ...], PlainValidator(_paths)] = ()
@@ -232,7 +264,7 @@ class ReceiveSettings(DaemonSettings):
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
     state_file: Annotated[Path | None, PlainValidator(_path)] = None
 
-    _LISTS = ("url", "sink", "key_file", "key_dir", "share")
+    _LISTS = ("url", "sink", "key_file", "key_dir", "share", "queue", "expire")
     _NEEDS: ClassVar = {"source": "share"}
 
 

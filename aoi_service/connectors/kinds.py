@@ -52,7 +52,17 @@ BUILT_IN = {
     "mqtts": _MQTT,
     "nats": _NATS,
     "natss": _NATS,
+    "mavlink": BuiltIn("mavlink.bridge:Mavlink", {"bridge": "mavlink:ENDPOINT"}),
 }
+
+
+def fields_of(stream: str, packed: bytes) -> dict[str, object] | None:
+    """What people are shown of a bridge's value. A hub shows it too, with no bridge of its own."""
+    if "mavlink/" not in stream:
+        return None
+    from aoi_service.connectors.mavlink.fields import describe
+
+    return describe(packed)
 
 
 def forms(role: Role, *more: str) -> str:
@@ -88,8 +98,6 @@ def unknown(text: str, role: Role) -> InputError:
     start, _, rest = text.partition(":")
     shown = f"{start}:…" if rest.strip() else text  # What follows a colon may be a password.
     more = [f"{kind} (installed)" for kind in sorted(_installed())]
-    if not more and not any(role in each.forms for each in BUILT_IN.values()):
-        return InputError(f"{shown!r} is not a {role}: install the package that adds it")
     return InputError(f"{shown!r} is not a {role}: give {forms(role, *more)}")
 
 

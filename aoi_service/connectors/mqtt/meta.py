@@ -1,5 +1,6 @@
 """What travels beside an MQTT payload, as a stream's meta. docs/mqtt.md lists the keys."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from functools import lru_cache
@@ -30,6 +31,12 @@ _PROPERTIES = {
     9: "user_properties",
 }
 """By their names in the codec."""
+
+QUEUED = "aoi-queued", "1"
+"""The user property of a retained message that a sink published in its turn, although a later one
+may have stood in its topic."""
+
+_OURS = PROPERTY, VIA, QUEUED[0]
 
 BESIDE = "#"
 """Ends the name of the stream for unretained messages in a topic that also has a retained one."""
@@ -88,7 +95,7 @@ PLAIN = Meta()
 def properties_of(message: PublishPacket) -> dict[str, Any]:
     """Those that a broker passes on unchanged, less what an earlier bridge added."""
     found = {name: getattr(message, name) for name in _PROPERTIES.values()}
-    found["user_properties"] = [p for p in message.user_properties if p[0] not in (PROPERTY, VIA)]
+    found["user_properties"] = [p for p in message.user_properties if p[0] not in _OURS]
     return {name: value for name, value in found.items() if value not in (None, 0, [])}
 
 
@@ -99,8 +106,16 @@ def read_meta(packed: bytes) -> Meta | None:
     return _read_short(packed) if len(packed) <= 256 else _read(packed)
 
 
+def meta_of(stream: Change) -> Meta | None:
+    """A value with an expiry is never retained, and a queued one only if it was at a broker."""
+    meta = read_meta(stream.meta)
+    if meta and meta.retain and (stream.expires < math.inf or (stream.queued and not meta.route)):
+        return meta._replace(retain=False)
+    return meta
+
+
 def is_retained(stream: Change) -> bool:
-    return (read_meta(stream.meta) or PLAIN).retain
+    return (meta_of(stream) or PLAIN).retain
 
 
 def _read(packed: bytes) -> Meta | None:
@@ -133,7 +148,7 @@ def _sendable(given: dict[str, Any]) -> tuple[dict[str, Any], int]:
     pairs = given.pop("user_properties", ())
     fit = {name: value for name, value in given.items() if _is_allowed(name, value)}
     # A sender must not forge the two that the sink adds.
-    kept = [(k, v) for k, v in pairs if not (UNSENDABLE.search(k + v) or k in (PROPERTY, VIA))]
+    kept = [(k, v) for k, v in pairs if not (UNSENDABLE.search(k + v) or k in _OURS)]
     unfit = len(given) - len(fit) + len(pairs) - len(kept)
     return fit | ({"user_properties": kept} if kept else {}), unfit
 

@@ -1,4 +1,4 @@
-"""Topics as streams: each holds its newest payload, as bytes."""
+"""Topics as streams, whose values are the payloads, as bytes."""
 
 import asyncio
 import contextlib
@@ -15,6 +15,7 @@ from aoi_service.connectors.brokers.reconnect import BrokerError, until_one_fail
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.meta import (
     BESIDE,
+    QUEUED,
     Inventory,
     Meta,
     digest_of,
@@ -34,7 +35,7 @@ from aoi_service.connectors.mqtt.route import (
 from aoi_service.connectors.mqtt.session import Session
 from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
-from aoi_service.errors import InputError
+from aoi_service.errors import InputError, QueueFullError
 from aoi_service.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
 from aoi_service.net.clock import now
 from aoi_service.net.throttle import ThrottledLog
@@ -87,6 +88,8 @@ class Source:
         self._live: dict[str, tuple[int, Session]] = {}
         """Under 3.1.1, each topic's last message that was no replay, and its connection."""
         self._previous: tuple[PublishPacket | None, float] = None, 0.0
+        self._repeats = 0
+        """Of the previous message."""
         self._replay: Replay | None = None
         self._filters: tuple[str, ...] = ()
         """Those under which `_retained` is known to be whole."""
@@ -169,7 +172,9 @@ class Source:
             return
         properties, expiry = properties_of(message), message.message_expiry_interval
         daemon, route = via_among(message.user_properties)
-        if daemon in self._daemons and payload and self._id in route and route[-1] != self._id:
+        queued, expires = promised = self._promised(topic)
+        returned = daemon in self._daemons and self._id in route and route[-1] != self._id
+        if returned and (payload or queued):
             daemon, route = None, ()  # Our sink has put back a message of this broker's own.
         if len(route := (*route, self._id)) > MAX_ROUTE:
             advice = "give the source and the sink at each broker the same ?name=NAME"
@@ -177,18 +182,28 @@ class Source:
             return
         meta = Meta(expiry=expiry, properties=properties, route=route)
         if daemon in self._daemons:
-            if retain and (not replayed or topic in self._retained or topic not in self._sent):
-                self._give_way(topic, payload, meta._replace(overwrote=True))
+            known = topic in self._retained or topic in self._ended
+            if retain and (not replayed or known or topic not in self._sent):
+                won = QUEUED not in message.user_properties
+                self._give_way(topic, payload, meta._replace(overwrote=won))
             return
+        stored = retain and (replayed or not session.v5)
+        if expires:
+            if stored:
+                self._skipped(topic, "it was retained, so it may be older than its expiry")
+                return
+            retain = False
         digest = hash((payload, repr(properties)))
         held = _Retained(digest, math.inf if expiry is None else now() + expiry, route)
-        if retain and (replayed or not session.v5) and self._is_known(session, topic, held):
+        if stored and self._is_known(session, topic, held):
             return
         if retain and self._replay is not None:
             self._replay.was_news(topic)
-        as_published = self._broker.as_published
+        as_published = self._broker.as_published or queued or bool(expires)
         if not payload and (retain or not (session.v5 or as_published)):
             self._end(topic, route)
+            if queued:  # A value that crosses the deletion is published too, and needs its echo.
+                self._sent[topic] = now()
             return
         if not retain and not as_published:
             advice = "add ?retain=as-published to the source's URL to keep the flag as it is"
@@ -197,10 +212,18 @@ class Source:
         name, once = topic, as_published and not retain
         # The topic's own stream is taken: its retained value or its removal must still arrive.
         if once and (topic in self._retained or topic in self._ended):
-            name += "" if self._node.peer_is_released else BESIDE
+            alike = self._promised(topic + BESIDE) == promised
+            name += BESIDE if alike and not self._node.peer_is_released else ""
         meta = Meta(self._site, len(name), not once, expiry, None, properties, route)
         if self._publish(name, payload, meta) and not once:
             self._keep(session, topic, held, retain)
+
+    def _promised(self, name: str) -> tuple[bool, float | None]:
+        """Whether the stream is queued, and its expiry."""
+        try:
+            return self._node.is_queued(name), self._node.expiry_of(name)
+        except InputError:  # Publishing it will say why.
+            return False, None
 
     def _keep(self, session: Session, topic: str, held: _Retained, retain: bool) -> None:
         self._sent[topic] = now()
@@ -231,9 +254,11 @@ class Source:
     def _is_copy(self, message: PublishPacket) -> bool:
         (previous, when), self._previous = self._previous, (message, now())
         if message != previous or now() - when > _COPIES_WITHIN:
+            self._repeats = 0
             return False
+        self._repeats += 1
         filters = {*self._broker.filters, *(self._replay.asked if self._replay else ())}
-        return sum(matches(each, message.topic) for each in filters) > 1
+        return self._repeats % max(sum(matches(each, message.topic) for each in filters), 1) > 0
 
     def _is_known(self, session: Session, topic: str, held: _Retained) -> bool:
         digest, connection = self._live.get(topic, (None, None))
@@ -248,6 +273,8 @@ class Source:
     def _publish(self, name: str, value: object, meta: Meta, born: float | None = None) -> bool:
         try:
             self._node.publish(name, value, born, meta=meta.pack(), once=not meta.retain)
+        except QueueFullError:  # A broker cannot be made to wait. The core counts and logs it.
+            return False
         except InputError as error:
             if len(name.encode()) > MAX_NAME:  # The core counts every other refusal.
                 self._failed()
@@ -280,6 +307,7 @@ class Source:
         if len(self._ended) > MAX_STREAMS_PER_SENDER:
             self._removed.discard(oldest := next(iter(self._ended)))
             del self._ended[oldest]
+            self._sent.pop(oldest, None)
 
     def _tell_released(self) -> None:
         """A released receiver knows no removals, but its sink clears a topic for an empty value."""

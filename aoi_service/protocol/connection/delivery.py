@@ -7,6 +7,8 @@ from aoi_service.protocol.connection.encoder import Encoder, Outgoing, Piece
 from aoi_service.protocol.connection.handlers import Outcome
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
+from aoi_service.protocol.streams.latest.turn import Turn
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.reasons import Reason
 
 
@@ -42,7 +44,33 @@ class Updates:
     ) -> None:
         self.scheduler, self.encoder = scheduler, encoder
         self.siblings: Siblings | None = None
+        self.takes_expiry = False
+        """Whether the far end knows what an expiry is."""
+        self.queues: Queues | None = None
+        """They count its values that expire. A sender with any expiry has them."""
         self._outbox, self._dropped, self._hold = outbox, dropped, hold
+
+    def withholds(self, now: float, turn: Turn) -> bool:
+        """Gives up a value with an expiry if it is too late, or the far end would not heed that."""
+        slot = turn.slot
+        if slot.expiry is None or (self.takes_expiry and now < slot.born + slot.expiry.seconds):
+            return False
+        self._give_up(now, turn)
+        return True
+
+    def _give_up(self, now: float, turn: Turn) -> None:
+        slot, reason = turn.slot, Reason.EXPIRED if self.takes_expiry else Reason.UNSUPPORTED
+        if not slot.settled and self.queues is not None:
+            self.queues.count_loss(now, slot.name, reason, slot.expiry)
+        slot.count_as_sent()
+        if self.takes_expiry:
+            slot.acknowledge(slot.seq)
+        else:
+            slot.refuse(slot.seq, reason)
+        turn.excuse()
+        if slot.wants_sample:
+            turn.hold(now + (slot.period if self.takes_expiry else self._hold))
+        self.scheduler.offer(now, turn)
 
     def update_of(self, update: Outgoing) -> Outgoing:
         return update
@@ -82,6 +110,13 @@ class Updates:
     def refused(self, now: float, update: Outgoing, reason: Reason, outcome: Outcome) -> None:
         turn, slot = update.turn, update.turn.slot
         if slot not in self.scheduler.turns:
+            return
+        if reason is Reason.EXPIRED:
+            self.encoder.refused(update)
+            if update.seq == slot.seq and not slot.unsent:
+                self._give_up(now, turn)
+            else:
+                self.scheduler.offer(now, turn)
             return
         if reason is Reason.OVERSIZE and self.siblings and self.siblings.take_any_size(slot):
             turn.hold(now + self._hold)

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.handshake.offset import ClockOffset
 from aoi_service.protocol.wire import packets
+from aoi_service.protocol.wire.frames import TICK
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
 from aoi_service.reasons import PacketError, Reason
 
@@ -26,12 +27,15 @@ class Sealer:
         agreed: int = packets.FORMAT,
         epoch: float | None = None,
         joins: Sequence[object] = (),
+        inbox: bytes | None = None,
     ) -> None:
         self.id = connection_id
         self.next_number = 0
         self.epoch, self.format = epoch, agreed
         self.joins = joins
         """The ids of the sender's other connections, as its receiver had them at the hello."""
+        self.inbox = inbox
+        """Names the far end's memory of our queues. None if it knows no queues or expiry."""
         self.wall_clocks_disagree = False
         self._forward = forward
         self._reverse = reverse
@@ -66,3 +70,10 @@ class Sealer:
             if not self.wall_clocks_disagree:
                 return by_wall, 0.0
         return offset, uncertainty
+
+    def sure_offset(self, now: float, reach: float) -> tuple[float, float]:
+        """The same for values that expire within `reach` seconds. The oldest that they may be
+        rests on no wall clock, and allows for a jump of either clock since they were born."""
+        best, (offset, uncertainty) = self.offset(now)[0], self.clock.at(now)
+        jump = self.clock.jump if now < self.clock.jumped + reach else 0.0
+        return best, max(best - offset + uncertainty + jump, TICK)

@@ -20,6 +20,7 @@ from aoi_service.protocol.events import (
 from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.session.link import HEARTBEAT, Link
 from aoi_service.protocol.streams.latest.outbox import Outbox
+from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import PacketError, Reason
 
@@ -51,6 +52,13 @@ class SenderLink(Link):
     def silent_since(self) -> float:
         return self.dialing.silent_since
 
+    def use_queues(self, queues: Queues, bit: int) -> None:
+        """Only a handshake can agree on them, so any that it has made or begun is made again."""
+        self.queues, self.bit = queues, bit
+        self.dialing.greeting = self.dialing.greeting._replace(queues=True)
+        self.dialing.pending.clear()
+        self._disconnect()
+
     def path_opened(self, now: float) -> None:
         """A hello that found no way to leave need not wait for its retry."""
         if self.sending is None:
@@ -73,9 +81,14 @@ class SenderLink(Link):
         sending, dialing = self.sending, self.dialing
         if sending is not None:
             sending.expire(now)
+        if self.queues is not None:
+            self.queues.expire(now)
         if now > dialing.address_tried and self._doubts_address(now) and now >= self.deadline():
             return Redial(dialing.move(now))
         if now >= dialing.due:
+            if self.queues is not None and not self.queues.carriers:
+                for slot in self._outbox.lapse(now):
+                    self.queues.count_loss(now, slot.name, Reason.EXPIRED, slot.expiry)
             packet = dialing.hello(now)
             self.pacer.spent(now, 2 * (len(packet) + self.terms.headers))
         elif sending is None:

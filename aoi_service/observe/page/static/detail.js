@@ -15,6 +15,7 @@ const UNHEARD = "Its link is down. This is the last value that arrived.";
 const UNSENT = "The link is down. The receiver may not have this value.";
 const LOADING = note("Value", "…");
 const WITHHELD = note("Value", "The daemon withholds values from this page.");
+const UNKEPT = note("Value", "A sender does not show the values of a queued stream.");
 const ABSENT = note("Value", "This daemon has no such stream.");
 
 export function drawDetail({ streams, values, chosen, now, away }) {
@@ -29,6 +30,7 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   const sends = streams.daemon.role === "sender";
   setText(byId("warning"), away ? AWAY : sends ? UNSENT : UNHEARD);
   byId("facts").hidden = byId("chart").parentElement.hidden = !stream;
+  byId("traits").hidden = !stream || !traits(stream, now);
   if (!stream) return show(ABSENT);
 
   setText(byId("age-label"), sends ? "Far end's age" : "Age");
@@ -36,7 +38,9 @@ export function drawDetail({ streams, values, chosen, now, away }) {
   const known = !away && streams.hasRates;
   setText(byId("rate"), format.rate(known ? stream.updateRate : null));
   setText(byId("bytes"), format.byteRate(known ? stream.byteRate : null));
+  setText(byId("traits"), traits(stream, now));
   drawChart(stream, now);
+  if (sends && stream.queued) return show(UNKEPT);
   const whole = values.whole(stream);
   if (!whole) return show(values.refusal ? WITHHELD : LOADING);
   const age = stream.age(now, whole.sample);
@@ -44,6 +48,15 @@ export function drawDetail({ streams, values, chosen, now, away }) {
     whole.value,
     age - stream.age(now) > BEHIND ? ` · ${format.time(age)} old, a newer one is loading` : "",
   );
+}
+
+function traits({ queued, skipped, expires }, now) {
+  const found = [
+    queued && "Queued: no value is skipped.",
+    skipped && `${format.plural(skipped, "value")} skipped for newer ones.`,
+    expires !== null && (now > expires ? "This value has expired." : "Its values expire."),
+  ];
+  return found.filter(Boolean).join(" ");
 }
 
 function drawChart(stream, now) {
