@@ -24,6 +24,8 @@ class Sent(NamedTuple):
     """Whether it holds the whole value of the sender's only stream, so the next replaces it."""
     weight: float = 1.0
     """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait behind it."""
+    transfer: bool = False
+    """Whether the backlog is one queue's, and the sender has nothing else. None of it goes stale."""
 
 
 class Tally(NamedTuple):

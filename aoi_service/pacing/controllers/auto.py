@@ -44,6 +44,7 @@ LONE_STALL_WEIGHT = 5.8  # the same for a lone stream, for which all but the las
 WINDOW_BACKLOG = 0.13  # of the backlog, which is added, since idling delays all of that
 WINDOW_GROWTH = 1.3  # times the delivered rate's peak: the most that it is sized for
 LEAST_WINDOW = 3.6  # packets that this bound leaves, as TCP first had (RFC 3390)
+TRANSFER_WINDOW = 12_000  # bytes that a transfer starts with, as TCP does now (RFC 6928)
 FIRST_PACE = 7.3  # packets in a round trip, until a pair has measured the link
 SHORTEST_RTT = 1e-6  # seconds, which keeps all of this finite on a link with no delay
 
@@ -89,6 +90,8 @@ class AutoPacer:
         self._model, self._ceilings = PathModel(now, rtt, self._capacity), Ceilings()
         self._size, self._backlog, self._weight = float(FIRST_SIZE), 0.0, 1.0
         self._lone = False
+        self._transfer: int | None = None
+        """While a transfer has the link, the bytes that had been sent before it."""
         self._free = -math.inf
         """When the link will have sent all that we have given it."""
         self._spacing = math.sqrt(2 * self._cost)
@@ -108,6 +111,8 @@ class AutoPacer:
 
         reach = path.delivered ** (1 - CAPACITY_POWER) * capacity**CAPACITY_POWER
         self._pace = pace = max(reach, LEAST_PACE * capacity)
+        if self._transfer is not None:  # A short queue costs it nothing, and an idle link does.
+            self._pace = pace = max(pace, capacity)
         self._allowance = ALLOWANCE + ALLOWANCE_SERVICE * size / pace
         self._allowance += ALLOWANCE_JITTER * path.jitter * math.sqrt(rounds)
         # Heavier streams wait behind what is queued, and behind each packet.
@@ -122,6 +127,9 @@ class AutoPacer:
         span = span / (1 + wariness * stalls / base_rtt**2) + self._acks.gap
         spare = WINDOW_BACKLOG * backlog
         grown = max(WINDOW_GROWTH * path.peak * span + spare, LEAST_WINDOW * size)
+        if self._transfer is not None:  # Slow start: each byte that arrives adds one.
+            arrived = self._flight.tally.size - self._flight.size - self._transfer
+            grown = max(grown, TRANSFER_WINDOW + arrived)
         self._window = min(min(pace, ceiling) * span + spare, grown)
 
         best = SIZE_SCALE * math.sqrt(path.overhead * (backlog + size))
@@ -230,6 +238,12 @@ class AutoPacer:
         self._backlog += SENT_GAIN * (packet.backlog - self._backlog)
         if packet.backlog:
             self._weight += SENT_GAIN * (packet.weight - self._weight)
+        if not packet.transfer:
+            self._transfer = None
+        elif self._transfer is None:
+            self._transfer, self._backlog = flight.tally.size, packet.backlog
+            self._ceilings.skip_start()
+            self._plan(self._model.path)
         self._acks.sent(packet.quiet)
         self.timeout = max(flight.rtt.probe_timeout, self._patience) + self._longer(size)
         return flight.sent(now, packet, probe)
@@ -255,7 +269,7 @@ class AutoPacer:
         if interval is not None:
             load = Load(self._pace, self._ceilings.rate, self._size, self._backlog, self._allowance)
             self._ceilings.learn(now, interval, path, load)
-        if guessed and self._capacity.pairs:
+        if guessed and self._capacity.pairs and self._transfer is None:
             self._ceilings.start(path, self._size)
         self._plan(path)
 

@@ -141,6 +141,10 @@ class CrowdCeiling:
         if limit * path.per_byte * LEAST_CROWD < 1:
             self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
 
+    def skip_start(self) -> None:
+        if self._starting:
+            self.curve.lift()
+
     def learn(
         self, interval: Interval, overflow: bool, full: bool, path: Path, sender: Load
     ) -> None:
@@ -261,6 +265,11 @@ class Ceilings:
         """The first pair has measured the link."""
         self._crowd.start(path, size)
         self.rate = min(self.rate, self._crowd.curve.rate)
+
+    def skip_start(self) -> None:
+        """A transfer has a slow start of its own."""
+        self._crowd.skip_start()
+        self.rate = min(self._crowd.curve.rate, self._policer.curve.rate, self._tcp.rate)
 
     def learn(self, now: float, interval: Interval, path: Path, sender: Load) -> None:
         standing = min(path.wait, path.mean_wait)

@@ -261,7 +261,7 @@ class SendingHalf:
             turn = update.turn
             turn.slot.count_sent(cost, update.born - turn.before if quiet else 0.0)
         shared = len(scheduler.turns) > 1 or carried[0][0] is not self.updates
-        backlog = scheduler.backlog
+        backlog, alone = scheduler.backlog, False
         if (queued := self.queued) is not None:
             shared = shared or queued.has_backlog or carried[-1][0] is queued
             if queued.has_backlog:
@@ -277,6 +277,7 @@ class SendingHalf:
             packets.ACK_SIZE + headers,
             not shared,
             scheduler.backlog_weight,
+            alone,
         )
         self._tally = pacer.sent(now, sent)
         flight = Flight(number, now, len(packet), carried, self._tally, (False, self.led))
