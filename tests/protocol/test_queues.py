@@ -73,6 +73,26 @@ def test_a_backlog_is_compressed_across_its_values():
     assert sum(len(packet) for _, packet in world.sent) < 2 * len(lines)
 
 
+@pytest.mark.parametrize("idle", [0, 3])
+def test_a_lone_transfer_fills_the_link_within_a_few_round_trips(idle):
+    world, free = World(delay=0.035), 0.0
+
+    def two_mbit(packet):
+        nonlocal free
+        free = max(free, world.time) + (len(packet) + 28) / 250_000
+        return [(free - world.time + 0.035, packet)]
+
+    world.forward = two_mbit
+    host, taker = Host(world, queues=["file"]), Taker(world)
+    world.run(idle)
+    values = [random.Random(n).randbytes(1000) for n in range(200)]
+    for value in values:
+        host.publish("file", value)
+    world.run(3)
+    assert taker.taken == values
+    assert taker.times[-1] - idle < 1.15  # The link needs 0.85 s.
+
+
 def test_a_key_whose_reader_has_stalled_leaves_room_for_another(monkeypatch):
     monkeypatch.setattr(limits, "MAX_QUEUED_BYTES", 100_000)
     world = World(keys=[KEY, other := Key(bytes(32))])
