@@ -32,6 +32,14 @@ def test_a_subscriber_that_was_taken_for_gone_has_its_losses_counted_when_it_ret
     play([20702])
 
 
+def test_a_restarted_subscriber_whose_clock_leaps_is_not_handed_a_command_again():
+    play([73788])
+
+
+def test_twin_subscribers_that_restart_in_turn_each_get_the_longer_backlog():
+    play([64988])
+
+
 def ignore_uncertainty(self, born, uncertainty, deadline=Expiry.deadline):
     return deadline(self, born, 0.0)
 

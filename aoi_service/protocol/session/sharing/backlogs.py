@@ -66,6 +66,8 @@ class Backlog:
         self.heard = subscription.opened
         self.replaced = -math.inf
         """When a subscriber that may be its next run inherited from it."""
+        self.rivals: list[Backlog] = []
+        """The others whose next run that subscriber may have been."""
         self.has_lapsed = False
         """It has been away too long, so values are only counted."""
         self.by_writer: Counter[bytes] = Counter()
@@ -78,6 +80,17 @@ class Backlog:
     @property
     def is_replaced(self) -> bool:
         return self.last_heard <= self.replaced
+
+    @property
+    def unclaimed(self) -> list["Backlog"]:
+        """The runs that may yet have an heir, which would need this backlog."""
+        if not self.is_replaced:
+            return [self]
+        return [each for each in self.rivals if each.last_heard <= self.replaced]
+
+    @property
+    def values(self) -> int:
+        return sum(map(len, self.queues.queues.values()))
 
     def is_of(self, peer: Peer) -> bool:
         subscription = self.subscription
@@ -154,18 +167,32 @@ class Backlogs:
         return backlog.queues
 
     def _catch_up(self, now: float, backlog: Backlog) -> set[Ticket]:
-        """Its subscriber is older than this run. Returns the receiver's own values that it got."""
-        given = set()
+        """Its subscriber is older than this run. Returns the receiver's own values that it got.
+
+        That is by the subscriber's clock. If its kin have been here, it may yet be their next run.
+        """
+        given, is_first = set(), all(each.kin != backlog.kin for each in self._all.values())
         for label, record, source in self._early:
-            if not backlog.wants(record.name):
+            if isinstance(source, Ticket):
+                ticket, is_owed = source, not (source.settled and source.fate)
+            else:
+                ticket, is_owed = None, not backlog.is_of(source.peer)
+            if not (is_owed and backlog.wants(record.name)):
                 continue
-            if isinstance(source, Ticket) and not (source.settled and source.fate):
-                self._add(now, backlog, label, record, source)
+            if record.expiry is not None and not is_first:
+                self._withhold(self._queue(backlog, label), record)
+                continue
+            self._add(now, backlog, label, record, ticket)
+            if isinstance(source, Ticket):
                 given.add(source)
-            elif isinstance(source, Delivery) and not backlog.is_of(source.peer):
-                self._add(now, backlog, label, record, None)
+            else:
                 source.taken = True
         return given
+
+    def _withhold(self, queue: Queue, record: Record) -> None:
+        """Counts a value with an expiry that an earlier run may have acted on."""
+        queue.lost += 1
+        self._losses.add(Reason.EXPIRED, explain(record.name, Reason.LOST))
 
     def _note_early(self, now: float, early: _Early) -> None:
         self._in_use, self._began = True, min(self._began, now)
@@ -174,17 +201,24 @@ class Backlogs:
             self._early_bytes += early.record.size + VALUE_OVERHEAD
 
     def _inherit(self, now: float, heir: Backlog, started: float) -> None:
-        """Its last run is one of its kin that has been silent since before it `started`."""
+        """Its last run is one of its kin that has been silent since before it `started`.
+
+        Of several it gets the longest backlog, which stays on offer while a rival stays silent.
+        """
         earlier = [
-            (sum(map(len, each.queues.queues.values())), each.last_heard, each)
+            each
             for each in self._all.values()
-            if each.kin == heir.kin and each.last_heard < started and not each.is_replaced
+            if each.kin == heir.kin and each.last_heard < started and each.unclaimed
         ]
         if not earlier:
             return
-        _, _, last = max(earlier, key=lambda each: each[:2])
-        for values, _, each in earlier:
-            each.replaced = now if each is last or not values else each.replaced
+        last = max(earlier, key=lambda each: (each.values, each.last_heard))
+        claimed, *rivals = dict.fromkeys(
+            last.unclaimed + [each for each in earlier if not each.is_replaced]
+        )
+        last.rivals = rivals
+        for each in (last, claimed, *(each for each in rivals if not each.values)):
+            each.replaced = now
         for queue in last.queues.queues.values():
             label = (queue.key, queue.label[1]) if isinstance(queue.label, tuple) else (_OWN, None)
             inherited = self._queue(heir, label)
@@ -192,9 +226,8 @@ class Backlogs:
             for entry in queue:
                 if entry.record.expiry is None or (entry.ticket and not entry.ticket.sent):
                     self._add(now, heir, label, entry.record, entry.ticket)
-                else:  # It may have been acted on.
-                    inherited.lost += 1
-                    self._losses.add(Reason.EXPIRED, explain(entry.record.name, Reason.LOST))
+                else:
+                    self._withhold(inherited, entry.record)
 
     def close(self, subscription: Subscription) -> None:
         """A subscription has ended, and has left its queues."""
@@ -216,6 +249,7 @@ class Backlogs:
         self._lapse(backlog.last_heard, backlog)
         self._away.discard(backlog.key, backlog)
         del self._all[backlog.subscription.identity[:2]]
+        backlog.rivals = []
         self._readers.clear()
         for queue in backlog.queues.queues.values():
             self._pool.charge(backlog.key, -_QUEUE)
