@@ -25,7 +25,7 @@ class Sent(NamedTuple):
     weight: float = 1.0
     """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait behind it."""
     transfer: bool = False
-    """Whether the backlog is one queue's, and the sender has nothing else. None of it goes stale."""
+    """Whether the sender has one queue's backlog and nothing else. None of it goes stale."""
 
 
 class Tally(NamedTuple):
