@@ -78,7 +78,7 @@ class Updates:
     def taken(self, now: float, update: Outgoing, arrived: float, outcome: Outcome) -> None:
         turn = update.turn
         slot, carrying = turn.slot, turn.carrying
-        self.encoder.acknowledged(update)
+        self.encoder.acknowledged(update, outcome.overtaken)
         if slot not in self.scheduler.turns:
             return
         # An update in fragments has just lost its last, and a whole one may have outrun some.

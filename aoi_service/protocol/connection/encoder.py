@@ -199,11 +199,11 @@ class Encoder:
         else:
             self.carrying.pop(turn, None)
 
-    def acknowledged(self, update: Outgoing) -> None:
-        """The receiver has the whole update."""
+    def acknowledged(self, update: Outgoing, overtaken: bool = False) -> None:
+        """The whole update has arrived. If a newer one had `overtaken` it, it was not kept."""
         if (track := self._tracks.get(update.turn)) is None:
             return
-        if update.number > track.floor:
+        if update.number > track.floor and not (overtaken and update.number < track.newest):
             track.base, track.floor, track.name = update, update.number, b""
         if track.transfers:
             self._abandon(track, [u for u in track.transfers if u.number <= update.number])

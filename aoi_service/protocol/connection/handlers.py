@@ -12,9 +12,11 @@ Frame = TypeVar("Frame", contravariant=True)
 class Outcome:
     """The streams that one ACK shows to be delivered, and the refusals for the user to hear of."""
 
-    __slots__ = ("delivered", "refused")
+    __slots__ = ("delivered", "overtaken", "refused")
 
-    def __init__(self) -> None:
+    def __init__(self, overtaken: bool = False) -> None:
+        self.overtaken = overtaken
+        """Whether a later packet may have reached the receiver before the one that it names."""
         self.delivered: list[Slot] = []
         self.refused: list[Slot] = []
 

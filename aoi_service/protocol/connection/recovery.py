@@ -5,7 +5,7 @@ from collections import Counter
 
 from aoi_service.protocol.connection.flights import Flight, Flights
 from aoi_service.protocol.connection.handlers import Outcome
-from aoi_service.protocol.wire.packets import Acknowledgement
+from aoi_service.protocol.wire.packets import HISTORY, Acknowledgement
 from aoi_service.reasons import Reason
 
 
@@ -46,7 +46,8 @@ class Recovery:
         arrived: float,
     ) -> Outcome:
         """`flight` arrived at `arrived` by our clock, and those `unheard` before it."""
-        outcome = Outcome()
+        # The oldest bit is beyond the receiver's window, and so set, unless this was its newest.
+        outcome = Outcome(overtaken=bool(ack.missing >> HISTORY - 1))
         # A packet is often answered for being late, which those before it were not.
         # So a rise since the last ACK counts half for them.
         last, self._last_delay = self._last_delay, arrived - flight.sent

@@ -67,6 +67,15 @@ def test_a_late_ack_does_not_move_the_base_back():
     assert coder.send(NOISE).back == 1
 
 
+def test_an_update_that_a_newer_one_overtook_is_no_base():
+    coder = Coder().send(NOISE)
+    slow = coder.send(b"slow", acknowledge=False).update
+    coder.send(b"quick", acknowledge=False).encoder.acknowledged(slow, overtaken=True)
+    assert coder.send(NOISE, acknowledge=False).back == 3
+    coder.encoder.acknowledged(coder.update, overtaken=True)
+    assert coder.send(NOISE).back == 1
+
+
 def test_a_base_that_the_receiver_may_have_dropped_is_not_used():
     coder = Coder().send(NOISE)
     backs = [coder.send(NOISE, acknowledge=False).back for _ in range(limits.MAX_BASES)]
