@@ -273,7 +273,7 @@ class SendingHalf:
             quiet,
             len(updates),
             backlog if shared else 0.0,
-            0.0 if shared else updates[0].turn.slot.period,
+            0.0 if shared else updates[0].turn.rest(now),
             packets.ACK_SIZE + headers,
             not shared,
             scheduler.backlog_weight,

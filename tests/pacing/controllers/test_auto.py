@@ -12,6 +12,7 @@ from aoi_service.lab.link.file import load_link, parse_link
 from aoi_service.lab.simulator.runs import run_once
 from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.pacing.settings import Pacing
+from aoi_service.reasons import Reason
 from tests.protocol.world import Clock, Host, World, dead
 
 LINKS = Path(__file__).parents[3] / "bench/links_data"
@@ -119,7 +120,20 @@ def test_a_path_that_reorders_is_not_taken_for_a_queue():
         simulation.run(40)
         return flow.result(40).age
 
-    assert age() < 1.1 * age(policy="periodic", interval="10ms")
+    assert age() < 1.05 * age(policy="periodic", interval="10ms")
+
+
+def test_a_late_timer_does_not_lower_a_lone_streams_rate():
+    class Late(Host):
+        def _set_timer(self, due):
+            super()._set_timer(due + 0.002)
+
+    world = World(delay=0.02)
+    Late(world).sample("s")
+    world.run(2)
+    before = len(world.deliveries)
+    world.run(5)
+    assert 495 <= len(world.deliveries) - before <= 501
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -135,6 +149,7 @@ def test_pairs_that_cross_in_heavy_jitter_do_not_slow_it(seed):
     flow = simulation.add(Pacing())
     simulation.run(15)
     assert flow.result(15).rate > 80
+    assert not simulation.receiver.store.dropped[Reason.UNKNOWN_BASE]
 
 
 class Bursty:

@@ -67,6 +67,10 @@ class Turn:
             return False
         return self.passed or not (self.owed and (slot.unsent or self.copies))
 
+    def rest(self, now: float) -> float:
+        """Seconds until its limit allows the next update. One that was late shortens them."""
+        return min(self.slot.period, self.not_before - now)
+
     def hold(self, until: float) -> None:
         """It sends no new update before then."""
         self.not_before = until
