@@ -140,12 +140,12 @@ def test_two_small_streams_on_a_queue_are_as_fresh_as_one():
     assert run(["second"]) < 1.1 * run([])
 
 
-def crowd(senders, service):
+def crowd(senders, service, stagger=0.023):
     way = {"delay": 0.03}
     link = parse_link({"forward": {"service": service, "buffer": 100, **way}, "reverse": way})
     simulation, flows = Simulation(*link.start(0)), []
     for index in range(senders):
-        simulation.run(0.023 * index)
+        simulation.run(stagger * index)
         flows.append(simulation.add(Pacing()))
     return simulation, flows
 
@@ -164,8 +164,10 @@ def test_thirty_senders_share_a_link_fairly_and_keep_its_queue_short():
     assert statistics.fmean(rates) ** 2 / statistics.fmean(r * r for r in rates) > 0.9
 
 
-def test_forty_five_senders_do_not_take_their_own_queue_for_an_uploads():
-    assert statistics.fmean(each.age for each in results(*crowd(45, "3ms"), 15, 20)) < 0.2
+@pytest.mark.parametrize("stagger", [0.021, 0.022, 0.023])
+def test_forty_five_senders_do_not_take_their_own_queue_for_an_uploads(stagger):
+    found = results(*crowd(45, "3ms", stagger), 15, 20)
+    assert statistics.fmean(each.age for each in found) < 0.2
 
 
 def test_a_crowd_empties_the_queue_that_an_upload_has_left_it():
