@@ -23,6 +23,9 @@ _SHARE = ("a", "b", "sampled", "long/*", "site/*")
 _NARROW = Key(bytes(range(1, 33)), (), ("a", "c", "site/*/[0-3]/*"))
 _PATTERNS = (["*"], ["*"], ["a", "c", "s*"], [*(f"absent/{n}/*" for n in range(40)), "?", "long/*"])
 
+_Mark = tuple[bytes, str, int]
+"""An update's origin, stream and seq."""
+
 _ROUNDING = 1e-4
 """Seconds. Each hop rounds its times to ticks."""
 
@@ -57,9 +60,14 @@ class _Reader(Reader):
         assert self.may_read(name), f"{name[:20]} reached a subscriber that may not read it"
         mark = stream.owner.sender, name, stream.seq
         assert mark in schedule.relayed, f"{name[:20]} lost its origin or its seq"
+        if stream.removed and mark in self._seen and mark not in schedule.removals:
+            # The end of a list removes what the receiver lacks, under its last value's seq.
+            assert schedule.has_lacked(mark), f"{name[:20]} was removed, and the receiver had it"
+            self._seen.remove(mark)
+            return
         assert mark not in self._seen, f"{name[:20]} showed a subscriber one update twice"
         self._seen.add(mark)
-        assert (stream.packed, stream.meta) == schedule.relayed[mark]
+        assert (stream.packed, stream.meta) in schedule.relayed[mark]
         self._ledger.delivered(name, stream.packed, None)
         born, slack = self.clock.true(stream.meter.born), stream.uncertainty + _ROUNDING
         births = schedule.births[name, stream.packed]
@@ -68,7 +76,10 @@ class _Reader(Reader):
 
 class SharingSchedule(Schedule):
     def __init__(self, seed: int, links: int, subscribers: int) -> None:
-        self.relayed: dict[tuple[bytes, str, int], tuple[bytes, bytes]] = {}
+        self.relayed: dict[_Mark, set[tuple[bytes, bytes]]] = {}
+        """One run of the receiver may have had a value's metadata, and one in format 1 not."""
+        self.removals: set[_Mark] = set()
+        self._first_at: dict[_Mark, object] = {}
         self.births: defaultdict[tuple[str, bytes], list[float]] = defaultdict(list)
         self._removed: dict[str, float] = {}
         """When each stream was last removed, at this run of the receiver."""
@@ -97,10 +108,17 @@ class SharingSchedule(Schedule):
 
     def deliver(self, stream: Stream, packet: bytes) -> None:
         super().deliver(stream, packet)
-        self.relayed[stream.owner.sender, stream.name, stream.seq] = stream.packed, stream.meta
+        mark = stream.owner.sender, stream.name, stream.seq
+        self.relayed.setdefault(mark, set()).add((stream.packed, stream.meta))
+        self._first_at.setdefault(mark, self.receiver)
         if stream.removed:
             self._removed[stream.name] = self.time
+            self.removals.add(mark)
         self.hub.arm()
+
+    def has_lacked(self, mark: _Mark) -> bool:
+        """Whether the receiver has restarted, or removed the stream, since it had that value."""
+        return self._first_at[mark] is not self.receiver or mark[1] in self._removed
 
     def trouble_reader(self) -> None:
         rng = self.rng

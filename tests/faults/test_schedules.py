@@ -47,6 +47,14 @@ def test_a_link_to_a_format_1_receiver_that_has_gone_does_not_drop_a_removal():
     check(1232, 2, 2)
 
 
+def test_a_link_that_gave_up_half_an_update_still_sends_a_later_one():
+    check(2155, 2, 2)
+
+
+def test_the_end_of_a_list_may_remove_what_a_restarted_receiver_lacks():
+    check(881, 2, 2)
+
+
 def test_the_schedules_would_catch_a_key_and_nonce_used_twice():
     with each_used_once():
         noise.Initiator(b"", bytes(32), b"first", b"e" * 32)

@@ -66,6 +66,7 @@ class _Track:
         "expiry",
         "failures",
         "floor",
+        "given_up",
         "id",
         "name",
         "newest",
@@ -80,6 +81,8 @@ class _Track:
         self.base: Outgoing | None = None
         self.floor = -1
         """No update up to this packet can become the base."""
+        self.given_up = False
+        """The receiver may hold part of an update that will not be finished."""
         self.newest = -1
         """The packet in which its last update began."""
         self.sent = self.rest = self.failures = 0
@@ -152,6 +155,10 @@ class Encoder:
         """Whether it has an update in fragments that is not yet acknowledged."""
         return bool(self._tracks[turn].transfers)
 
+    def has_given_up(self, turn: Turn) -> bool:
+        """Whether the receiver may hold part of an update, which only a later one will free."""
+        return turn in self._tracks and self._tracks[turn].given_up
+
     def may_split(self, turn: Turn) -> bool:
         """Whether the receiver has room for another update in fragments."""
         few = len(self._tracks[turn].transfers) < limits.MAX_PARTIALS // 2
@@ -205,6 +212,7 @@ class Encoder:
             return
         if update.number > track.floor and not (overtaken and update.number < track.newest):
             track.base, track.floor, track.name = update, update.number, b""
+            track.given_up = False
         if track.transfers:
             self._abandon(track, [u for u in track.transfers if u.number <= update.number])
 
@@ -229,6 +237,7 @@ class Encoder:
         if (track := self._tracks.get(update.turn)) is None:
             return
         if update.transfer is not None:
+            track.given_up = True
             self._abandon(track, [update])
         if track.base is not None:
             track.back_off()
@@ -236,6 +245,7 @@ class Encoder:
         track.rename(update.turn.slot)
 
     def _start_over(self, track: _Track, turn: Turn, number: int) -> None:
+        track.given_up |= bool(track.transfers)
         self._abandon(track, list(track.transfers))
         track.base, track.floor = None, number
         track.rename(turn.slot)

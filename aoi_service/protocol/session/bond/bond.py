@@ -152,6 +152,8 @@ class Bond:
             twin = other.scheduler.turns.get(slot)
             if twin is None or update.number < own.proves_from.get(other, 0):
                 continue
+            if (sending := other.link.sending) and sending.encoder.has_given_up(twin):
+                continue
             if copies.taken(twin, update.seq, update.born):
                 other.scheduler.offer(now, twin)
 
