@@ -36,7 +36,6 @@ WAIT_DEPTH = 0.13  # the same for the whole wait
 DEEPEST_CUT = 0.25  # of the limit: the least that it starts again from
 FALLING = 0.041  # seconds of wait lost in a second, above which the ceiling waits for the queue
 FALL_GAIN = 0.84  # the weight of an ACK in that
-STANDING_TURNS = 2.0  # turns of wait that count, at most; in a crowd each slows the return as much
 EQUAL_GROWTH = 3.4  # packets a second that each sender's curve adds alike, which evens out shares
 FIRST_RETURN = 2.4  # seconds that the curve takes from nothing to the limit, at first
 QUICKEST_RETURN = 0.25  # the same with no sign of a crowd
@@ -132,19 +131,15 @@ class CrowdCeiling:
     def __init__(self) -> None:
         self.curve = _Curve()
         self._return, self._starting = FIRST_RETURN, True
-        self._evidence = self._fall = self._age = 0.0
+        self._evidence = self._fall = 0.0
         self._climb = self._bytes = self._time = 0.0
         """Since the evidence was last 0."""
 
     def start(self, path: Path, size: float) -> None:
-        """A sender that joined a full buffer would take it for the path, so none may fill it.
-
-        The curve counts from the first ACKs, however long the link then took to measure.
-        """
+        """A sender that joined a full buffer would take it for the path, so none may fill it."""
         limit = max(1 / path.per_byte / FIRST_CROWD, FIRST_RATE * size)
         if limit * path.per_byte * LEAST_CROWD < 1:
             self.curve.cut(limit, 1.0, limit + EQUAL_GROWTH * size)
-            self.curve.grow(self._starting * self._age / START_RETURN, 1 / path.per_byte)
 
     def skip_start(self) -> None:
         if self._starting:
@@ -171,13 +166,10 @@ class CrowdCeiling:
         if -interval.rise > max(VANISHING * left, VANISHED):
             self._return = max(self._return / 2, QUICKEST_RETURN)
         self._fall += FALL_GAIN * (-rise - FALLING * left - self._fall)
-        self._age += left
-        if self._starting:
-            curve.grow(left / min(self._return, START_RETURN), sender.pace)
-        elif self._fall <= 0:
-            # A queue that stands gives no climb, and would else be filled to the brim.
-            standing = min(path.wait / turn, STANDING_TURNS) * (self._return / SLOWEST_RETURN) ** 2
-            curve.grow(left / self._return / (1 + standing), sender.pace)
+        if self._fall <= 0:
+            curve.grow(
+                left / min(self._return, START_RETURN if self._starting else math.inf), sender.pace
+            )
         if curve.phase > 1:
             self._return = max(self._return * math.exp(-left / CALM), QUICKEST_RETURN)
 
