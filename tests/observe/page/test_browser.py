@@ -207,6 +207,31 @@ async def test_markup_in_names_and_values_stays_text(page):
         assert "require-trusted-types-for 'script'" in policy
 
 
+async def test_a_late_refusal_of_a_wrong_token_does_not_undo_the_right_one(page, tmp_path):
+    (tmp_path / "token").write_text(TOKEN)
+    asked, corrected = asyncio.Event(), asyncio.Event()
+
+    async def hold(route):
+        if route.request.headers.get("authorization") == "Bearer wrong":
+            asked.set()
+            await corrected.wait()
+        await route.continue_()
+
+    async with showing(page, {"pose": "secret"}, tmp_path / "token"):
+        await row(page, "pose").click()
+        await expect(page.locator("#value")).to_contain_text("withholds")
+        await page.route("**/page/values*", hold)
+        enter = """token => {
+            document.getElementById("token").value = token;
+            document.getElementById("locked").requestSubmit();
+        }"""
+        await page.evaluate(enter, "wrong")
+        await asked.wait()
+        await page.evaluate(enter, TOKEN)
+        corrected.set()
+        await expect(page.locator("#value")).to_have_text("secret")
+
+
 async def test_values_need_the_token_which_stays_out_of_urls(page, tmp_path):
     (tmp_path / "token").write_text(TOKEN)
     async with showing(page, {"pose": "secret"}, tmp_path / "token"):

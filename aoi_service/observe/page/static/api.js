@@ -36,7 +36,16 @@ async function get(path, headers) {
   throw new Refusal(response.status, body.error ?? `HTTP status ${response.status}`);
 }
 
-const authorized = (path) => get(path, token ? { Authorization: `Bearer ${token}` } : {});
+/** A failure says nothing of a token that was entered meanwhile, so it asks again with that. */
+async function authorized(path) {
+  const used = token;
+  try {
+    return await get(path, used ? { Authorization: `Bearer ${used}` } : {});
+  } catch (error) {
+    if (token === used) throw error;
+    return authorized(path);
+  }
+}
 
 export const getState = (since) => get(since == null ? "page/state" : `page/state?since=${since}`);
 
