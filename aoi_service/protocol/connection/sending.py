@@ -15,9 +15,9 @@ from aoi_service.protocol.connection.builder import Builder, Contents, Room
 from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
-from aoi_service.protocol.connection.handlers import Carried
+from aoi_service.protocol.connection.multiplexer import Multiplexer
 from aoi_service.protocol.connection.path import Path
-from aoi_service.protocol.connection.queued import LONE, QueueSending
+from aoi_service.protocol.connection.queued import QueueSending
 from aoi_service.protocol.connection.recovery import Recovery
 from aoi_service.protocol.events import Acknowledged
 from aoi_service.protocol.handshake.sealer import Sealer
@@ -34,18 +34,6 @@ _FOLLOW_UP = 2
 
 _SMALL_PROBE = 2
 """Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
-
-_MOST_LEAD = 2 * limits.MAX_DATAGRAM
-"""Bytes by which lone queued values may put the queues ahead of their half."""
-
-_LEAST_STATE = 48
-"""Bytes of room that are worth offering to the streams, after the queues have had theirs."""
-
-_PIECE_HEAD = 16
-"""Bytes before a backlog's data in a frame, about. Like a packet's, they are in neither half."""
-
-_HURRIED = 6
-"""Packets in a round trip that lone queued values may send while the pacer's window is shut."""
 
 _SHOWN, _SHOWN_ALONE = 3200, 32_000
 """Bytes of a queue's backlog that the pacer hears of: beside other traffic, and with none. It
@@ -129,12 +117,7 @@ class SendingHalf:
         self.queued: QueueSending | None = None
         self.paced = -math.inf
         """When the pacer allows queue frames, which no price or rate of updates holds."""
-        self._lead = 0.0
-        """Bytes by which the queues are ahead of their half of the link."""
-        self._went_apart = False
-        """Whether the last packet held only lone values, ahead of a backlog. The streams and the
-        backlog pay alike for the first in a row."""
-        self._hurried_until = -math.inf
+        self._multiplexer = Multiplexer(path, scheduler)
         self._ask_pacer()
 
     def carry(self, now: float, queues: Queues, link: int) -> None:
@@ -152,16 +135,11 @@ class SendingHalf:
 
     def queued_due(self, state_due: float) -> float:
         """When a packet may go for the queues, which are ready. State's is due at `state_due`."""
-        queued, paced, rtt = self.queued, self.paced, self._path.usual_rtt
-        assert queued is not None
-        if queued.lone_since < math.inf and self._lead <= _MOST_LEAD:
-            if self._terms.metered:
-                return paced
-            # The pace lets a packet go within this time, so after it the window must be shut.
-            service = (self.full + self._terms.headers) / (self._pacer.rate or math.inf)
-            return min(paced, max(queued.lone_since + service, self._hurried_until - rtt))
-        is_states_turn = self._lead > 0 and self._scheduler.ready and state_due < paced + rtt
-        return max(paced, state_due) if is_states_turn else paced
+        assert self.queued is not None
+        # The pace lets a packet go within this time, so after it the window must be shut.
+        service = (self.full + self._terms.headers) / (self._pacer.rate or math.inf)
+        patience = math.inf if self._terms.metered else service
+        return self._multiplexer.due(self.queued, self.paced, patience, state_due)
 
     def _ask_pacer(self) -> None:
         """What it allows changes only with a packet, out or in."""
@@ -313,10 +291,8 @@ class SendingHalf:
         else:
             offset, uncertainty = self.connection.offset(now)
         builder = Builder(now, number, (now + offset, uncertainty), self._fragments)
-        if queued is not None and queued.is_ready:
-            (body, carried, updates), asks = self._share(now, queued, builder, room)
-        else:
-            (body, carried, updates), asks, self._lead = builder.fill(room), False, 0.0
+        contents, asks = self._multiplexer.fill(now, queued, self.paced, builder, room)
+        body, carried, updates = contents
         # The end of a burst asks for an ACK, since nothing may follow to show its loss.
         more = not asks and (
             self._scheduler.backlog
@@ -329,42 +305,6 @@ class SendingHalf:
             quiet_until = self._pacer.quiet_until(now, size)
         head = frames.encode_stamp(now + offset, uncertainty, quiet_until - now - offset)
         return (head + body, carried, updates), quiet_until > -math.inf
-
-    def _share(
-        self, now: float, queued: QueueSending, builder: Builder, room: Room
-    ) -> tuple[Contents, bool]:
-        """Lone values go first. A backlog and the streams then have equal bytes, for as long as
-        both have something to send. Says whether the packet must be answered."""
-        target, most = min(max(room.target, 2 * _LEAST_STATE), room.limit), limits.MAX_FRAMES
-        state: Contents = b"", [], []
-        has_lone = queued.lone_since < math.inf
-        if hurried := now < self.paced:
-            self._hurried_until = max(self._hurried_until, now) + self._path.usual_rtt / _HURRIED
-        body, carried = b"", list[Carried]()
-        if self._lead <= _MOST_LEAD or not self._scheduler.ready:
-            space = min(max(target, LONE + frames.LONGEST_QUEUE_HEAD), room.limit)
-            body, carried = queued.fill(now, space, most // 2, lone=True, backlog=False)
-        asks, free = bool(carried), 0
-        # A packet is read once its last byte has crossed, and a backlog would fill it up.
-        if apart := has_lone and asks and queued.has_backlog:
-            target, free = 0, len(body) * (not self._went_apart)
-        self._went_apart = apart
-        for is_states_turn in (self._lead > 0, self._lead <= 0):
-            if (left := target - len(body) - len(state[0])) < _LEAST_STATE or hurried:
-                break
-            spare = most - len(carried) - len(state[1])
-            if is_states_turn:
-                state = builder.fill(Room(left, room.limit - len(body), room.updates, spare))
-            else:
-                more, also = queued.fill(now, left, spare, lone=not state[1], backlog=True)
-                body, carried = body + more, carried + also
-                free += _PIECE_HEAD * len(also) * queued.has_backlog
-        contested = self._scheduler.ready or state[1]
-        self._lead = self._lead + len(body) - len(state[0]) - free if contested else 0.0
-        if not queued.has_backlog:
-            self._lead = max(self._lead, 0.0)
-        contents = state[0] + body, state[1] + carried, state[2]
-        return contents, asks or (bool(carried) and not queued.has_backlog)
 
     def acknowledge(self, now: float, number: int, packet: bytes, resent: bool) -> Acknowledged:
         """Takes an ACK. It is `resent` if TCP had to repair a loss for it to come.
