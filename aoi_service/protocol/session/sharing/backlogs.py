@@ -82,7 +82,7 @@ class Backlog:
         return self.last_heard <= self.replaced
 
     @property
-    def unclaimed(self) -> list["Backlog"]:
+    def heirless(self) -> list["Backlog"]:
         """The runs that may yet have an heir, which would need this backlog."""
         if not self.is_replaced:
             return [self]
@@ -208,13 +208,13 @@ class Backlogs:
         earlier = [
             each
             for each in self._all.values()
-            if each.kin == heir.kin and each.last_heard < started and each.unclaimed
+            if each.kin == heir.kin and each.last_heard < started and each.heirless
         ]
         if not earlier:
             return
         last = max(earlier, key=lambda each: (each.values, each.last_heard))
         claimed, *rivals = dict.fromkeys(
-            last.unclaimed + [each for each in earlier if not each.is_replaced]
+            last.heirless + [each for each in earlier if not each.is_replaced]
         )
         last.rivals = rivals
         for each in (last, claimed, *(each for each in rivals if not each.values)):
