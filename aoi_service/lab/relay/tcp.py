@@ -42,7 +42,7 @@ class _Frame:
     tries: int = 0
     timeouts: int = 0
     progress: int = 0
-    """How many frames had been handed over when it was last sent."""
+    """How many frames had arrived, in any order, when it was last sent."""
     lost: bool = False
     arrived: bool = False
 
@@ -112,13 +112,13 @@ class _Half:
 
     def _arrive(self, arrived: _Frame) -> None:
         arrived.arrived = True
+        self._progress += 1
         frames = self._frames
         if frames[0] is not arrived:
             self._report_gaps(arrived)
         while frames and frames[0].arrived:
             data = frames.popleft().data
             self._size -= len(data)
-            self._progress += 1
             if not self._writer.is_closing():
                 self._writer.write(data)
         self._moved.set()
