@@ -1,4 +1,4 @@
-"""The examples in docs/configuration.md and docs/relay.md run, and no flag is left out."""
+"""The examples in docs/configuration.md and those of `aoi link` run, and no flag is left out."""
 
 import contextlib
 import os
@@ -14,7 +14,10 @@ from aoi_service.cli.main import build_app
 from bench.harness.daemons import AOI, Daemons, free_port, wait_until
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = {name: (DOCS / f"{name}.md").read_text() for name in ("configuration", "relay")}
+PAGES = {
+    "configuration": (DOCS / "configuration.md").read_text(),
+    "relay": (DOCS / "links.md").read_text().split("## `aoi link`")[1],
+}
 
 
 def blocks(page, language):

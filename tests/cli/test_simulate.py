@@ -8,7 +8,7 @@ from aoi_service.cli import main
 from bench.harness.daemons import Daemons
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs/links.md").read_text()
+PAGE = (ROOT / "docs/links.md").read_text().partition("## `aoi link`")[0]
 
 
 @pytest.fixture
