@@ -48,6 +48,7 @@ BUILT_IN = {
     "replay": BuiltIn("sources.replay:Replay", {"source": "replay:FILE"}, takes_path=True),
     "stdout": BuiltIn("sinks.stdout:Stdout", {"sink": "stdout"}),
     "none": BuiltIn("sinks.none:Nowhere", {"sink": "none"}),
+    "record": BuiltIn("sinks.record:Record", {"sink": "record:FILE"}, takes_path=True),
     "mqtt": _MQTT,
     "mqtts": _MQTT,
     "nats": _NATS,
