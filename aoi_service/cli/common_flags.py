@@ -9,8 +9,8 @@ Sink = Annotated[
     Option(
         "--sink",
         metavar="SINK",
-        help="stdout (default, JSON lines), none, mqtt://HOST:PORT or nats://HOST:PORT/BUCKET. "
-        "May be repeated.",
+        help="stdout (default, JSON lines), none, record:FILE, mqtt://HOST:PORT or "
+        "nats://HOST:PORT/BUCKET. May be repeated.",
     ),
 ]
 Bridge = Annotated[

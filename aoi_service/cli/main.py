@@ -20,6 +20,7 @@ COMMANDS = (
     "receive",
     "send",
     "subscribe",
+    "get",
     "top",
     "keygen",
     "link",

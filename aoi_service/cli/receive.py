@@ -10,15 +10,19 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from aoi_service.cli import common_flags, daemon, daemon_flags
-from aoi_service.cli.running import feed_and_drain, serving
+from aoi_service.cli.running import feed_and_drain, reread_key, serving
 from aoi_service.cli.settings import ReceiveSettings
 from aoi_service.connectors import Connector
 from aoi_service.connectors.running import drain_all, find_bridges, find_sinks, streams_of
 from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.errors import AoiError
+from aoi_service.net.keyfile import load_key
 from aoi_service.net.keyring import Keyring
+from aoi_service.net.link_url import with_dscp
 from aoi_service.net.race import race
 from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.upstream import Upstream
+from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.text import printable
 
 log = logging.getLogger("aoi_service.receiver")
@@ -59,6 +63,22 @@ def command(
             "--source",
             metavar="[NAME=]SOURCE",
             help="Values of its own to share, from any source of 'aoi send'. May be repeated.",
+        ),
+    ] = None,
+    upstream: Annotated[
+        list[str] | None,
+        Option("--upstream", metavar="URL", help="Also hold what this other receiver shares."),
+    ] = None,
+    upstream_key_file: Annotated[
+        str | None,
+        Option("--upstream-key-file", metavar="FILE", help="A key that the upstream has."),
+    ] = None,
+    subscribe: Annotated[
+        list[str] | None,
+        Option(
+            "--subscribe",
+            metavar="PATTERN",
+            help="The streams to take from the upstream. May be repeated. Default: all.",
         ),
     ] = None,
     queue: daemon_flags.Queue = None,
@@ -103,8 +123,15 @@ def command(
     feed = None
     if settings.source:
         feed = attach_sources(settings.source, socket.gethostname(), driver.publisher)
+    chained = _chain(settings, driver) if settings.upstream else None
     daemon.raise_file_limit()
-    daemon.run(_receive(settings, driver, ring, feed, sinks + bridges))
+    daemon.run(_receive(settings, driver, ring, feed, sinks + bridges, chained))
+
+
+def _chain(settings: ReceiveSettings, driver: ReceiverDriver) -> Upstream:
+    key = load_key(settings.upstream_key_file) if settings.upstream_key_file else OPEN_KEY
+    links = with_dscp(settings.upstream, settings.dscp)
+    return Upstream(driver, links, settings.subscribe, key, synced=settings.clock == "synced")
 
 
 async def _receive(
@@ -113,9 +140,16 @@ async def _receive(
     ring: Keyring,
     feed: Job | None,
     readers: list[Connector],
+    upstream: Upstream | None,
 ) -> None:
-    with daemon.on_hangup(ring.read_again):
-        async with _keeping(settings, driver), driver, serving(driver, settings):
+    def read_keys_again() -> None:
+        ring.read_again()
+        if upstream is not None and settings.upstream_key_file:
+            reread_key(settings.upstream_key_file, [upstream])
+
+    chained = upstream or contextlib.nullcontext()
+    with daemon.on_hangup(read_keys_again):
+        async with _keeping(settings, driver), driver, serving(driver, settings), chained:
             if not driver.core.keys:
                 log.warning("there are no keys yet, so nobody can connect: see 'aoi keygen'")
             log.info("listening on %s", " and ".join(map(str, driver.urls)))

@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,28 +40,26 @@ async def serving(
         yield
 
 
-@contextlib.contextmanager
+def reread_key(path: Path | None, ends: Iterable[SenderDriver | SubscriberDriver]) -> None:
+    """Gives these ends the key that is in `path` now."""
+    if path is None or not os.path.isfile(path):  # A pipe can be read only once.
+        log.info("there is no key file to read again")
+        return
+    try:
+        key = load_key(path)
+    except InputError as error:
+        log.warning("%s. The key stays as it was.", printable(str(error), 600))
+        return
+    for dialing in [link.dialing for end in ends for link in end.core.links]:
+        dialing.key = key
+    log.info("read the key again: new connections use %s", key.id.hex())
+
+
 def rereading_key(
     path: Path | None, ends: Iterable[SenderDriver | SubscriberDriver]
-) -> Iterator[None]:
-    """Inside it, SIGHUP gives these ends the key that is in `path` by then."""
-    dialings = [link.dialing for end in ends for link in end.core.links]
-
-    def read_again() -> None:
-        if path is None or not os.path.isfile(path):  # A pipe can be read only once.
-            log.info("there is no key file to read again")
-            return
-        try:
-            key = load_key(path)
-        except InputError as error:
-            log.warning("%s. The key stays as it was.", printable(str(error), 600))
-            return
-        for dialing in dialings:
-            dialing.key = key
-        log.info("read the key again: new connections use %s", key.id.hex())
-
-    with on_hangup(read_again):
-        yield
+) -> contextlib.AbstractContextManager[None]:
+    """Inside it, SIGHUP calls `reread_key`."""
+    return on_hangup(partial(reread_key, path, list(ends)))
 
 
 async def feed_and_drain(

@@ -22,6 +22,7 @@ from aoi_service.errors import InputError
 from aoi_service.limits import MAX_NAME
 from aoi_service.net.address import Url, parse_url
 from aoi_service.net.dscp import parse_dscp
+from aoi_service.net.keyfile import check_path
 from aoi_service.net.link_url import LinkUrl, parse_links
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.streams.guarantees import Guarantees
@@ -33,11 +34,10 @@ from aoi_service.values import check_name
 _VERSION = 1
 _LARGEST = 1 << 20
 """Bytes. Anything larger is some other file."""
-_PATHS = ("key_file", "key_dir", "http_token_file", "record", "state_file")
+_PATHS = ("key_file", "key_dir", "upstream_key_file", "http_token_file", "record", "state_file")
 _CREDENTIALS = re.compile(r"(?<=://)\S*@|[^\s'\"]+:\S*@")
 _SINKS = re.compile(r"(?:^|,)(\s*natss?://[^/]*/[^,]*|[^,]*)")
 """Each sink in a variable. The commas between a NATS URL's hosts separate none."""
-_KEY = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
 
 
 def _text(value: object) -> str:
@@ -53,9 +53,7 @@ def _texts(value: object) -> tuple[str, ...]:
 
 
 def _path(value: object) -> Path:
-    if _KEY.search(text := _text(value)):
-        raise InputError("this looks like a secret itself: give the path of its file")
-    return Path(text)
+    return Path(check_path(_text(value)))
 
 
 def _paths(value: object) -> tuple[Path, ...]:
@@ -121,6 +119,16 @@ def _listen_urls(value: object) -> tuple[Url, ...]:
     return tuple(parse_url(text, listen=True) for text in _texts(value))
 
 
+def _links(value: object) -> tuple[LinkUrl, ...]:
+    return parse_links(_texts(value))
+
+
+def _upstream(value: object) -> tuple[LinkUrl, ...]:
+    if len(links := _links(value)) > 1:
+        raise InputError("a receiver has one upstream: give one URL")
+    return links
+
+
 class _Given(NamedTuple):
     value: object
     origin: str
@@ -143,7 +151,7 @@ class DaemonSettings(BaseModel):
     _LISTS: ClassVar[tuple[str, ...]] = ()
     """Settings whose variable holds several values, with commas between."""
     _NEEDS: ClassVar[dict[str, str]] = {}
-    """Settings that mean nothing without another."""
+    """Settings that mean nothing without another, which is written as its flag."""
 
     @classmethod
     def names(cls) -> list[str]:
@@ -160,10 +168,10 @@ class DaemonSettings(BaseModel):
             _override(given, layer)
         for name, needed in cls._NEEDS.items():
             # A variable may be meant for another daemon, which reads the same environment.
-            if name in given and needed not in given:
+            if name in given and needed.split()[0] not in given:
                 origin = given.pop(name).origin
                 if origin != f"AOI_{name.upper()}":
-                    raise InputError(f"{origin} needs --{needed} PATTERN as well")
+                    raise InputError(f"{origin} needs --{needed} as well")
         try:
             return cls._build({name: value for name, (value, _) in given.items()})
         except ValidationError as errors:
@@ -222,7 +230,7 @@ class PublishSettings(DaemonSettings):
 
 
 class SendSettings(PublishSettings):
-    url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
+    url: Annotated[tuple[LinkUrl, ...], PlainValidator(_links)]
     stream: Annotated[str, PlainValidator(_stream)] = Field(default_factory=socket.gethostname)
     source: Annotated[tuple[str, ...], PlainValidator(_sources)] = ("system",)
     prefix: Annotated[str, PlainValidator(_prefix)] = ""
@@ -239,7 +247,7 @@ class SendSettings(PublishSettings):
     pacing: Pacing
 
     _LISTS = ("subscribe", "sink", "queue", "expire")
-    _NEEDS: ClassVar = {"sink": "subscribe"}
+    _NEEDS: ClassVar = {"sink": "subscribe PATTERN"}
 
     @classmethod
     def names(cls) -> list[str]:
@@ -263,13 +271,20 @@ class ReceiveSettings(PublishSettings):
     bridge: Annotated[tuple[str, ...], PlainValidator(_texts)] = ()
     no_compress: Annotated[bool, PlainValidator(parse_switch)] = False
     state_file: Annotated[Path | None, PlainValidator(_path)] = None
+    upstream: Annotated[tuple[LinkUrl, ...], PlainValidator(_upstream)] = ()
+    upstream_key_file: Annotated[Path | None, PlainValidator(_path)] = None
+    subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)] = ("*",)
 
-    _LISTS = ("url", "sink", "key_file", "key_dir", "share", "queue", "expire")
-    _NEEDS: ClassVar = {"source": "share"}
+    _LISTS = ("url", "sink", "key_file", "key_dir", "share", "queue", "expire", "subscribe")
+    _NEEDS: ClassVar = {
+        "source": "share PATTERN",
+        "subscribe": "upstream URL",
+        "upstream_key_file": "upstream URL",
+    }
 
 
 class SubscribeSettings(DaemonSettings):
-    url: Annotated[tuple[LinkUrl, ...], PlainValidator(lambda value: parse_links(_texts(value)))]
+    url: Annotated[tuple[LinkUrl, ...], PlainValidator(_links)]
     subscribe: Annotated[tuple[str, ...], PlainValidator(_subscription)]
     sink: Annotated[tuple[str, ...], PlainValidator(_texts)] = ("stdout",)
     key_file: Annotated[Path | None, PlainValidator(_path)] = None
@@ -346,4 +361,6 @@ def _beside(folder: Path, name: str, value: object) -> object:
             return str(folder / value)
         if name == "source":
             return from_folder(value, folder)
+        if name == "sink" and (path := value.removeprefix("record:")) not in ("", value):
+            return f"record:{folder / path}"
     return value

@@ -25,6 +25,15 @@ _LARGEST = 1 << 20
 _ODD_SPACE = re.compile(r"[^\S \t\n]|[\u200b-\u200f\u2060\ufeff]")
 """What mail, chat and web pages put into text that is copied through them."""
 
+_SECRET = re.compile(r'[A-Za-z0-9+/]{43}=("|$)')
+
+
+def check_path(text: str) -> str:
+    """Raises InputError if it is a key, which a later message about the file would show."""
+    if _SECRET.search(text):
+        raise InputError("this looks like a secret itself: give the path of its file")
+    return text
+
 
 def create_key(path: StrPath, streams: Sequence[str] = (), read: Sequence[str] = ()) -> Key:
     """Writes a new key that only its owner can read. Raises InputError rather than overwrite.

@@ -17,6 +17,7 @@ from aoi_service.pacing.budget import Budget
 from aoi_service.protocol.events import Connected, Rejected
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.metered_link import MeteredLink
+from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.session.subscriber import SubscriberCore
 from aoi_service.protocol.session.subscriber_link import SubscriberLink
@@ -48,6 +49,8 @@ class _Dialled:
         self.link, self.target = link, target
         self.log = ThrottledLog("aoi_service.subscriber")
         self.silent = False
+        self.refusal: str | None = None
+        """Why the receiver turned it away, if that was its last answer."""
         self.dialer: Dialer
 
     def redial(self, silence: float) -> None:
@@ -62,10 +65,10 @@ class _Dialled:
         if isinstance(news, Rejected):
             if news.reason in _ADVICE:
                 self.silent = True
-                advice = _ADVICE[news.reason]
-                self.log.warning(news.reason, f"cannot subscribe to {self.target}: {advice}")
+                self.refusal = f"cannot subscribe to {self.target}: {_ADVICE[news.reason]}"
+                self.log.warning(news.reason, self.refusal)
             return
-        self.silent, self.dialer.problem = False, ""
+        self.silent, self.refusal, self.dialer.problem = False, None, ""
         if news is None:
             self.log.info("back", f"{self.target} answers again")
         else:
@@ -75,7 +78,8 @@ class _Dialled:
 class SubscriberDriver(ReadingDriver):
     """Subscribes inside `async with`. Raises InputError if the patterns or links are unusable.
 
-    `beside`, `own` and `budget` are as for `SubscriberCore`.
+    `beside`, `own`, `budget` and `peeks` are as for `SubscriberCore`. So are the id and the counts
+    of `hub`, a receiver that it subscribes for.
     """
 
     core: SubscriberCore
@@ -90,6 +94,8 @@ class SubscriberDriver(ReadingDriver):
         beside: SenderCore | None = None,
         own: Container[str] = (),
         budget: Budget | None = None,
+        hub: ReceiverCore | None = None,
+        peeks: bool = False,
     ) -> None:
         # The receiver paces a subscription, and knows nothing of these options.
         usable = [each for each in targets if not (each.options.quota or each.options.only)]
@@ -104,6 +110,9 @@ class SubscriberDriver(ReadingDriver):
             beside=beside,
             own=own,
             budget=budget,
+            run=hub.fanout.id if hub and hub.fanout.shares else None,
+            dropped=hub.dropped if hub else None,
+            peeks=peeks,
             tcp=any(each.options.tcp for each in usable),
             synced=synced,
             wall=clock.wall,
@@ -113,6 +122,16 @@ class SubscriberDriver(ReadingDriver):
         self._started = False
         self._due = math.inf
         self._hint: asyncio.TimerHandle | None = None
+
+    @property
+    def refusal(self) -> str | None:
+        """Why the receiver has turned it away, if it has."""
+        return next((each.refusal for each in self._links if each.refusal), None)
+
+    @property
+    def problem(self) -> str:
+        """What the sockets have said of why there is no answer, if anything."""
+        return next((each.dialer.problem for each in self._links if each.dialer.problem), "")
 
     async def __aenter__(self) -> Self:
         if self._started:

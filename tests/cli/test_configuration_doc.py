@@ -53,7 +53,7 @@ def test_an_example_delivers_its_value(tmp_path, page, number):
                 os.killpg(shell.process.pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize("name", ["send", "receive", "subscribe", "keygen", "demo", "link"])
+@pytest.mark.parametrize("name", ["send", "receive", "subscribe", "get", "keygen", "demo", "link"])
 def test_every_flag_has_a_row(name):
     command = typer.main.get_command(build_app([name])).commands[name]
     flags = {flag for param in command.params for flag in param.opts if flag.startswith("--")}

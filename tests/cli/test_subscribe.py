@@ -19,7 +19,7 @@ URL = {"url": "udp://127.0.0.1:1"}
 def test_the_pages_commands_carry_state_and_setpoints_both_ways(tmp_path):
     port = str(free_port())
     commands = {}
-    for host, line in re.findall(r"^(\w+)\$ aoi (.*)", PAGE, re.MULTILINE):
+    for host, line in re.findall(r"^(hub|robot|laptop)\$ aoi (.*)", PAGE, re.MULTILINE):
         line = re.sub(r"0\.0\.0\.0|hub\.example", "127.0.0.1", line).replace("7400", port)
         commands.setdefault(host, []).append(shlex.split(line, comments=True))
     *keygens, receive = commands["hub"]

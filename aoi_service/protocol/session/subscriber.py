@@ -39,8 +39,9 @@ class SubscriberCore:
 
     Nothing comes back that `beside`, a sender in the same program, has sent. Nor does what an
     earlier run left in `own`, the streams that it is about to write. With a `budget` in bytes, it
-    uses up to half of that, and `beside` pays. `tcp` says whose headers to count. Raises
-    InputError if the patterns are unusable.
+    uses up to half of that, and `beside` pays. `tcp` says whose headers to count. A receiver that
+    subscribes gives its id as `run`, and its own count of what is `dropped`. `peeks` is as in a
+    hello. Raises InputError if the patterns are unusable.
     """
 
     def __init__(
@@ -53,13 +54,16 @@ class SubscriberCore:
         beside: SenderCore | None = None,
         own: Container[str] = (),
         budget: Budget | None = None,
+        run: bytes | None = None,
+        dropped: Counter[Reason] | None = None,
+        peeks: bool = False,
         tcp: bool = False,
         synced: bool = False,
         wall: Callable[[float], float] = float,
         random: Callable[[int], bytes] = os.urandom,
     ) -> None:
         self.patterns = check_subscription(patterns)
-        self.dropped: Counter[Reason] = Counter()
+        self.dropped = Counter[Reason]() if dropped is None else dropped
         written = partial(_written, beside, own, now) if beside else None
         new_link: Callable[..., SubscriberLink] = SubscriberLink
         hourly = None
@@ -69,16 +73,16 @@ class SubscriberCore:
             headers = Terms(0.0, 0.0, 0.0, False, tcp).headers
             new_link = partial(MeteredLink, rate=rate, headers=headers, spent=beside.spent)
         beat = heartbeat_within(hourly)
-        self._mirror = Mirror(now, self.dropped, beat, written)
-        self.streams = self._mirror.streams
-        run = beside.id if beside else random(packets.ID_SIZE)
-        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly, queues=True)
-        self.intake = intake = Intake(self._mirror, self._mirror.losses)
+        self.mirror = Mirror(now, self.dropped, beat, written)
+        self.streams = self.mirror.streams
+        run = beside.id if beside else run or random(packets.ID_SIZE)
+        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly, queues=True, peeks=peeks)
+        self.intake = intake = Intake(self.mirror, self.mirror.losses)
         self.readers, self.losses, inbox = intake.readers, intake.losses, SubscriberInbox(intake)
         self.links = [
             new_link(
                 now,
-                self._mirror,
+                self.mirror,
                 Key(key.secret, self.patterns),
                 Dialing(now, key, hello._replace(subscribe=number), 1.0, wall, random),
                 inbox,
@@ -99,7 +103,7 @@ class SubscriberCore:
 
     def discard(self, now: float, name: str) -> Stream | None:
         """Ends a stream here, if it is held. Its next update starts it again."""
-        return self._mirror.discard(name)
+        return self.mirror.discard(name)
 
 
 def _written(sender: SenderCore, own: Container[str], started: float, name: str) -> float:

@@ -56,6 +56,16 @@ def matcher(*sets: tuple[str, ...]) -> Matcher:
     return re.compile("".join(f"(?={either})" for either in each)).match
 
 
+def pattern_of(name: str) -> str:
+    """The pattern that matches only `name`."""
+    return re.sub(r"[*?[]", r"[\g<0>]", name)
+
+
+def name_of(pattern: str) -> str:
+    """The reverse of `pattern_of`."""
+    return re.sub(r"\[([*?[])\]", r"\1", pattern)
+
+
 def root_of(name: str) -> str:
     """A name's first part, with its slash, or nothing if it has none. It indexes streams."""
     return name[: name.find("/") + 1]

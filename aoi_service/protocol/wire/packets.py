@@ -87,6 +87,8 @@ class Hello(NamedTuple):
     """From a subscriber: it holds streams already, and asks to be told where the list ends."""
     queues: bool = False
     """It knows queued streams and expiry, and a sender has a use for them."""
+    peeks: bool = False
+    """From a subscriber: it wants one stream's newest value, and has no part in any queue."""
 
 
 class Acknowledgement(NamedTuple):
@@ -148,6 +150,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["resumes"]
     if not hello.queues:
         del fields["queues"]
+    if not hello.peeks:
+        del fields["peeks"]
     return packer.pack(fields)
 
 
@@ -171,7 +175,7 @@ def decode_hello(body: bytes) -> Hello:
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
                 budget = given if type(given := fields.get("budget")) is int and given > 0 else None
-                flags = fields.get("resumes") is True, fields.get("queues") is True
+                flags = (fields.get(flag) is True for flag in ("resumes", "queues", "peeks"))
                 return Hello(
                     sender, *times, cost, synced, _format(fields), links, link, budget, *flags
                 )

@@ -93,11 +93,7 @@ class Backlog:
         return sum(map(len, self.queues.queues.values()))
 
     def is_of(self, peer: Peer) -> bool:
-        subscription = self.subscription
-        return (peer.sender, peer.key.secret) == (
-            subscription.hello.sender,
-            subscription.key.secret,
-        )
+        return peer.comes_from(self.subscription.hello.sender, self.subscription.key)
 
 
 class _Losses(Losses):
@@ -153,9 +149,9 @@ class Backlogs:
             queues = Queues(losses, partial(self._settled, subscription.key.id), self._position)
             backlog = Backlog(subscription, wants, queues, losses)
             started = subscription.opened - subscription.hello.uptime
-            if subscription.hello.queues and started < self._began:
+            if subscription.has_backlog and started < self._began:
                 given = self._catch_up(now, backlog)
-            elif subscription.hello.queues:
+            elif subscription.has_backlog:
                 self._inherit(now, backlog, started)
             self._all[name] = backlog
         for queue in self._unclaimed.queues.values():
@@ -235,7 +231,7 @@ class Backlogs:
         backlog.heard = max(backlog.heard, subscription.heard)
         if not backlog.queues.carriers:
             self._away.add(backlog.key, backlog)
-            if not subscription.hello.queues:
+            if not subscription.has_backlog:
                 self._forget(backlog)
             elif len(self._away) > _MOST_AWAY:
                 self._forget(self._away.oldest(self._away.largest()))

@@ -20,7 +20,7 @@ _MARGIN, _LEAST_MARGIN = 1 / 32, 10
 """A share, and ticks. An uncertainty is stated this much too high, and stands until it is wrong
 or four margins too high. So it seldom changes, and costs no bytes until it does."""
 
-_NOBODY = bytes(ID_SIZE)
+NOBODY = bytes(ID_SIZE)
 """The origin of a removal that no sender made."""
 
 _NO_PREFACE = Preface(b"", 0, 0)
@@ -70,7 +70,7 @@ class Shared(Generic[Reader]):
         step = seq - (self.seq - last.lead) % SEQS
         self.born, self.arrived, self.expiry = stream.meter.born, now, stream.expiry
         if stream.removed and origin == last.origin and step <= 0:
-            origin, seq, self.born = _NOBODY, self.seq + 1, now
+            origin, seq, self.born = NOBODY, self.seq + 1, now
         self.seq += step if 0 < step <= _LONGEST_STEP and origin == last.origin else 1
         self.owner, self.packed, self.weight = stream.owner, stream.packed or None, stream.weight
         preface = origin, (self.seq - seq) % SEQS, _stated(stream.uncertainty, last.ticks)

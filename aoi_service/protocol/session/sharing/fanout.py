@@ -18,6 +18,7 @@ from aoi_service.protocol.events import SampleDue
 from aoi_service.protocol.session.sharing.backlogs import Backlogs
 from aoi_service.protocol.session.sharing.catalog import Catalog, Shared
 from aoi_service.protocol.session.sharing.feed import BATCH, Feed
+from aoi_service.protocol.session.sharing.peeks import Peeks
 from aoi_service.protocol.session.sharing.rota import Rota
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.shares import Shares
@@ -64,6 +65,7 @@ class Fanout:
         """Values that a newer one replaced before they were sent, for each subscriber."""
         self._catalog: Catalog[Feed] = Catalog(share)
         self.backlogs = Backlogs(self._catalog.shares, store.losses)
+        self._peeks = Peeks(store.streams, self._catalog.shares, self._tell)
         self._dropped = store.dropped
         self._identities: dict[object, Feed] = {}
         self._by_root: dict[str | None, dict[Feed, None]] = {}
@@ -120,6 +122,8 @@ class Fanout:
         assert feed.sending.queued is not None
         feed.sending.queued.changed = partial(self._hasten, feed)
         self._push(feed, now)
+        if subscription.hello.peeks:
+            self._peeks.start(now, feed)
 
     def _hasten(self, feed: Feed, now: float) -> None:
         if now < feed.due:
@@ -138,6 +142,7 @@ class Fanout:
         if not self.by_key.of(key):
             del self._places[key]
         self._short.pop(feed, None)
+        self._peeks.end(feed)
         feed.due, feed.ticket = -math.inf, -1
         feed.sending.drop()
         self.backlogs.close(feed.subscription)
@@ -177,6 +182,8 @@ class Fanout:
         self._now = now
         for stream in events:
             if isinstance(stream, Stream):
+                if stream.name in self._peeks.names:
+                    self._peeks.show(now, stream)
                 if stream.queued:
                     self._forget(stream.name)  # It may have been a latest stream until now.
                     continue

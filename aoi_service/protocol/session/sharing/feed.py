@@ -87,12 +87,12 @@ class Feed:
         Raises InputError if too many removals are waiting.
         """
         pending, outbox, link = self.pending, self.outbox, self.link
-        sender, secret = self.subscription.hello.sender, self.subscription.key.secret
+        sender, key = self.subscription.hello.sender, self.subscription.key
         for name in list(islice(pending, BATCH)):
             shared = pending.pop(name)
             owner, packed, sample = shared.owner, shared.packed, False
             displaced = packed is not None and name not in self.joined
-            if displaced or (owner.sender == sender and owner.key.secret == secret):
+            if displaced or owner.comes_from(sender, key):
                 if name not in outbox.slots:
                     continue
                 # With no preface, it withdraws the older value.

@@ -22,6 +22,8 @@ from aoi_service.values import check_name
 class _LocalQueue:
     """The values of one queue that the receiver's own sinks have yet to take."""
 
+    id = 0
+
     def __init__(self) -> None:
         self.values = self.bytes = 0
 

@@ -80,8 +80,13 @@ class Subscription:
 
     @property
     def wants(self) -> Matcher:
-        """The names that it has asked for, and may read."""
-        return matcher(self.key.read, tuple(self.patterns))
+        """The names that it has asked for, and may read. One that peeks is served apart."""
+        return matcher(self.key.read, () if self.hello.peeks else tuple(self.patterns))
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether queued values wait for it while it is away."""
+        return self.hello.queues and not self.hello.peeks
 
     def prove(self, token: bytes) -> bool:
         """Moves to the address that was sent `token`, and says whether there was one."""

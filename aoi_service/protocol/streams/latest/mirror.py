@@ -63,6 +63,8 @@ class Mirror(Store):
     ) -> None:
         super().__init__(dropped)
         self.heard, self.heartbeat = now, heartbeat
+        self.receiver = b""
+        """The run of the receiver that last answered."""
         self._written = written
         self._origins: WeakValueDictionary[bytes, _Origin] = WeakValueDictionary()
         self._places: dict[str, _Place] = {}
@@ -73,6 +75,7 @@ class Mirror(Store):
 
     def doubt(self, peer: Peer, end: str) -> None:
         """A subscription begins. What it has not brought by the withdrawal of `end` is gone."""
+        self.receiver = peer.sender
         # Values that are queued or that expire are in no list.
         listed = (name for name, s in self.streams.items() if not (s.queued or s.expiry))
         self._doubts[peer] = end, {name: self._places[name] for name in listed}

@@ -71,6 +71,15 @@ class Peer:
         """Anyone may claim any id, so a sender is a key and an id."""
         return self.sender == other.sender and self.key.id == other.key.id
 
+    @property
+    def is_relayed(self) -> bool:
+        """Whether it sends to a receiver upstream, and not to this one."""
+        return False
+
+    def comes_from(self, run: bytes, key: Key) -> bool:
+        """Whether its values come from this subscriber, which must not get them back."""
+        return self.sender == run and self.key.secret == key.secret
+
     def may_write(self, name: str) -> bool:
         return self.key.allows(name)
 
@@ -130,14 +139,14 @@ class Store:
         # Departed peers that still own streams.
         self._brief: Shares[Peer] = Shares()
         self._lasting: Shares[Peer] = Shares()
-        self._by_origin: WeakValueDictionary[bytes, Peer] = WeakValueDictionary()
+        self.by_origin: WeakValueDictionary[bytes, Peer] = WeakValueDictionary()
         self._removed: OrderedDict[str, Stream] = OrderedDict()
 
     def enrol(self, peer: Peer) -> None:
         """Gives a new peer another origin if a sender with another key has its id."""
-        while not self._by_origin.setdefault(peer.origin, peer).is_same(peer):
+        while not self.by_origin.setdefault(peer.origin, peer).is_same(peer):
             peer.origin = hmac.digest(peer.key.id, peer.origin, "sha256")[: len(peer.origin)]
-        self._by_origin[peer.origin] = peer
+        self.by_origin[peer.origin] = peer
 
     def put(
         self,
@@ -225,6 +234,10 @@ class Store:
             self._removed.popitem(last=False)
         return stream
 
+    def last(self, name: str) -> Stream | None:
+        """A stream that is held, or its removal if that is remembered."""
+        return self.streams.get(name) or self._removed.get(name)
+
     def discard(self, name: str) -> Stream | None:
         """Ends a stream if it is held. Its next update starts it again."""
         stream = self.streams.pop(name, None)
@@ -247,7 +260,7 @@ class Store:
     ) -> bool:
         """Whether `seq` is past what this sender last did to `name`. Raises PacketError if
         another's claim stands against a value born within `error` of `born`."""
-        stream = self.streams.get(name) or self._removed.get(name)
+        stream = self.last(name)
         if stream is None:
             return True
         if stream.owner.is_same(peer):
@@ -267,6 +280,8 @@ class Store:
         owner = stream.owner
         if peer.started > owner.started:
             return True
+        if peer.is_relayed and (owner.is_relayed or owner.origin == peer.origin):
+            return True  # The receiver upstream has chosen between them.
         if stream.removed:
             return earliest > stream.meter.born
         return not owner.is_live(now) and earliest > stream.meter.born + stream.uncertainty
@@ -319,15 +334,16 @@ class Store:
 
     def _give_way(self, key: bytes, asking: bytes) -> None:
         if departed := self._brief.of(key) or self._lasting.of(key):
-            self._forget(next(iter(next(iter(departed)).streams.values())))
+            self.forget(next(iter(next(iter(departed)).streams.values())))
         elif key != asking:
-            self._forget(self._owned.oldest(key))
+            self.forget(self._owned.oldest(key))
         else:
             held = f"{len(self.streams)} streams in {self._stored} bytes"
             detail = f"the receiver is full, with {held}, and key {key.hex()} has its share"
             raise PacketError(Reason.STREAM_LIMIT, detail)
 
-    def _forget(self, stream: Stream) -> None:
+    def forget(self, stream: Stream) -> None:
+        """Drops a stream that has not ended."""
         self._let_go(stream)
         self.dropped[Reason.FORGOTTEN] += 1
         self.on_forget(stream.name)
@@ -352,4 +368,4 @@ class Store:
         (self._brief if peer.heard - since < _BRIEF else self._lasting).add(peer.key.id, peer)
         if len(self._brief) > limits.MAX_BRIEF_SENDERS:
             for stream in list(self._brief.oldest(self._brief.largest()).streams.values()):
-                self._forget(stream)
+                self.forget(stream)

@@ -21,6 +21,9 @@ from aoi_service.reasons import Losses, Reason
 class Order(Hashable, Protocol):
     """The queue that a value came by."""
 
+    id: int
+    """As its sender numbers it."""
+
     def finish(self, delivery: "Delivery") -> None:
         """No reader holds it back any longer."""
 
