@@ -11,6 +11,7 @@ from aoi_service.errors import InputError
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Url, bind, format_address, is_loopback
 from aoi_service.net.reading import ReadingDriver
+from aoi_service.net.receiver_log import ReceiverLog
 from aoi_service.net.sharing import SharingDriver
 from aoi_service.net.tcp.listener import TcpListeners
 from aoi_service.net.throttle import ThrottledLog
@@ -86,6 +87,8 @@ class ReceiverDriver(ReadingDriver):
         super().__init__(core, urls, "receiver")
         self._loopback_only, self._dscp = not keyed and not insecure, dscp
         self._log = ThrottledLog("aoi_service.receiver")
+        self._news = ReceiverLog(clock.now())
+        core.sessions.on_join = self._news.joining.append
         self.publisher = SharingDriver(self, core, self._log, guarantees)
         self._turns = TurnsDriver(core, self._overflow)
         self._cleanup = contextlib.AsyncExitStack()
@@ -146,6 +149,7 @@ class ReceiverDriver(ReadingDriver):
         while True:
             await asyncio.sleep(_SWEEP)
             before = self.core.fanout.subscribers
+            self._news.look(clock.now())
             self.core.expire(clock.now())
             if silent := before - self.core.fanout.subscribers:
                 self._log.info("silent", f"subscribers dropped after falling silent: {silent}")
@@ -189,6 +193,8 @@ class ReceiverDriver(ReadingDriver):
         self.bytes_received += len(packet)
         if reply:
             self.bytes_sent += len(reply)
+        if self._news.joining:
+            self._news.came_from(origin)
         for event in events:
             if type(event) is Stream:
                 if event.meter.updates == 1 and not event.removed:

@@ -50,10 +50,9 @@ class SenderLog:
         self._running_since = clock.now()
 
     def silence(self, silence: float, problem: str) -> None:
-        if (
-            min(silence, clock.now() - self._running_since) >= _WORRYING_SILENCE
-            and not self._silent
-        ):
+        """A silence that follows soon after another is told later, if it lasts."""
+        is_long = min(silence, clock.now() - self._running_since) >= _WORRYING_SILENCE
+        if is_long and not (self._silent or self._log.is_quiet("silence")):
             self._silent = True
             cause = f" ({problem})" if problem else ""
             self._log.warning("silence", f"no answer from {self._url}{cause}; still trying")
@@ -64,7 +63,7 @@ class SenderLog:
             self._log.warning(reason, f"{self._url} refuses us: {_ADVICE[reason]}")
 
     def connected(self, rtt: float, released: bool) -> None:
-        self._silent = False
+        self._silent = self._silent and self._log.is_quiet("up")
         self._log.info("up", f"connected to {self._url}, round trip {format_time(rtt)}")
         if released and not self._was_released:
             self._log.warning(
@@ -75,7 +74,7 @@ class SenderLog:
         self._was_released = released
 
     def answered(self, link: SenderLink) -> None:
-        if self._silent:
+        if self._silent and not self._log.is_quiet("back"):
             self._silent = False
             self._log.info("back", f"{self._url} answers again")
         if link.connection and link.connection.wall_clocks_disagree:

@@ -23,6 +23,10 @@ class ThrottledLog:
     def info(self, topic: Hashable, message: str) -> None:
         self._log(logging.INFO, topic, message)
 
+    def is_quiet(self, topic: Hashable) -> bool:
+        """Whether a line on `topic` would only be counted."""
+        return now() < self._topics.get(topic, (0.0, 0))[0]
+
     def _log(self, level: int, topic: Hashable, message: str) -> None:
         quiet_until, skipped = self._topics.get(topic, (0.0, 0))
         if now() < quiet_until:

@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import random
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from aoi_service import InputError, Receiver, Sender
-from aoi_service.net import sender_log
+from aoi_service.limits import MAX_DATAGRAM
+from aoi_service.net import sender_log, throttle
 from aoi_service.protocol.session.receiver import ReceiverCore
 from tests.ends import eventually
 
@@ -93,3 +95,16 @@ async def test_a_blocked_loop_is_named_and_the_receiver_is_not_blamed(
         await sender.flush()
     (warning,) = warnings(caplog)
     assert "event loop was blocked" in warning
+
+
+def test_the_last_line_is_true_of_a_link_that_comes_and_goes(caplog, monkeypatch):
+    caplog.set_level("INFO")
+    monkeypatch.setattr(throttle, "now", lambda: moment)
+    news = sender_log.SenderLog("udp://hub", throttle.ThrottledLog("aoi_service.sender"))
+    link = SimpleNamespace(connection=None, packet_limit=MAX_DATAGRAM)
+    for moment in range(40):
+        if moment == 1 or moment > 25:
+            news.answered(link)
+        else:
+            news.silence(3.0, "")
+    assert [line.startswith("no answer") for line in caplog.messages] == [True, False] * 2

@@ -75,7 +75,7 @@ class ReceiverCore:
         self._connections: dict[int, ReceivingHalf] = {}
         self._shares: Shares[int] = Shares()
         self._half_open: HalfOpen[ReceivingHalf] = HalfOpen(_HALF_OPEN_LIFE, self.dropped)
-        self._sessions = Sessions(self.store)
+        self.sessions = Sessions(self.store)
         self._decoder_bytes = self._forgotten = self._displaced = 0
 
     @property
@@ -153,7 +153,7 @@ class ReceiverCore:
             self._make_room(connection.peer.key.id)
             self._connections[connection_id] = connection
             self._shares.add(connection.peer.key.id, connection_id)
-            self._sessions.join(connection)
+            self.sessions.join(connection)
 
         events: list[Stream | Dropped] = []
         decoder = connection.decoder
@@ -226,9 +226,7 @@ class ReceiverCore:
             return self._half_open.welcome(connection_id), None, []
         if len(self._connections) >= limits.MAX_CONNECTIONS and not self._shares.yields_to(key.id):
             raise PacketError(Reason.CONNECTION_LIMIT, f"{limits.MAX_CONNECTIONS} connections")
-        joins = (
-            self._sessions.connections_of(key, hello.sender)[-_JOINS:] if hello.links > 1 else []
-        )
+        joins = self.sessions.connections_of(key, hello.sender)[-_JOINS:] if hello.links > 1 else []
         wall = self._wall if hello.synced else None
         inbox = self._inboxes.find(key, hello.sender) if hello.queues and hello.format > 1 else None
         epoch, token = wall(now) if wall else None, inbox.token if inbox else None
@@ -243,7 +241,7 @@ class ReceiverCore:
         connection = self._connections.pop(connection_id)
         self._shares.discard(connection.peer.key.id, connection_id)
         self._decoder_bytes -= connection.decoder.size
-        self._sessions.leave(connection)
+        self.sessions.leave(connection)
         if connection.inbox is not None:
             self._inboxes.leave(connection.heard, connection.inbox, connection.decoder.said_goodbye)
 

@@ -1,5 +1,6 @@
 """A receiver's senders. Each run of one is a session, whatever links and connections it uses."""
 
+from collections.abc import Callable
 from weakref import WeakValueDictionary
 
 from aoi_service.protocol.connection.receiving import ReceivingHalf
@@ -15,6 +16,8 @@ class Sessions:
         self._store = store
         self._peers: WeakValueDictionary[tuple[bytes, bytes], Peer] = WeakValueDictionary()
         self._connections: dict[Peer, list[int]] = {}
+        self.on_join: Callable[[Peer], None] = lambda peer: None
+        """Called for each connection of a sender."""
 
     def connections_of(self, key: Key, sender: bytes) -> list[int]:
         """Their ids, oldest first."""
@@ -33,6 +36,7 @@ class Sessions:
             self._store.welcome_back(peer, claimed.heartbeat)
             connection.belong_to(peer)
         self._connections.setdefault(peer, []).append(connection.id)
+        self.on_join(peer)
 
     def leave(self, connection: ReceivingHalf) -> None:
         """Takes one that has ended. A goodbye on any says that the sender has stopped."""
