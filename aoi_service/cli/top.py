@@ -17,7 +17,7 @@ from rich.live import Live
 from typer import Argument, Option
 
 from aoi_service.cli.sparkline import ASCII_BARS, BARS
-from aoi_service.cli.top_table import ORDERS, Board
+from aoi_service.cli.top_board import ORDERS, Board
 from aoi_service.errors import AoiError, InputError, NetworkError
 from aoi_service.observe.access import load_token
 
@@ -27,6 +27,12 @@ if sys.platform != "win32":
 
 _PERIOD = 0.5
 """Seconds between looks."""
+
+_ROUND_TRIPS, _LONGEST_LOOK = 10, 10.0
+"""Round trips of the slowest link for which a piped table is measured, and the most seconds."""
+
+_GLANCE = 0.1
+"""Seconds between looks at the daemon's totals meanwhile, which time its packets."""
 
 _PATIENCE = 5.0
 """Seconds that the daemon may take to answer."""
@@ -61,19 +67,29 @@ def command(
     if sys.stdout.isatty() and not console.is_dumb_terminal:
         _watch(daemon, board, console)
         return
-    # The second look gives the rate.
-    board.add(time.monotonic(), daemon.look())
-    time.sleep(_PERIOD)
-    board.add(time.monotonic(), daemon.look())
+    _measure(daemon, board)
     console = Console(width=_PIPED_WIDTH, color_system=None)
     with console.capture() as table:
         console.print(board.render(_PIPED_WIDTH, bars=None))
     print("\n".join(line.rstrip() for line in table.get().splitlines()))
 
 
+def _measure(daemon: "_Daemon", board: Board) -> None:
+    """Looks for long enough to give rates. A narrow link's packets can be seconds apart."""
+    board.add(time.monotonic(), listing := daemon.look())
+    heard = [each for each in listing.get("senders", ()) if each["up"]]
+    rtt = max(each.get("rtt") or 0.0 for each in (listing, *heard))
+    end = time.monotonic() + min(_ROUND_TRIPS * rtt, _LONGEST_LOOK)
+    time.sleep(_PERIOD)
+    while time.monotonic() < end:
+        board.add(time.monotonic(), daemon.look("stalest", 1), streams=False)
+        time.sleep(_GLANCE)
+    board.add(time.monotonic(), daemon.look())
+
+
 def _watch(daemon: "_Daemon", board: Board, console: Console) -> None:
     def look() -> None:
-        listing = daemon.look(board.ranking, max(console.height - board.header_lines, 1))
+        listing = daemon.look(board.ranking, board.rows(console.height))
         board.add(time.monotonic(), listing)
 
     # The first look shows whether the daemon can rank by bytes.
@@ -85,7 +101,7 @@ def _watch(daemon: "_Daemon", board: Board, console: Console) -> None:
     live = Live(console=console, screen=True, auto_refresh=False)
     with contextlib.suppress(KeyboardInterrupt), _keyboard() as keyboard, live:
         while True:
-            live.update(board.render(console.width, bars), refresh=True)
+            live.update(board.render(console.width, console.height, bars), refresh=True)
             if (key := _pressed(keyboard)) == "q":
                 return
             board.order = ORDERS.get(key, board.order)
@@ -158,7 +174,10 @@ class _Daemon:
         if status in (401, 403) and self._values:
             self._values = False
             return self.look(ranking, rows)
-        if status == 400 and ranking == "busiest":  # A released daemon has taken the address.
+        if status == 400 and ranking not in (
+            "",
+            "stalest",
+        ):  # A released daemon has taken the address.
             return self.look("stalest", rows)
         if rows and len(body) > _BULKY:
             self._values = False

@@ -12,7 +12,9 @@ from rich.console import Console
 
 from aoi_service.cli import main, top
 from aoi_service.cli.sparkline import sparkline
-from aoi_service.cli.top_table import Board
+from aoi_service.cli.top_board import Board
+from aoi_service.cli.top_rates import Count
+from aoi_service.cli.top_text import shortened
 from aoi_service.observe.http import serve_http
 from bench.harness.daemons import Daemons, free_port, wait_until
 from tests.ends import both_ends, deliver
@@ -26,13 +28,13 @@ def test_a_sparkline_runs_from_zero_to_the_largest_shown():
 
 def listing(age, updates, name="pose"):
     stream = {"stream": name, "age": age, "average_age": 0.1, "updates": updates, "value": "x" * 99}
-    stream |= {"clock_uncertainty": None, "link_up": False}
+    stream |= {"seq": updates, "clock_uncertainty": None, "link_up": False}
     return {"role": "receiver", "connections": 1, "count": 1, "streams": [stream]}
 
 
-def lines(board, width):
+def lines(board, width, height=None):
     console = Console(file=io.StringIO(), width=width)
-    console.print(board.render(width))
+    console.print(board.render(width, height))
     return console.file.getvalue().splitlines()
 
 
@@ -40,17 +42,21 @@ def test_each_of_a_senders_links_has_a_line():
     board = Board("http://daemon")
     link = {"link": "lte\x1b", "up": True, "idle": False, "rtt": 0.07, "loss": 0.01, "first": 0.8}
     link |= {"bytes_received": 0, "budget_left_bytes": 2e6, "budget_left_updates": None}
+    link |= {"budget": "50MB/day"}
     sender = {"role": "sender", "rtt": 0.07, "threshold": 0.01, "window": 8}
     for time in (0, 1):
         links = [link | {"bytes_sent": 500 * time}]
-        links.append(links[0] | {"link": "sat", "idle": True})
+        links.append(links[0] | {"link": "sat", "idle": True, "budget_left_bytes": 0})
         board.add(time, listing(1, 1) | sender | {"links": links})
-    _, _, lte, sat, titles, _ = lines(board, 100)
-    assert lte.endswith("up, rtt 70ms, loss 1.0%, first 80%, out 500B/s, budget left 2MB")
+    _, _, lte, sat, titles, _ = lines(board, 110)
+    assert lte.endswith(
+        "up, rtt 70ms, loss 1.0%, first 80%, out 500B/s, budget 50MB/day (2MB saved up)"
+    )
     assert "\x1b" not in lte
     assert sat.startswith("link sat: standby")
+    assert sat.endswith("budget 50MB/day (used as it is earned)")
     assert titles.startswith("STREAM")
-    assert board.header_lines == 5
+    assert board.rows(24) == 19
 
 
 def test_a_row_has_the_rate_and_the_rising_age_and_survives_a_restart():
@@ -102,6 +108,70 @@ def test_a_long_name_leaves_room_for_the_age_at_any_width(width):
     assert max(map(cell_len, shown)) <= width
     assert shown[-1].split()[0].endswith("温度/7")
     assert {"123ms", "down"} <= set(shown[-1].split())
+
+
+@pytest.mark.parametrize("width", [24, 40])
+@pytest.mark.parametrize(
+    "boats",
+    [
+        ("aurora", "borealis"),
+        ("fleet/north/aurora", "fleet/north/borealis"),
+        ("aurora-of-southampton-harbour", "borealis-of-southampton-harbour"),
+    ],
+)
+def test_two_boats_long_names_say_whose_they_are(boats, width):
+    names = [f"{boat}/N/c0619ab1/battery/512/History/TimeSinceLastFullCharge" for boat in boats]
+    first, second = shortened(names, width)
+    assert ("aurora" in first, "borealis" in second) == (True, True)
+    assert first.endswith("FullCharge")
+    assert max(map(cell_len, (first, second))) <= width
+    assert "aurora" in shortened(names[:1], width, boats)[0]
+
+
+@pytest.mark.parametrize("gap", [0.05, 1.3, 4.0])
+def test_a_rate_is_steady_however_far_apart_the_packets_are_and_falls_when_they_stop(gap):
+    count, rates = Count(), {}
+    for look in range(120):
+        count.add(now := look / 2, 300 * gap * (min(now, 40) // gap))
+        rates[now] = count.rate
+    assert [rates[look / 2] for look in range(20, 80)] == pytest.approx([300] * 60, rel=0.15)
+    assert rates[50] == 0
+
+
+def test_a_sender_counts_a_value_once_and_gives_no_age_for_one_that_never_arrived():
+    board = Board("http://daemon")
+    for second in range(3):
+        answer = busy_sender(second, None)
+        answer["streams"][0] |= {"seq": 10 * second, "updates": 20 * second}
+        answer["streams"][1] |= {"delivered": False}
+        board.add(second, answer)
+    scan, pose = (line.split() for line in lines(board, 120)[-2:])
+    assert (scan[1:4], pose[1:3]) == (["100ms", "100ms", "10.0"], ["-", "-"])
+
+
+def test_a_large_rare_value_has_its_share_between_two_arrivals():
+    board = Board("http://daemon")
+    for second in range(3):
+        answer = busy_sender(second, None) | {"bytes_sent": 1000 * second}
+        answer["streams"][0] |= {"bytes": 600_000, "byte_rate": 19_000}
+        board.add(second, answer)
+    scan, pose = (line.split()[4:6] for line in lines(board, 120)[-2:])
+    assert (scan, pose) == (["19kB", "95.0%"], ["100B", "0.5%"])
+
+
+def test_senders_in_trouble_keep_their_lines_in_a_small_terminal():
+    sender = {"id": 1, "up": True, "age": 0.5, "source_age": 0.1, "link_age": 0.4, "rtt": 0.07}
+    sender |= {"links": [], "state": "ok", "verdict": "healthy"}
+    ill = sender | {"name": "a\x1b", "state": "link_full", "verdict": "link full: \x07 takes 81%"}
+    senders = [ill, *(sender | {"name": f"robot-{number}"} for number in range(19))]
+    board = Board("http://daemon")
+    board.add(0, listing(1, 1) | {"senders": senders, "sender_states": {"link_full": 1, "ok": 19}})
+    assert lines(board, 100, 24)[2:4] == [
+        r"sender a\x1b: link full: \x07 takes 81%; age 500ms (source 100ms, link 400ms), rtt 70ms",
+        "19 other senders: all healthy",
+    ]
+    assert board.rows(24) == 24 - 5
+    assert sum(line.startswith("sender ") for line in lines(board, 100)) == 20
 
 
 @pytest.fixture

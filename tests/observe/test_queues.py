@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from aoi_service.cli.top_table import Board
+from aoi_service.cli.top_board import Board
 from aoi_service.connectors import Node, now
 from aoi_service.observe import documents
 from aoi_service.observe.views import view_of
@@ -42,7 +42,7 @@ async def test_waiting_and_skipped_values_are_counted():
         assert "3 waiting" in shown[2]
         assert "\x1b" not in shown[2]
         assert shown[3].startswith("values so far:")
-        assert shown[board.header_lines - 1].startswith("STREAM")
+        assert shown[4].startswith("STREAM")
 
 
 async def test_the_api_serves_no_expired_value_and_replays_no_event():

@@ -70,6 +70,10 @@ class AgeMeter:
         self.born = born
         self.last = now
 
+    @property
+    def deliveries(self) -> int:
+        return 0 if self.first is None else 1 + sum(self._peaks)
+
     def integral(self, now: float) -> float:
         """The area so far, which is 0 until the first delivery."""
         if self.first is not None:
