@@ -6,13 +6,10 @@ import sys
 QUESTIONS = {
     "state": "How fresh is a whole vehicle's state, beside Mosquitto and Zenoh?",
     "commands": "How soon do commands and transfers arrive, beside state?",
-    "commands.cost": "What does a sender with no queue cost, against another checkout?",
     "moving": "How fresh is it on links whose rate and delay move?",
-    "mixes": "Do the defaults suit any pair of workload and link?",
     "netem": "How fresh is one stream across real netem, beside other tools?",
     "links": "How near does each policy come to the best, on each link?",
     "sharing": "What happens when a link changes, or others use it too?",
-    "live": "Do the real daemons do what the simulator says?",
     "online_rule": "What does each change to the paper's rule cost and buy?",
     "several_links": "What does a second link gain?",
     "state.standby": "How soon does a standby take over, and does a link keep to its budget?",

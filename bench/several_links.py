@@ -1,6 +1,6 @@
 """Several links at once, in virtual time: python -m bench.several_links [PART...]
 
-The parts are carriers, outages, pairs and equal. docs/several-links.md describes each.
+The parts are carriers, pairs and equal. docs/benchmarks.md describes each.
 """
 
 import argparse
@@ -43,17 +43,6 @@ def carriers(data: Folders) -> None:
         print(f"carrier {name}: mean {fmean(ages):.1f} ms, p99 {quantiles(ages, n=100)[-1]:.0f} ms")
 
 
-def outages(data: Folders) -> None:
-    case = CASES["rov-two-links"]
-    messages = _messages(case.name, data)
-    for name, shapes in {
-        "20 ms": case.links[:1],
-        "60 ms": case.links[1:],
-        "both": case.links,
-    }.items():
-        print(f"outages, {name}: {added_age(messages, shapes) * 1000:.1f} ms")
-
-
 def pairs(data: Folders, seeds: range = range(30)) -> None:
     workloads = {name: _messages(name, data) for name in ("rov-lte", "site-lte", "rover-wifi")}
     ratios = []
@@ -84,7 +73,7 @@ def _any_shape(rng: random.Random, least_kbit: float) -> Shape:
 
 
 def equal(data: Folders) -> None:
-    for name in ("rov-radio", "site-narrow", "rover-weak", "boat-satellite"):
+    for name in ("rov-radio", "site-narrow"):
         messages, shape = _messages(name, data), CASES[name].link
         double = dataclasses.replace(shape, kbit=2 * shape.kbit)
         one, two, wide = (added_age(messages, s) * 1000 for s in ([shape], [shape] * 2, [double]))
@@ -98,7 +87,7 @@ def _messages(case: str, data: Folders) -> list[Message]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (carriers, outages, pairs, equal)}
+    parts = {part.__name__: part for part in (carriers, pairs, equal)}
     parser = argparse.ArgumentParser(prog="python -m bench.several_links", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     add_option(parser)

@@ -6,22 +6,24 @@ python -m bench.sharing crowds    30 and 60 senders, beside the best common fixe
 
 import argparse
 import math
+import random
 from itertools import islice, product
 from statistics import fmean
 
 from aoi_service.lab.link.file import parse_link
+from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
 from bench.harness import batch
 from bench.harness.tables import show, show_header
-from bench.links import share
-from bench.links_search import FixedPacer, Setting
+from bench.links.search import FixedPacer, Setting
 from bench.state.workloads import rover, site
 
 CHANGE, GRACE, MEASURED = 16.0, 3.0, 3.0  # seconds of the workload
 LEAD = 4.0  # seconds for which a simulated sender is connected before its workload starts
 SENDERS = (30, 60)
+STAGGER = 0.023  # seconds between the starts of a crowd's senders, on average
 SEARCHED = 10  # seconds for which a fixed setting runs, which is steady from the start
 CROWDS = [(0.002, 0.03), (0.001, 0.05), (0.005, 0.005)]  # seconds for a packet, and of delay
 
@@ -68,9 +70,24 @@ def changes(options):
 
 
 def crowd(senders, service, delay, duration, seed, setting=None):
-    """The mean age and Jain's index of senders that all have `setting`, or else the default."""
+    """The mean age and Jain's index of senders that all have `setting`, or else the default.
+
+    Five join late, and then all are measured.
+    """
     ways = {"forward": {"service": service, "delay": delay}, "reverse": {"delay": delay}}
-    return share(parse_link(ways), duration, seed, lambda: setting and FixedPacer(setting), senders)
+    simulation = Simulation(*parse_link(ways).start(seed), seed)
+    flows, rng = [], random.Random(seed)
+    for index in range(senders):
+        # On a link with no chance in it, the seed would otherwise change little.
+        start = STAGGER * (index + rng.random())
+        simulation.run(start + duration / 50 * max(index + 6 - senders, 0))
+        flows.append(simulation.add(Pacing(), setting and FixedPacer(setting)))
+    simulation.run(max(simulation.now, duration / 8))
+    starts = [flow.totals(simulation.now) for flow in flows]
+    simulation.run(duration)
+    results = [flow.result(duration, start) for flow, start in zip(flows, starts, strict=True)]
+    rates = [result.rate for result in results]
+    return fmean(r.age for r in results), fmean(rates) ** 2 / fmean(r * r for r in rates)
 
 
 def crowds(options):

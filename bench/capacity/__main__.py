@@ -15,13 +15,8 @@ from aoi_service.units import format_time
 from bench.harness.daemons import Daemons
 
 _USUAL = ("cpu", "fleet", "bridge", "sender")
-_SLOW = ("sites", "abuse", "keys", "rotation", "recovery")
-_PROGRAMS = {
-    "cpu": "mosquitto",
-    "bridge": "mosquitto",
-    "fleet": "prometheus",
-    "sites": "prometheus",
-}
+_SLOW = ("abuse", "keys", "rotation", "recovery")
+_PROGRAMS = {"cpu": "mosquitto", "bridge": "mosquitto", "fleet": "prometheus"}
 
 
 def show(name: str, value: float) -> str:

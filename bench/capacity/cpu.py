@@ -12,7 +12,6 @@ from itertools import count
 import msgpack
 
 from aoi_service.net.keyfile import load_key
-from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.sealer import Sealer
 from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
@@ -62,28 +61,10 @@ def _floor(daemons: Daemons, senders: int = 1) -> Contender:
     return [server.process.pid], _driver(socks, makers)
 
 
-def _receiver(daemons: Daemons, senders: int, sink: str) -> tuple[int, list[socket.socket], Key]:
-    receiver = daemons.receive("--key-file", "key", "--sink", sink, stdout=subprocess.DEVNULL)
+def _aoi(daemons: Daemons, streams: int, senders: int = 1) -> tuple[Contender, Rehearsal]:
+    receiver = daemons.receive("--key-file", "key", "--sink", "none")
     socks = [load.dial(load.port_of(receiver.url)) for _ in range(senders)]
-    return receiver.process.pid, socks, load_key(daemons.folder / "key")
-
-
-def _format_1(daemons: Daemons, senders: int = 1, sink: str = "none") -> Contender:
-    """Each update asks for an ACK."""
-    pid, socks, key = _receiver(daemons, senders, sink)
-    seq = count(1)
-
-    def make(sender: int, connection: Sealer, updates: int) -> tuple[list[load.Packet], int]:
-        # Many streams, or the sink would skip most updates as overtaken.
-        names = (f"pose{sender}-{index % 1000}" for index in range(updates))
-        return [(load.update(connection, name, next(seq)), True) for name in names], updates
-
-    makers = [partial(make, index, load.connect(sock, key)) for index, sock in enumerate(socks)]
-    return [pid], _driver(socks, makers)
-
-
-def _format_2(daemons: Daemons, streams: int, senders: int = 1) -> tuple[Contender, Rehearsal]:
-    pid, socks, key = _receiver(daemons, senders, "none")
+    key = load_key(daemons.folder / "key")
     rehearsals = [Rehearsal(f"robot-{index}", streams) for index in range(senders)]
 
     def make(each: Rehearsal, connection: Sealer, updates: int) -> tuple[list[load.Packet], int]:
@@ -95,7 +76,7 @@ def _format_2(daemons: Daemons, streams: int, senders: int = 1) -> tuple[Contend
         makers.append(partial(make, each, load.connect(sock, key, agreed=2)))
         load.exchange(sock, makers[-1](_WARM_UP + 3 * streams)[0])
         each.updates = each.packets = each.acks = each.bytes = each.sender_seconds = 0
-    return ([pid], _driver(socks, makers)), rehearsals[0]
+    return ([receiver.process.pid], _driver(socks, makers)), rehearsals[0]
 
 
 def _coap(daemons: Daemons) -> Contender:
@@ -149,22 +130,19 @@ def _alternate(contenders: dict[str, tuple[Contender, int]]) -> dict[str, float]
 
 
 def measure(daemons: Daemons) -> dict[str, float]:
-    single, one = _format_2(daemons, 1)
-    full, few = _format_2(daemons, 200)
-    full_20000, many = _format_2(daemons, 20_000)
+    single, one = _aoi(daemons, 1)
+    full, few = _aoi(daemons, 200)
+    full_20000, many = _aoi(daemons, 20_000)
     cpu = _alternate(
         {
             "floor": (_floor(daemons), 4_000),
             "full": (full, 2_000),
             "full_20000": (full_20000, 2_000),
             "single": (single, 1_000),
-            "format_1": (_format_1(daemons), 4_000),
-            "format_1_printing": (_format_1(daemons, sink="stdout"), 2_000),
             "mosquitto": (_mosquitto(daemons), 500),
             "aiocoap": (_coap(daemons), 300),
             "part_floor": (_floor(daemons, _SENDERS), 512),
-            "part_single": (_format_2(daemons, 1, _SENDERS)[0], 512),
-            "part_format_1": (_format_1(daemons, _SENDERS), 512),
+            "part_single": (_aoi(daemons, 1, _SENDERS)[0], 512),
         }
     )
     figures = {f"{name}_seconds": each for name, each in cpu.items()}

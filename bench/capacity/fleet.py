@@ -21,7 +21,7 @@ from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
 from bench.harness.daemons import Daemon, Daemons, free_port, wait_until
 
-_STREAMS, _RATE = 100_000, 10_000
+_SENDERS, _STREAMS, _RATE = 10_000, 100_000, 10_000
 """And updates a second. Each has a packet of its own, which is the dearest way."""
 _WARM_UP, _UNSCRAPED, _SCRAPED = 21.0, 15.0, 60.0
 """Seconds. After the first, every stream has a name and a base at the receiver."""
@@ -130,7 +130,7 @@ def _watch(fleet: Fleet, pid: int, seconds: float) -> tuple[np.ndarray, float]:
     return acks, (load.cpu_seconds(pid) - before) / seconds
 
 
-def measure(daemons: Daemons, senders: int = 10_000) -> dict[str, float]:
+def measure(daemons: Daemons) -> dict[str, float]:
     flags = ("--key-file", "key", "--sink", "none", "--metrics", "brief")
     receiver = daemons.receive(*flags, http=True)
     process = psutil.Process(receiver.process.pid)
@@ -143,7 +143,7 @@ def measure(daemons: Daemons, senders: int = 10_000) -> dict[str, float]:
     os.sched_setaffinity(process.pid, cores[:1])
     os.sched_setaffinity(0, cores[1:] or cores)
     try:
-        fleet = Fleet(daemons, receiver, senders, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
+        fleet = Fleet(daemons, receiver, _SENDERS, 2 * _WARM_UP + _UNSCRAPED + _SCRAPED)
         filling = fleet.run(_WARM_UP)
         _, alone = _watch(fleet, process.pid, _UNSCRAPED)
         prometheus = _Prometheus(daemons, receiver)

@@ -4,6 +4,12 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 
 
+def milliseconds(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    return f"{seconds * 1e3:,.0f}" if seconds >= 0.09995 else f"{seconds * 1e3:.1f}"
+
+
 def show(*cells: object) -> None:
     texts = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
     print("| " + " | ".join(texts) + " |", flush=True)

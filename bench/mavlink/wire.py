@@ -10,7 +10,7 @@ from pymavlink.dialects.v20 import ardupilotmega as mav
 RECORDING = "ardusub-rov.tlog.gz"
 """testing/small.tlog of clydemcqueen/ardusub_log_tools, by Clyde McQueen, under the MIT licence."""
 
-HEARTBEAT, PARAM_VALUE, PARAM_SET, ATTITUDE, MISSION_COUNT, MISSION_ACK = 0, 22, 23, 30, 44, 47
+HEARTBEAT, PARAM_VALUE, PARAM_SET, ATTITUDE, MISSION_ACK = 0, 22, 23, 30, 47
 MANUAL_CONTROL, COMMAND, FTP, VERSION, NAMED_VALUE = 69, 76, 110, 148, 251
 
 _START = 5.0

@@ -1,35 +1,29 @@
-"""The results as a table and a chart."""
+"""The results as Markdown tables and a chart."""
 
 from pathlib import Path
 
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
-
 from aoi_service.lab import plots
 from aoi_service.units import format_time
+from bench.harness.tables import milliseconds, show, show_header
 from bench.netem.peers import AOI
+
+_TABLES = {"age": "Mean age, ms", "p99_age": "99th percentile, ms"}
 
 
 def print_tables(rows: list[dict]) -> None:
-    console = Console(highlight=False)
+    show_header("Link", "netem", "Ping when idle: mean, loss")
     for row in rows:
-        console.print(f"\n[bold]{row['link']}[/]: {escape(row['qdisc'])}")
-        for ping in row["ping"]:
-            console.print(f"ping: mean {format_time(ping['mean_rtt'])}, loss {ping['loss']:.0%}")
-        table = Table("contender", box=None)
-        for title in ("mean age", "× freshest", "p99 age", "updates/s", "bytes/s"):
-            table.add_column(title, justify="right")
-        for name, age in row["age"].items():
-            table.add_row(
-                name,
-                format_time(age),
-                f"{age / min(row['age'].values()):.2f}",
-                format_time(row["p99_age"][name]),
-                f"{row['updates_per_second'][name]:.1f}",
-                f"{row['bytes_per_second'][name]:.0f}",
-            )
-        console.print(table)
+        pings = (f"{format_time(ping['mean_rtt'])}, {ping['loss']:.0%}" for ping in row["ping"])
+        show(row["link"], row["qdisc"], "; ".join(pings))
+    for figure, title in _TABLES.items():
+        print()
+        show_header(title, *(row["link"] for row in rows))
+        ages = [row[figure] for row in rows]
+        for name in ages[0]:
+            show(name, *(milliseconds(each[name]) for each in ages))
+        if "online" in ages[0] and (rivals := ages[0].keys() - AOI):
+            ratios = (each["online"] / min(each[name] for name in rivals) for each in ages)
+            show("online over the freshest rival", *ratios)
 
 
 def draw(rows: list[dict], path: Path) -> None:

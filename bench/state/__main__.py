@@ -7,7 +7,6 @@ import json
 import os
 import signal
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -64,13 +63,8 @@ def say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def plan(args: argparse.Namespace, folder: Path) -> list[Run]:
+def plan(args: argparse.Namespace) -> list[Run]:
     """The runs that can be made. It says what it leaves out."""
-    code = dict.fromkeys(args.contenders, needs.ROOT)
-    if "released" in code:
-        code["released"] = needs.extract_released(folder)
-        if code["released"] is None:
-            say(f"released is left out: it needs git, and commit {needs.RELEASED} in the history")
     changes = {
         name: value
         for name in ("buffer", "loss", "slot")
@@ -87,9 +81,9 @@ def plan(args: argparse.Namespace, folder: Path) -> list[Run]:
         messages = case.messages(args.data)
         window = choose_window(messages, args.duration)
         runs += [
-            Run(case, contender, messages, window, code[contender], args.upload, args.data, seed)
-            for contender in code
-            if code[contender] and (contender != "zenoh-tuned" or case.is_narrow)
+            Run(case, contender, messages, window, args.upload, args.data, seed)
+            for contender in args.contenders
+            if contender != "zenoh-tuned" or case.is_narrow
             for seed in range(args.runs if contender in _REPEATED else 1)
         ]
     if not runs:
@@ -113,7 +107,6 @@ def _row(run: Run) -> dict:
         "tcp": needs.default_congestion_control(),
         "target_age": run.case.target_age if own else None,
         "target_bytes_per_second": run.case.target_bytes if own else None,
-        "released_reference": run.case.released_age if own else None,
         "contenders": {},
     }
 
@@ -142,8 +135,7 @@ def main(arguments: list[str] | None = None) -> int:
         rows = results.load(args.load, args.case, args.only)
     else:
         needs.require(args.contenders, args.upload)
-        with tempfile.TemporaryDirectory(prefix="aoi-") as folder:
-            rows = measure(plan(args, Path(folder)), args.jobs or (6 if args.quick else 4))
+        rows = measure(plan(args), args.jobs or (6 if args.quick else 4))
     if args.json:
         print(json.dumps(rows, indent=2))
     else:

@@ -110,8 +110,6 @@ class Case:
     """Seconds of added age."""
     target_bytes: float | None = None
     """IP bytes a second, both ways."""
-    released_age: float | None = None
-    """Seconds of added age that commit 460ecf7 had on a separately written test bed."""
     more: tuple[Link, ...] = ()
     """Further links. A contender that can use only one has the first."""
 
@@ -172,13 +170,13 @@ CASES = {
         Case("site-throttled", "site", _field(10_000, 0.030, police=(96, 30_000)), 0.079),
         Case("rover-throttled", "rover", _field(10_000, 0.030, police=(600, 100_000)), 0.119),
         Case("rov-shared-air", _ROV, Link(32, 0.010, 0.02, 1, turn=0.020), 0.181),
-        Case("rov-radio", _ROV, Link(19.2, 0.030, 0.02, 2), 0.199, None, 1.110),
-        Case("rov-lte", _ROV, Link(2000, 0.035, 0.005, 0.5), 0.046, 7_500, 0.141),
-        Case("boat-satellite", _BOAT, Link(64, 0.300, 0.01, 2), 0.387, None, 14.782),
-        Case("site-lte", "site", Link(5000, 0.035, 0.005, 0.5), 0.046, 48_000, 0.837),
-        Case("site-narrow", "site", Link(96, 0.060, 0.01, 2), 0.142, None, 1.670),
-        Case("rover-wifi", "rover", Link(8000, 0.010, 0.01, 0.2), 0.020, 265_000, 0.054),
-        Case("rover-weak", "rover", Link(600, 0.035, 0.01, 1), 0.133, None, 0.652),
+        Case("rov-radio", _ROV, Link(19.2, 0.030, 0.02, 2), 0.199),
+        Case("rov-lte", _ROV, Link(2000, 0.035, 0.005, 0.5), 0.046, 7_500),
+        Case("boat-satellite", _BOAT, Link(64, 0.300, 0.01, 2), 0.387),
+        Case("site-lte", "site", Link(5000, 0.035, 0.005, 0.5), 0.046, 48_000),
+        Case("site-narrow", "site", Link(96, 0.060, 0.01, 2), 0.142),
+        Case("rover-wifi", "rover", Link(8000, 0.010, 0.01, 0.2), 0.020, 265_000),
+        Case("rover-weak", "rover", Link(600, 0.035, 0.01, 1), 0.133),
         Case("rov-two-links", _ROV, _NEAR, 0.050, more=(_FAR,)),
     ]
 }

@@ -8,7 +8,6 @@ from bench.state.report import age_label, contenders
 _LOOKS = {
     "aoi": ("aoi", plots.BLUE),
     "aoi-tcp": ("aoi over TCP", plots.SKY),
-    "released": ("aoi 0.1.0", plots.GREY),
     "zenoh": ("Zenoh", plots.ORANGE),
     "zenoh-tuned": ("Zenoh, tuned", plots.RED),
     "mosquitto": ("MQTT (Mosquitto)", plots.PURPLE),

@@ -12,8 +12,6 @@ from bench.netem.testbed import BenchError
 from bench.state.run import CONTENDERS
 from bench.state.testbed import TUN
 
-ROOT = Path(__file__).resolve().parents[2]
-RELEASED = "460ecf7"
 _PACKAGES = {"ip": "iproute2"} | dict.fromkeys(["setpriv", "unshare", "nsenter"], "util-linux")
 _MODULES = {"aoi": "uvloop", "mosquitto": "paho", "zenoh": "zenoh"}
 
@@ -45,13 +43,3 @@ def require(contenders: Iterable[str], upload: str | None) -> None:
 def default_congestion_control() -> str:
     """What Mosquitto's and our own TCP connections use. New namespaces inherit it."""
     return Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
-
-
-def extract_released(folder: Path) -> Path | None:
-    """The folder that holds the released `aoi_service`, or None without git or its history."""
-    archive = folder / "released.tar"
-    command = ["git", "-C", ROOT, "archive", "--output", archive, RELEASED, "src"]
-    if shutil.which("git") is None or subprocess.run(command, capture_output=True).returncode:
-        return None
-    subprocess.run(["tar", "-C", folder, "-xf", archive], check=True)
-    return folder / "src"

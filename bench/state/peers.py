@@ -1,7 +1,5 @@
 """One end of one contender, as a program: peers.py send|receive PLAN.
 
-It also runs against the released commit, so it imports nothing of ours but the public API.
-
 Either end prints a line when it is ready. A sender then reads the monotonic time of the
 workload's second 0, connects, plays, and prints how late it published on average and its readings
 of a counter. A receiver saves what it saw when it reads a line. Namespaces share the monotonic
@@ -87,11 +85,8 @@ def aoi(plan: dict, end: Player | Witness) -> None:
     """With a key, and otherwise the defaults."""
     import uvloop
 
-    import aoi_service
     from aoi_service import Receiver, Sender
 
-    if not Path(aoi_service.__file__).is_relative_to(plan["code"]):
-        sys.exit(f"aoi_service came from {aoi_service.__file__}, not from {plan['code']}")
     links = plan["links"] or {"": plan["host"]}
     urls = {via: f"{plan['scheme']}://{host}:{PORT}" for via, host in links.items()}
 
@@ -99,10 +94,9 @@ def aoi(plan: dict, end: Player | Witness) -> None:
         end.wait_for_start()
         targets = [f"{url}?via={via}" if via else url for via, url in urls.items()]
         async with Sender(*targets, key_file=plan["key"]) as sender:
-            if plan["has_rule_steps"]:
-                # This is aoi_rule_steps_total. Scraping it would add to the CPU that is measured.
-                own = sender._driver.core.links
-                end.counter = lambda: sum(link.pacer.rule_steps for link in own)
+            # This is aoi_rule_steps_total. Scraping it would add to the CPU that is measured.
+            own = sender._driver.core.links
+            end.counter = lambda: sum(link.pacer.rule_steps for link in own)
             # The same player as the others', on a thread beside the client's, as paho has it.
             await asyncio.to_thread(end.play, sender.publish)
 

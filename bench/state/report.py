@@ -1,17 +1,11 @@
 """The results as Markdown tables."""
 
 from aoi_service.units import format_time
-from bench.harness.tables import show, show_header
+from bench.harness.tables import milliseconds, show, show_header
 from bench.state.cases import RISE_SPAN
 
 _LATE = 0.002
 """Seconds of mean lateness, in the link or the player, past which a figure is not to be trusted."""
-
-
-def milliseconds(seconds: float | None) -> str:
-    if seconds is None:
-        return ""
-    return f"{seconds * 1e3:,.0f}" if seconds >= 0.09995 else f"{seconds * 1e3:.1f}"
 
 
 def age_label(figures: dict) -> str:
@@ -98,6 +92,3 @@ def print_tables(rows: list[dict]) -> None:
                 print(f"{row['case']}: {name} failed: {figures['error']}")
             elif found := doubts(figures):
                 print(f"{row['case']}: {name} is in doubt, so try fewer --jobs: {'; '.join(found)}")
-        released = row["contenders"].get("released", {}).get("added_age")
-        if released and (reference := row["released_reference"]):
-            print(f"{row['case']}: released is {released / reference:.2f} × its reference figure")

@@ -22,10 +22,10 @@ from bench.state.cases import Case, least_rise
 from bench.state.downsample import downsample
 from bench.state.testbed import UPLOAD_PORT, Testbed, address
 
+ROOT = Path(__file__).resolve().parents[2]
 CONTENDERS = {
     "aoi": "aoi",
     "aoi-tcp": "aoi",
-    "released": "aoi",
     "mosquitto": "mosquitto",
     "zenoh": "zenoh",
     "zenoh-tuned": "zenoh",
@@ -50,8 +50,6 @@ class Run:
     contender: str
     messages: Sequence[Message]
     window: Window
-    code: Path
-    """The folder that holds the `aoi_service` to measure."""
     upload: str | None = None
     """The congestion control of a bulk TCP flow on the same link."""
     data: Folders = ()
@@ -70,9 +68,7 @@ class Run:
 
     @property
     def scheme(self) -> str:
-        # The released commit refuses the rover's large values over UDP.
-        refused = self.contender == "released" and self.case.workload == "rover"
-        return "tcp" if refused or self.contender == "aoi-tcp" else "udp"
+        return "tcp" if self.contender == "aoi-tcp" else "udp"
 
 
 def perform(run: Run, folder: Path) -> dict:
@@ -123,13 +119,12 @@ def perform(run: Run, folder: Path) -> dict:
 def _start_ends(run: Run, bed: Testbed, folder: Path) -> tuple[subprocess.Popen, subprocess.Popen]:
     plan = {name: str(folder / name) for name in ("messages", "sightings", "key")}
     plan |= {"system": CONTENDERS[run.contender], "scheme": run.scheme}
-    plan |= {"host": address(1), "code": str(run.code)}
-    links = len(run.case.links) if run.case.more and run.contender != "released" else 0
+    plan |= {"host": address(1)}
+    links = len(run.case.links) if run.case.more else 0
     plan |= {"links": {f"link{number}": address(1, number) for number in range(links)}}
     plan |= {"begin": run.window.begin, "tuned": run.is_tuned}
-    plan |= {"has_rule_steps": run.contender != "released"}
     (folder / "messages").write_bytes(pickle.dumps(list(map(tuple, run.schedule()))))
-    python = ["env", f"PYTHONPATH={run.code}", sys.executable, "-P"]
+    python = ["env", f"PYTHONPATH={ROOT}", sys.executable, "-P"]
     if plan["system"] == "aoi":
         if bed.far.start(*python, "-m", "aoi_service", "keygen", plan["key"]).wait():
             raise BenchError("aoi keygen failed")

@@ -1,13 +1,11 @@
-import math
-
 import pytest
 
 from aoi_service.lab.link.file import parse_link
 from aoi_service.pacing.settings import Pacing
-from bench import links, sharing
-from bench.acp import AcpPacer
-from bench.links_random import draw_link
-from bench.links_search import FixedPacer, Setting, quick_cost, search
+from bench import sharing
+from bench.links import __main__ as links
+from bench.links.acp import AcpPacer
+from bench.links.search import FixedPacer, Setting, quick_cost, search
 
 PATH = parse_link({"forward": {"service": "20ms", "delay": "80ms"}, "reverse": {"delay": "80ms"}})
 
@@ -29,14 +27,6 @@ def test_acp_beats_one_in_flight_on_a_long_path():
     assert links.measure(PATH, Pacing(), 100, 1, AcpPacer).age < 0.8 * one
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_default_runs_on_any_random_link(seed):
-    tables, cost = draw_link(seed)
-    result = links.measure(parse_link(tables), Pacing.of(cost=cost), 15, 1)
-    assert math.isfinite(result.cost)
-    assert result.delivered > 0
-
-
 def test_own_links_keep_their_baselines(tmp_path, capsys, monkeypatch):
     assert all(links.load(f"own/{name}") for name in links.OWN)
     found = [Setting(2, 0.05, 1)]
@@ -44,7 +34,7 @@ def test_own_links_keep_their_baselines(tmp_path, capsys, monkeypatch):
     flags = "--link=quick-changes", "--duration=3", "--seeds=1", "--jobs=1"
     for _ in range(2):
         links.main(["own", *flags, f"--baselines={tmp_path}/kept.json"])
-        assert "| quick-changes | 0 | window 2, 50ms apart |" in capsys.readouterr().out
+        assert "| quick-changes | window 2, 50ms apart |" in capsys.readouterr().out
 
 
 def test_a_crowd_differs_by_its_seed_even_with_no_chance_in_link_or_pacer():

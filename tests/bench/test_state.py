@@ -22,6 +22,7 @@ from bench.state import needs, report, results, testbed
 from bench.state.__main__ import main, parse, plan
 from bench.state.cases import CASES, Link
 from bench.state.downsample import LOAD, downsample, square_root_rates
+from bench.state.run import ROOT
 from bench.state.workloads import SYNTHETIC, as_line
 
 
@@ -84,8 +85,8 @@ def figures(age, **changes):
     return own | {"least_rule_steps": 9, "upload_share": None} | changes
 
 
-def test_only_aoi_is_repeated_and_its_figure_is_the_median_with_the_worst_faults(tmp_path):
-    runs = plan(parse(["--case=site-lte", "--only=aoi", "--only=zenoh", "--runs=2"]), tmp_path)
+def test_only_aoi_is_repeated_and_its_figure_is_the_median_with_the_worst_faults():
+    runs = plan(parse(["--case=site-lte", "--only=aoi", "--only=zenoh", "--runs=2"]))
     assert [(run.contender, run.seed) for run in runs] == [("aoi", 0), ("aoi", 1), ("zenoh", 0)]
     each = [figures(0.9), figures(0.1, wrong=2), figures(0.2, least_rule_steps=0)]
     both = results.combine(each)
@@ -97,7 +98,7 @@ def test_saved_results_are_merged_and_drawn(tmp_path, capsys):
     def save(name, **ages):
         own = {contender: results.combine([figures(age)]) for contender, age in ages.items()}
         row = {"upload": None, "tcp": "cubic", "link": {"buffer": 1}, "contenders": own}
-        row |= {"target_age": 0.03, "target_bytes_per_second": None, "released_reference": None}
+        row |= {"target_age": 0.03, "target_bytes_per_second": None}
         rows = [
             row | {"case": case.name, "about": str(case.link), "moves": case.link.moves}
             for case in CASES.values()
@@ -138,7 +139,7 @@ def test_a_downsampled_workload_fits_the_link_and_ends_on_the_last_values():
 
 def test_a_missing_recording_is_left_out_and_said(tmp_path, capsys):
     arguments = ["--case=rov-lte", "--case=rover-wifi", "--only=zenoh", "--only=zenoh-tuned"]
-    (run,) = plan(parse([*arguments, "--buffer=0.05", f"--data={tmp_path}"]), tmp_path)
+    (run,) = plan(parse([*arguments, "--buffer=0.05", f"--data={tmp_path}"]))
     assert (run.case.name, run.contender, run.case.link.buffer) == ("rover-wifi", "zenoh", 0.05)
     assert "rov-lte is left out: it needs the public recording" in capsys.readouterr().err
 
@@ -246,9 +247,7 @@ def bench(*arguments, folder):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     # A shell's background job ignores Ctrl-C, and so would its children.
     heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    return subprocess.Popen(
-        command, cwd=needs.ROOT, env=environment, text=True, preexec_fn=heed, **pipes
-    )
+    return subprocess.Popen(command, cwd=ROOT, env=environment, text=True, preexec_fn=heed, **pipes)
 
 
 def test_a_short_run_from_end_to_end(namespaces, tmp_path):

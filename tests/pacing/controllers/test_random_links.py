@@ -1,7 +1,13 @@
-"""Random links, as the tables of a link file. A seed always gives the same link."""
+"""The default policy on random links. A seed always gives the same link."""
 
 import math
 import random
+
+import pytest
+
+from aoi_service.lab.link.file import parse_link
+from aoi_service.pacing.settings import Pacing
+from bench.links.__main__ import measure
 
 
 def _log_uniform(rng, low, high):
@@ -51,3 +57,11 @@ def draw_link(seed):
             way["loss"] = round(rng.uniform(0, 0.3) if rng.random() < 0.6 else 0.01, 3)
     spacing = 0.0 if rng.random() < 0.7 else max(rtt, 0.02) * _log_uniform(rng, 0.1, 3)
     return {"forward": forward, "reverse": reverse}, float(f"{spacing**2 / 2:.3g}")
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_default_runs_on_any_random_link(seed):
+    tables, cost = draw_link(seed)
+    result = measure(parse_link(tables), Pacing.of(cost=cost), 15, 1)
+    assert math.isfinite(result.cost)
+    assert result.delivered > 0

@@ -1,10 +1,7 @@
 """Every policy on every link, through the daemons' state machines in virtual time.
 
     python -m bench.links [table] [--plot FILE]   the ten links, beside reference.csv
-    python -m bench.links random                  random links, beside a search in hindsight
-    python -m bench.links own                     slow ACKs and changing links, likewise
-    python -m bench.links shared                  ten senders on one bottleneck
-    python -m bench.links budget                  a budget, beside its known optimum
+    python -m bench.links own                     slow ACKs and changing links, beside a search
 
 Two of the ten links replay public traces, which are looked for in --data or AOI_DATA.
 """
@@ -12,11 +9,9 @@ Two of the ten links replay public traces, which are looked for in --data or AOI
 import argparse
 import csv
 import math
-import random
 import re
 import sys
 from pathlib import Path
-from statistics import fmean
 
 from aoi_service.errors import InputError
 from aoi_service.lab import plots
@@ -25,13 +20,12 @@ from aoi_service.lab.simulator.runs import mean_result
 from aoi_service.lab.simulator.simulation import Simulation
 from aoi_service.pacing.settings import Pacing
 from aoi_service.units import format_time
-from bench.acp import AcpPacer
 from bench.harness import batch, data
 from bench.harness.tables import show, show_header, show_summary
-from bench.links_random import draw_link
-from bench.links_search import FixedPacer, Setting, search
+from bench.links.acp import AcpPacer
+from bench.links.search import FixedPacer, search
 
-FOLDER = Path(__file__).parent / "links_data"
+FOLDER = Path(__file__).parents[1] / "links_data"
 OWN = sorted(path.stem for path in FOLDER.glob("own/*.toml"))
 # Each policy's settings, and whether it heeds C. One that does not is run once for every C.
 POLICIES = {
@@ -47,7 +41,6 @@ POLICIES = {
 CHARTED = {"default": "o", "paper": "s", "ACP+": "^", "1 Hz": "x", "10 Hz": "+", "100 Hz": "d"}
 COLUMNS = {"zero-wait": "zero_wait", "1 Hz": "periodic_1hz"}  # of reference.csv
 ENOUGH = 50_000  # updates, after which more seeds add little
-STAGGER = 0.023  # seconds between the starts of a crowd's senders, on average
 
 
 def measure(link, pacing, duration, seeds, new_pacer=lambda: None, enough=math.inf):
@@ -136,103 +129,35 @@ def chart(ratios, path):
         figure.legend(loc="outside upper center", ncols=len(CHARTED))
 
 
-def _best_fixed(link, cost, options):
-    setting = search(link, cost, options.duration)
-    pacing, new_pacer = Pacing.of(cost=cost), lambda: FixedPacer(setting)
-    best = measure(link, pacing, options.duration, options.seeds, new_pacer, ENOUGH / 2)
+def _best_fixed(link, options):
+    setting = search(link, 0.0, options.duration)
+    best = measure(
+        link, Pacing(), options.duration, options.seeds, lambda: FixedPacer(setting), ENOUGH / 2
+    )
     described = f"window {setting.window:g}, {format_time(setting.spacing)} apart"
     return {"setting": described, "best": best.cost}
 
 
-def beside_hindsight(title, trials, policies, options):
-    """A row for each of `trials`: a name, a link and a C.
-
-    The default's cost is given over the best fixed setting's, and over that of each of `policies`.
-    """
+def own_links(options):
     baselines = batch.Baselines(options.baselines)
 
-    def run(trial):
-        name, link, cost = trial
-        key = f"{title} {name} {batch.fingerprint(link, cost, options.duration, options.seeds)}"
-        pacings = (Pacing.of(cost=cost, **POLICIES[p][0]) for p in ("default", *policies))
-        costs = [
-            measure(link, pacing, options.duration, options.seeds, enough=ENOUGH / 2).cost
-            for pacing in pacings
-        ]
-        return name, cost, costs, key, baselines.get(key) or _best_fixed(link, cost, options)
+    def run(name):
+        link = load(f"own/{name}")
+        key = f"Link {name} {batch.fingerprint(link, 0.0, options.duration, options.seeds)}"
+        ours = measure(link, Pacing(), options.duration, options.seeds, enough=ENOUGH / 2).cost
+        return name, ours, key, baselines.get(key) or _best_fixed(link, options)
 
-    overs = (f"Over {policy}" for policy in policies)
-    show_header(title, "C", "Best setting", "Best", "Default over best", *overs)
-    ratios = []
-    for name, cost, (ours, *others), key, known in batch.spread(run, trials, options.jobs):
+    show_header("Link", "Best setting", "Best", "Default over best")
+    names, ratios = dict.fromkeys(options.link or OWN), []
+    for name, ours, key, known in batch.spread(run, names, options.jobs):
         baselines.keep(key, known)
-        ratios.append([ours / other for other in (known["best"], *others)])
-        show(name, f"{cost:g}", known["setting"], format_time(known["best"]), *ratios[-1])
-    show_summary(ratios, blanks=3)
-
-
-def random_links(options):
-    drawn = {seed: draw_link(seed) for seed in range(options.first, options.first + options.count)}
-    trials = [(seed, parse_link(tables), cost) for seed, (tables, cost) in drawn.items()]
-    beside_hindsight("Seed", trials, ["window 1"], options)
-
-
-def own_links(options):
-    trials = [(name, load(f"own/{name}"), 0.0) for name in dict.fromkeys(options.link or OWN)]
-    beside_hindsight("Link", trials, [], options)
-
-
-def share(link, duration, seed, new_pacer, senders=10):
-    """Mean age and Jain's index of the senders. Five join late, and then all are measured."""
-    simulation = Simulation(*link.start(seed), seed)
-    flows, rng = [], random.Random(seed)
-    for index in range(senders):
-        # On a link with no chance in it, the seed would otherwise change little.
-        start = STAGGER * (index + rng.random())
-        simulation.run(start + duration / 50 * max(index + 6 - senders, 0))
-        flows.append(simulation.add(Pacing(), new_pacer()))
-    simulation.run(max(simulation.now, duration / 8))
-    starts = [flow.totals(simulation.now) for flow in flows]
-    simulation.run(duration)
-    results = [flow.result(duration, start) for flow, start in zip(flows, starts, strict=True)]
-    rates = [result.rate for result in results]
-    return fmean(r.age for r in results), fmean(rates) ** 2 / fmean(r * r for r in rates)
-
-
-def shared(options):
-    link = load("mixed")
-
-    def run(setting, seeds):
-        def new_pacer():
-            return setting and FixedPacer(setting)
-
-        runs = [share(link, options.duration, seed, new_pacer) for seed in seeds]
-        return fmean(age for age, _ in runs), min(fairness for _, fairness in runs)
-
-    spacings = (0.2, 0.22, 0.23, 0.24, 0.26)
-    grid = [Setting(w, s, t) for w, t in ((1, 0.4), (1, 0.8), (math.inf, 1)) for s in spacings]
-    setting = min(grid, key=lambda setting: run(setting, [1000]))
-    (best, _), (age, fairness) = (run(s, range(options.seeds)) for s in (setting, None))
-    print(f"Best common setting: {setting}, with a mean age of {format_time(best)}")
-    print(f"Default: {format_time(age)}, {age / best:.3f} of that; Jain's index ≥ {fairness:.3f}")
-
-
-def budget(options):
-    # The optimum for exponential delays of mean 1 s at 0.5 updates a second, from its closed form.
-    allowed, least_age = 0.5, 2.073009
-    link = parse_link({"forward": {"service": "exponential:mean=1s"}})
-    for window in (1, "auto"):
-        pacing = Pacing.of(window=window, budget=allowed)
-        result = measure(link, pacing, 50 * options.duration, options.seeds)
-        print(
-            f"--window {window}: rate {result.rate / allowed:.4f} of the budget, "
-            f"age {result.age / least_age:.4f} of the optimum"
-        )
+        ratios.append([ours / known["best"]])
+        show(name, known["setting"], format_time(known["best"]), *ratios[-1])
+    show_summary(ratios, blanks=2)
 
 
 def main(arguments=None):
-    parts = {"table": table, "random": random_links, "own": own_links}
-    parts |= {"shared": shared, "budget": budget}
+    parts = {"table": table, "own": own_links}
     parser = argparse.ArgumentParser(
         "python -m bench.links", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -244,16 +169,14 @@ def main(arguments=None):
     parser.add_argument("--baselines", type=Path, metavar="FILE", help="keeps searches' results")
     parser.add_argument("--link", action="append", choices=OWN, help="only this one, for own")
     parser.add_argument("--plot", type=Path, help="where to draw the table's chart")
-    parser.add_argument("--first", type=int, default=5000, help="the first random link's seed")
-    parser.add_argument("--count", type=int, default=50, help="random links")
     parser.add_argument("--only", action="append", choices=POLICIES, help="a policy for the table")
     options = parser.parse_args(arguments)
     options.data = data.folders(options.data)
     options.policies = list(dict.fromkeys(options.only or POLICIES))
     if options.plot and options.only:
         parser.error("--plot draws every policy, so it cannot go with --only")
-    if not (1 <= options.duration < math.inf and options.seeds > 0 and options.count > 0):
-        parser.error("--duration, --seeds and --count must be at least 1")
+    if not (1 <= options.duration < math.inf and options.seeds > 0):
+        parser.error("--duration and --seeds must be at least 1")
     try:
         if options.plot:
             plots.check(options.plot)

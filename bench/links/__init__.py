@@ -1,0 +1,1 @@
+"""One stream on simulated links, beside the best fixed setting in hindsight."""

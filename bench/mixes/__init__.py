@@ -1,1 +1,0 @@
-"""Random workloads on random links, in virtual time."""
