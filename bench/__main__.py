@@ -8,7 +8,7 @@ QUESTIONS = {
     "commands": "How soon do commands and transfers arrive, beside state?",
     "moving": "How fresh is it on links whose rate and delay move?",
     "netem": "How fresh is one stream across real netem, beside other tools?",
-    "links": "How near does each policy come to the best, on each link?",
+    "links": "How near does one stream come to the best fixed setting?",
     "sharing": "What happens when a link changes, or others use it too?",
     "online_rule": "What does each change to the paper's rule cost and buy?",
     "several_links": "What does a second link gain?",
