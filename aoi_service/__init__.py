@@ -1,5 +1,6 @@
 """Keeps a remote value as fresh as the link allows, with no rate to tune."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from aoi_service.errors import (
@@ -19,6 +20,8 @@ else:
 
     def __getattr__(name: str) -> object:
         """Loads the network stack on first use; the rules and most commands do without it."""
+        if name == "sync":  # An error names it, to one who may have imported only this package.
+            return import_module(f"{__name__}.sync")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         from aoi_service import api

@@ -9,13 +9,14 @@ import socket
 import weakref
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, cast
 
 from aoi_service.connectors.sources.function import load_rule
-from aoi_service.errors import InputError, RefusedError
+from aoi_service.errors import AoiError, InputError, RefusedError
 from aoi_service.net.address import parse_url
 from aoi_service.net.clock import now
 from aoi_service.net.dscp import parse_dscp
+from aoi_service.net.events import Updated
 from aoi_service.net.keyfile import StrPath, load_key
 from aoi_service.net.link_url import parse_links, with_dscp
 from aoi_service.net.receiver import ReceiverDriver
@@ -94,7 +95,30 @@ class _Unentered:
             self._warning.detach()
 
 
-class Sender:
+class _NotBlockingError(AoiError, TypeError):
+    """It is a TypeError, as Python's own would be."""
+
+
+class _Asynchronous:
+    """Tells one who uses a plain `with` or `for` what to use. A type checker still refuses both."""
+
+    def _refuse(self, statement: str) -> NoReturn:
+        kinds = (each for each in type(self).__mro__ if each.__module__ == __name__)
+        raise _NotBlockingError(
+            f"aoi_service.{(name := next(kinds).__name__)} needs 'async {statement}'. "
+            f"For a plain '{statement}', use aoi_service.sync.{name}"
+        )
+
+    if not TYPE_CHECKING:
+
+        def __enter__(self):
+            self._refuse("with")
+
+        def __exit__(self, *_):
+            """Python looks for it before it calls `__enter__`."""
+
+
+class Sender(_Asynchronous):
     """Keeps streams fresh at the receiver at `url`, inside `async with`.
 
     `more` URLs are further links to the same receiver, and each URL may have options after a `?`.
@@ -256,7 +280,7 @@ class Sender:
         await self._driver.flush()
 
 
-class _Reader:
+class _Reader(_Asynchronous):
     """Holds the newest value of each stream, inside `async with`."""
 
     _driver: ReceiverDriver | SubscriberDriver
@@ -282,19 +306,17 @@ class _Reader:
         update = None if held is None else _update(held)
         return update if update and update.age + update.uncertainty <= limit else None
 
+    if not TYPE_CHECKING:
+
+        def __iter__(self):
+            self._refuse("for")
+
     async def __aiter__(self) -> AsyncIterator[Update]:
         """The values now held, then each new one. A slow reader skips to the newest, but gets
         every value of a queued stream."""
         async with contextlib.aclosing(self._driver.changes()) as changes:
             async for each in changes:
-                yield Update(
-                    stream=each.name,
-                    seq=each.seq,
-                    age=each.age,
-                    value=each.value,
-                    uncertainty=each.uncertainty,
-                    missed=each.missed,
-                )
+                yield update_of(each)
 
 
 class Receiver(_Reader):
@@ -386,6 +408,17 @@ class Subscriber(_Reader):
             synced=_is_synced(clock),
         )
         self._http = http, http_token_file
+
+
+def update_of(change: Updated, also_missed: int = 0) -> Update:
+    return Update(
+        stream=change.name,
+        seq=change.seq,
+        value=change.value,
+        age=change.age,
+        uncertainty=change.uncertainty,
+        missed=change.missed + also_missed,
+    )
 
 
 def _update(stream: Stream) -> Update | None:

@@ -90,7 +90,7 @@ def command(
     title = f"{pacing.policy} over {over}, seed {seed}"
     setup = _Setup(models, pacing, range(seed, seed + runs), plot, title)
     if workload:
-        report = _play(setup, load_workload(workload), seconds)
+        report = _play(setup, load_workload(workload, _warn), seconds)
     else:
         report = _sample(setup, seconds or _DURATION)
 
@@ -158,7 +158,7 @@ def _capped_share(figures: workloads.Figures, pacing: Pacing, duration: float) -
 
 
 def _warn(text: str) -> None:
-    print(f"aoi: {text}", file=sys.stderr)
+    print(f"aoi: {printable(text, 1000)}", file=sys.stderr)
 
 
 def _duration(text: str) -> float:

@@ -185,17 +185,27 @@ class Host:
         """A source's value: the true time at which it is sampled."""
         return self.network.time
 
-    def put(self, stream: str, value: object, age: float = 0.0) -> Ticket | None:
+    def put(self, stream: str, value: object, age: float = 0.0, meta: bytes = b"") -> Ticket | None:
         """Replaces a stream's value, or adds to its queue. Raises InputError if it cannot."""
-        now, core, packed = self.now, self.core, encode_value(value)
+        return self._change(stream, encode_value(value), age, meta)
+
+    def end(self, stream: str, meta: bytes = b"") -> None:
+        """Removes a stream. Raises InputError if it cannot."""
+        self._change(stream, b"", 0.0, meta)
+        self.core.assignments.end(stream)
+
+    def _change(self, stream: str, packed: bytes, age: float, meta: bytes) -> Ticket | None:
+        now, core = self.now, self.core
         queue, expiry = core.assignments.of(stream) if core.assignments.in_use else (None, None)
-        if queue is None:
-            core.publish(now, stream, packed, now - age)
-            return None
-        core.enqueue(
-            now, queue, Record(stream, 0, now - age, packed, b"", expiry), ticket := Ticket()
-        )
-        return ticket
+        if queue is not None:
+            record = Record(stream, 0, now - age, packed, meta, expiry if packed else None)
+            core.enqueue(now, queue, record, ticket := Ticket())
+            return ticket
+        if packed:
+            core.publish(now, stream, packed, now - age, meta)
+        else:
+            core.remove(now, stream, now - age, meta)
+        return None
 
     def updates(self) -> int:
         """Sent so far, of all streams."""

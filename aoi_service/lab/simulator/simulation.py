@@ -94,7 +94,7 @@ class Simulation(Network):
         """IP bytes offered to the link, both ways."""
         self.offered_by_link = [0] * (1 + len(more) // 2)
         self.watchers: list[Callable[[str, Any], None]] = []
-        """Called with each stream and value that the receiver takes."""
+        """Called with each stream and value that the receiver takes. A removal has no bytes."""
         self.directions = forward, reverse, *more
         self._flows: dict[str, Flow] = {}
         self.start_receiver()
@@ -136,7 +136,7 @@ class Simulation(Network):
         return [] if arrival is None else [(arrival, packet)]
 
     def deliver(self, stream: Stream, packet: bytes) -> None:
-        value = decode_value(stream.packed)
+        value: Any = decode_value(stream.packed) if stream.packed else b""
         if flow := self._flows.get(stream.name):
             flow.deliver(self.time, value)
         for watcher in self.watchers:

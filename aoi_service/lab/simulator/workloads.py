@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from aoi_service.connectors.sources.workload import Message
+from aoi_service.connectors.sources.workload_lines import Message, Recorded, payload_of
 from aoi_service.errors import InputError
 from aoi_service.lab import plots
 from aoi_service.lab.link.model import Link
@@ -73,8 +73,20 @@ class _Player:
         self.simulation.watchers.append(self._see)
         self.host.pump()
 
-    def _see(self, stream: str, payload: bytes) -> None:
-        self.sightings.append((self.simulation.time + self._zero, stream, payload))
+    def _see(self, stream: str, value: object) -> None:
+        self.sightings.append((self.simulation.time + self._zero, stream, payload_of(value)))
+
+    def _put(self, stream: str, payload: bytes) -> None:
+        """A recorded age is left out, since added age counts from each message's time."""
+        if not isinstance(payload, Recorded):
+            self.host.put(stream, payload)
+            return
+        if payload.queue or payload.expire:
+            self.host.core.assignments.suggest(stream, payload.queue, payload.expire, False)
+        if payload.removed:
+            self.host.end(stream, payload.meta)
+        else:
+            self.host.put(stream, payload.value, meta=payload.meta)
 
     def play(self, messages: Iterable[Message], until: float) -> tuple[int, int]:
         """Returns the bytes and the updates sent so far."""
@@ -83,7 +95,7 @@ class _Player:
             simulation.advance(time - self._zero)
             for _, stream, payload in together:
                 try:
-                    host.put(stream, payload)
+                    self._put(stream, payload)
                 except InputError as error:
                     self.refused[stream] += 1
                     self.refusal = self.refusal or f"stream {stream!r}: {error}"
@@ -115,6 +127,9 @@ def run_workload(
     messages = added_age.played(messages, window)
     early = added_age.played(messages, window._replace(end=begin))
     player = _Player(link, pacing, pacer, seed, start)
+    if any(isinstance(p, Recorded) and (p.queue or p.expire) for _, _, p in messages):
+        player.host.core.assignments.in_use = True  # As with --queue, it says so as it connects.
+        player.host.core.agree_on_queues()
     if watch:
         for step in range(int((end - start) / _WATCH_EVERY) + 1):
             since = step * _WATCH_EVERY
