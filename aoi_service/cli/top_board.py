@@ -23,9 +23,9 @@ _SENDERS_SHARE = 0.4
 
 
 class _Direction:
-    def __init__(self) -> None:
+    def __init__(self, is_way_back: bool) -> None:
         self.listing: dict[str, Any] = {}
-        self.header, self.table = Header(), StreamTable()
+        self.header, self.table = Header(is_way_back), StreamTable()
 
 
 class Board:
@@ -58,7 +58,7 @@ class Board:
         """Without `streams`, only the daemon's own counts are taken from it."""
         listings = [listing, listing["way_back"]] if "way_back" in listing else [listing]
         if len(listings) != len(self._directions):
-            self._directions = [_Direction() for _ in listings]
+            self._directions = [_Direction(own is not listing) for own in listings]
         self.problem = ""
         for direction, own in zip(self._directions, listings, strict=True):
             direction.header.add(now, own)

@@ -22,7 +22,9 @@ _STYLES = {"ok": "", "down": "bold red", "left": "dim", "unknown": "dim"}
 
 
 class Header:
-    def __init__(self) -> None:
+    def __init__(self, is_way_back: bool) -> None:
+        self._is_way_back = is_way_back
+        """Its queues and losses are then among the sender's."""
         self._listing: dict[str, Any] = {}
         self.sent, self.received = Count(), Count()
         self._links: dict[str, Count] = {}
@@ -67,7 +69,8 @@ class Header:
     def details(self, most_senders: int | None) -> list[Text]:
         """Before 0.3.0 a daemon tells only of its links."""
         links = map(self._link, self._listing.get("links", ()))
-        return [*self._senders(most_senders), *links, *map(Text, self._delivery())]
+        delivery = () if self._is_way_back else map(Text, self._delivery())
+        return [*self._senders(most_senders), *links, *delivery]
 
     def _senders(self, most: int | None) -> list[Text]:
         """The worst come first. With too few lines for all, the last counts the rest."""

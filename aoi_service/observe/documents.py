@@ -8,6 +8,7 @@ from collections.abc import AsyncGenerator, Callable, Collection, Generator, Ite
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
 from aoi_service.observe.jsonform import packed_json, record_json, to_json
+from aoi_service.observe.rates import spread
 from aoi_service.observe.surveys import mean_age
 from aoi_service.observe.views import AnyStream, Decode, View, undecoded
 from aoi_service.reasons import Reason
@@ -17,7 +18,7 @@ _KEEPALIVE = 15.0
 
 _LOSSES = {"expired": Reason.EXPIRED, "overflowed": Reason.QUEUE_FULL, "missed": Reason.GAP}
 
-Choice = Callable[[list[AnyStream]], Generator[str, None, list[AnyStream]]]
+Choice = Callable[[View, list[AnyStream]], Generator[str, None, list[AnyStream]]]
 """Picks and orders the streams of a listing."""
 
 
@@ -40,6 +41,10 @@ def stream_json(view: View, stream: AnyStream, *, values: bool, decode: Decode =
         "bytes": stream.meter.bytes,
         "weight": stream.weight,
     }
+    if stream.meter.first is None:
+        fields["delivered"] = False
+    if rare := spread(stream.meter, moment):
+        fields["byte_rate"] = _number(rare.byte_rate)
     if stream.queued:
         fields["queued"] = True
     if skipped := view.skipped(stream):
@@ -72,12 +77,16 @@ def listing(
     """Every stream in order of appearance, or the chosen ones."""
     streams: list[AnyStream] = list(view.streams.values())
     ages = yield from mean_age(view, streams, now)
-    chosen = streams if choose is None else (yield from choose(streams))
+    chosen = streams if choose is None else (yield from choose(view, streams))
     yield json.dumps({**figures(view, ages), "count": len(streams)})[:-1] + ', "streams": ['
     # A stream may be removed between any two pieces.
     for index, stream in enumerate(stream for stream in chosen if not stream.removed):
         yield (",\n" if index else "\n") + stream_json(view, stream, values=values, decode=decode)
-    yield "\n]}\n"
+    yield "\n]"
+    if view.way_back:
+        yield ', "way_back": '
+        yield from listing(view.way_back, values=values, choose=choose, decode=decode)
+    yield "}\n"
 
 
 async def events(view: View, only: Collection[str]) -> AsyncGenerator[Iterable[str], None]:

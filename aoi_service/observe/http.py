@@ -3,8 +3,8 @@
 import contextlib
 import logging
 import math
+from collections import defaultdict
 from collections.abc import AsyncIterator
-from functools import partial
 from urllib.parse import parse_qs, unquote, urlsplit
 
 import h11
@@ -83,7 +83,7 @@ class _Routes:
         self._view, self._decode = view, decode
         self._access = access
         self._metrics = metrics
-        self._traffic = surveys.Traffic()
+        self._traffic: defaultdict[View, surveys.Traffic] = defaultdict(surveys.Traffic)
         self._state = State(view)
 
     def respond(self, request: h11.Request) -> Response:
@@ -118,7 +118,7 @@ class _Routes:
             _no_other(query, "values")
             return self._stream(name, values)
         choose = self._choice(query)
-        _no_other(query, "values, and stalest or busiest")
+        _no_other(query, "values, and stalest, overdue or busiest")
         return Response(
             documents.listing(self._view, values=values, choose=choose, decode=self._decode)
         )
@@ -129,19 +129,24 @@ class _Routes:
         if path == "/page/values":
             whole = query.get("whole", [])[-1:]
             names, limit = (whole, WHOLE) if whole else (query.get("stream", []), PREVIEW)
+            view = ("back" in query and self._view.way_back) or self._view
             return self._access.refuse(request) or Response(
-                render_values(self._view, names, limit, self._decode)
+                render_values(view, names, limit, self._decode)
             )
         return files.responses().get(path) or refusal(404, f"the routes are {_ROUTES}")
 
     def _choice(self, query: dict[str, list[str]]) -> documents.Choice | None:
-        if "stalest" in query and "busiest" in query:
-            raise InputError("give stalest or busiest, not both")
-        if "stalest" in query:
-            return partial(surveys.stalest, count=_count(query, "stalest"))
-        if "busiest" in query:
-            return partial(self._traffic.busiest, now(), count=_count(query, "busiest"))
-        return None
+        rankings: dict[str, documents.Choice] = {
+            "stalest": lambda _, streams: surveys.stalest(streams, count),
+            "overdue": lambda _, streams: surveys.overdue(streams, count),
+            "busiest": lambda view, streams: self._traffic[view].busiest(now(), streams, count),
+        }
+        if not (asked := [name for name in rankings if name in query]):
+            return None
+        if len(asked) > 1:
+            raise InputError(f"give {asked[0]} or {asked[1]}, not both")
+        count = _count(query, asked[0])
+        return rankings[asked[0]]
 
     def _stream(self, name: str, values: bool) -> Response:
         stream = self._view.streams.get(name)

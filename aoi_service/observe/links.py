@@ -20,6 +20,7 @@ class LinkReading(NamedTuple):
     loss: float
     bytes_sent: int
     bytes_received: int
+    budget: str | None
     budget_left_bytes: float | None
     budget_left_updates: float | None
     first: float | None
@@ -53,6 +54,7 @@ def read_links(driver: SenderDriver, now: float) -> list[LinkReading]:
             loss=bonded.loss,
             bytes_sent=sockets.bytes_sent,
             bytes_received=sockets.bytes_received,
+            budget=quota.text if quota else None,
             budget_left_bytes=left if in_bytes else None,
             budget_left_updates=None if in_bytes else left,
             first=bonded.first_share,

@@ -7,7 +7,9 @@ which ACKs get a turn.
 import heapq
 import math
 from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
 
+from aoi_service.observe.rates import spread
 from aoi_service.observe.views import AnyStream, View
 
 MOVING = 60.0
@@ -18,6 +20,8 @@ _RECENT = 5.0
 
 _BATCH = 200
 """Streams that are looked at between pauses."""
+
+_Rank = TypeVar("_Rank", float, tuple[bool, float])
 
 
 def mean_age(
@@ -49,6 +53,16 @@ def stalest(streams: Sequence[AnyStream], count: int) -> Generator[str, None, li
     return _greatest(streams, count, lambda stream: -stream.meter.born)
 
 
+def overdue(streams: Sequence[AnyStream], count: int) -> Generator[str, None, list[AnyStream]]:
+    """The stalest, but last come those that nobody expects to move: a setting that arrived once,
+    and a queued stream between its events."""
+
+    def rank(stream: AnyStream) -> tuple[bool, float]:
+        return not stream.queued and stream.meter.first != stream.meter.last, -stream.meter.born
+
+    return _greatest(streams, count, rank)
+
+
 class Traffic:
     """Ranks streams by their recent bytes. It notes the counts only when asked, so the packet
     path pays nothing, and the first ranking is by all bytes so far."""
@@ -56,21 +70,26 @@ class Traffic:
     def __init__(self) -> None:
         self._older: dict[str, int] = {}
         self._newer: dict[str, int] = {}
-        self._noted = -math.inf
+        self._began = self._noted = -math.inf
+        """When each of those was noted."""
 
     def busiest(
         self, now: float, streams: Sequence[AnyStream], count: int
     ) -> Generator[str, None, list[AnyStream]]:
         since, noting = self._older, now - self._noted >= _RECENT
+        span = now - (self._noted if noting else self._began)
         counts: dict[str, int] = {}
         if noting:
             since, paused = self._newer, now - self._noted >= 2 * _RECENT
+            self._began = now if paused else self._noted
             self._older, self._newer, self._noted = counts if paused else since, counts, now
 
         def recent(stream: AnyStream) -> float:
             total, before = stream.meter.bytes, since.get(stream.name, 0)
             if noting:
                 counts[stream.name] = total
+            if span < math.inf and (rare := spread(stream.meter, now)):
+                return rare.byte_rate * span
             # The count starts again when a removed stream returns.
             return total - before if total >= before else total
 
@@ -78,10 +97,10 @@ class Traffic:
 
 
 def _greatest(
-    streams: Sequence[AnyStream], count: int, key: Callable[[AnyStream], float]
+    streams: Sequence[AnyStream], count: int, key: Callable[[AnyStream], _Rank]
 ) -> Generator[str, None, list[AnyStream]]:
     """Greatest first, and equals in order of appearance."""
-    kept: list[tuple[float, int]] = []
+    kept: list[tuple[_Rank, int]] = []
     for index, stream in enumerate(streams):
         keep = heapq.heappush if len(kept) < count else heapq.heappushpop
         keep(kept, (key(stream), -index))

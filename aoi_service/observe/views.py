@@ -34,6 +34,8 @@ class View(Protocol):
     """Each method's `stream` is one of the view's own `streams`."""
 
     role: str
+    way_back: "View | None"
+    """What a sender receives by subscription."""
 
     @property
     def dropped(self) -> Counter[Reason]: ...
@@ -86,6 +88,8 @@ class View(Protocol):
 
 class ReceiverView:
     """Of a receiver or a subscriber."""
+
+    way_back: View | None = None
 
     def __init__(self, driver: ReadingDriver) -> None:
         self.role = "receiver" if isinstance(driver, ReceiverDriver) else "subscriber"
@@ -148,6 +152,7 @@ class SenderView:
 
     def __init__(self, driver: SenderDriver, way_back: ReadingDriver | None = None) -> None:
         self._driver, self._way_back = driver, way_back
+        self.way_back: View | None = ReceiverView(way_back) if way_back else None
         self._core = driver.core
         self.streams = driver.core.slots
 

@@ -66,3 +66,26 @@ def test_the_busiest_are_those_of_the_last_seconds():
         assert busiest(second) == ["is"]
     was.meter.bytes = 500  # removed, and published again
     assert busiest(30) == ["was"]
+
+
+def test_a_large_value_every_30_s_is_the_busiest_between_its_arrivals_until_it_stops():
+    large, small = streams = [Stream(0, name, None) for name in ("large", "small")]
+    traffic, firsts = surveys.Traffic(), []
+    for second in range(200):
+        for stream, size, is_due in (small, 5000, True), (large, 600_000, second in (0, 30, 60)):
+            if is_due:
+                stream.meter.deliver(second, second)
+                stream.meter.bytes += size
+        firsts += result(traffic.busiest(second, streams, 1))
+    assert firsts == [large] * 120 + [small] * 80
+
+
+def test_streams_that_should_move_are_overdue_before_settings_and_events():
+    times = {"setting": [0], "event": [0, 1], "quick": [0, 99], "stopped": [0, 50], "unsent": []}
+    streams = {name: Stream(70, name, None) for name in times}
+    streams["event"].queued = True
+    for name, stream in streams.items():
+        for time in times[name]:
+            stream.meter.deliver(time, time)
+    ranked = [stream.name for stream in result(surveys.overdue([*streams.values()], 4))]
+    assert ranked == ["stopped", "unsent", "quick", "setting"]

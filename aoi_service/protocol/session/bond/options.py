@@ -15,11 +15,13 @@ class Quota(NamedTuple):
 
     budget: Budget
     amount: float
+    text: str
 
 
 def parse_quota(text: str) -> Quota:
     """Raises InputError as `parse_budget` does."""
-    return Quota(parse_budget(text), parse_budget(text.partition("/")[0] + "/s").rate)
+    budget = parse_budget(text)
+    return Quota(budget, parse_budget(text.partition("/")[0] + "/s").rate, text.strip())
 
 
 class LinkOptions(NamedTuple):
