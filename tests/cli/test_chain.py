@@ -12,6 +12,8 @@ from aoi_service import Receiver, Sender, Subscriber
 from aoi_service.cli.settings import ReceiveSettings
 from aoi_service.errors import InputError
 from aoi_service.net.link_url import parse_links
+from aoi_service.net.state.keeping import keeping
+from aoi_service.net.state.values import LastValues
 from aoi_service.net.upstream import Upstream
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from bench.harness.daemons import Daemons, free_port
@@ -117,6 +119,33 @@ async def test_a_sender_here_outranks_the_upstream_until_it_leaves():
             await until(lambda: "pose" in link.streams)
             assert second.latest("pose").value == "near"
         await until(lambda: second.latest("pose").value == "far")
+
+
+async def test_a_sender_takes_back_what_its_restarted_hub_got_from_the_other():
+    url = f"udp://127.0.0.1:{free_port()}"
+    async with Receiver(ANY_PORT, share="*") as other, Sender(url) as sender:
+        async with Receiver(url, share="*"), chained(other, url) as before:
+            await sender.deliver("name", "rover")
+            await until(lambda: other.latest("name"))
+        hub = Receiver(url, share="*")
+        async with chained(hub, other.urls[0]):
+            await until(lambda: hub.latest("name"))
+            async with hub, chained(other, url) as after:
+                await until(lambda: "name" in after.streams)
+                assert after.streams["name"].owner.origin == before.streams["name"].owner.origin
+
+
+async def test_a_state_file_keeps_the_upstreams_values_until_it_takes_them_over(tmp_path):
+    async with Receiver(ANY_PORT, share="*") as first:
+        first.publish("name", "rover", age=100)
+        for is_restored in (False, True):
+            second = Receiver(ANY_PORT)
+            link, streams = chained(second, first.urls[0]), second._driver.streams
+            async with keeping(tmp_path / "state", LastValues(second._driver)), second:
+                assert ("name" in streams) == is_restored
+                async with link:
+                    await until(lambda s=streams: "name" in s and s["name"].owner.is_relayed)
+                assert second.latest("name").age > 99
 
 
 async def test_a_queued_value_is_taken_upstream_only_once_the_second_hubs_readers_have_it():

@@ -7,7 +7,6 @@ No value goes round a ring of receivers. The upstream is not sent what came from
 origin's seq of a stream is taken only once, whether it comes from the sender or from upstream.
 """
 
-import math
 from collections.abc import Callable
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -23,14 +22,17 @@ from aoi_service.protocol.streams.queued.readers import Delivery, Reader
 from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import PacketError, Reason
 
+_LONG_AGO = 1e9
+"""Seconds. A relayed sender counts as started so long ago that any direct one outranks it."""
+
 
 class Relayed(Peer):
     """A sender beyond the upstream. Whether it is live is read from `source`, the mirror's."""
 
-    def __init__(self, source: Peer, mirror: Mirror) -> None:
+    def __init__(self, now: float, source: Peer, mirror: Mirror) -> None:
         self.source, self._mirror = source, mirror
         self.sender = self.origin = source.origin
-        self.started, self.local, self.bonded, self.streams = -math.inf, False, True, {}
+        self.started, self.local, self.bonded, self.streams = now - _LONG_AGO, False, True, {}
 
     def __getattr__(self, name: str) -> object:
         """Python asks this for each slot that `__init__` left unset."""
@@ -39,6 +41,10 @@ class Relayed(Peer):
     @property
     def is_relayed(self) -> bool:
         return True
+
+    def is_same(self, other: Peer) -> bool:
+        """When the sender itself connects, its streams must be offered to the upstream again."""
+        return other.is_relayed and super().is_same(other)
 
     def comes_from(self, run: bytes, key: Key) -> bool:
         return run == self._mirror.receiver or super().comes_from(run, key)
@@ -76,9 +82,9 @@ class Chain:
         self._seen = Seen(limits.MAX_STREAMS)
         self._refused: set[str] = set()
 
-    def _relayed(self, source: Peer) -> Relayed:
+    def _relayed(self, now: float, source: Peer) -> Relayed:
         return self._peers.get(source) or self._peers.setdefault(
-            source, Relayed(source, self._mirror)
+            source, Relayed(now, source, self._mirror)
         )
 
     def _is_echo(self, now: float, origin: bytes, name: str, seq: int) -> bool:
@@ -112,7 +118,7 @@ class Chain:
         return [held]
 
     def _copy(self, now: float, stream: Stream) -> Stream | None:
-        peer, born = self._relayed(stream.owner), stream.meter.born
+        peer, born = self._relayed(now, stream.owner), stream.meter.born
         update = now, peer, stream.name, stream.seq, born, stream.uncertainty
         if stream.removed:
             return self._store.remove(*update, stream.meta)
@@ -139,7 +145,7 @@ class Chain:
         if (found := self._reader.pop(now)) is None:
             return []
         theirs, missed = found
-        record, peer = theirs.record, self._relayed(theirs.peer)
+        record, peer = theirs.record, self._relayed(now, theirs.peer)
         if self._is_echo(now, peer.origin, record.name, record.seq):
             self._reader.done(theirs)
             return []
