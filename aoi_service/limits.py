@@ -39,6 +39,12 @@ MAX_STREAMS_PER_SENDER = 20_000
 MAX_LINKS = 8
 """Links of one sender."""
 
+MAX_HEALTH_FRAME = 512
+"""Bytes in one report of a sender's health."""
+
+MAX_PARTS = 1024
+"""Streams of one sender whose sources' parts of the age a receiver keeps, as it was told them."""
+
 MAX_IDS = 2 * MAX_STREAMS_PER_SENDER
 """Stream ids on one connection, counting those that were just removed."""
 

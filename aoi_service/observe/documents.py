@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator, Callable, Collection, Generator, Ite
 
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
+from aoi_service.observe import senders
 from aoi_service.observe.jsonform import packed_json, record_json, to_json
 from aoi_service.observe.rates import spread
 from aoi_service.observe.surveys import mean_age
@@ -15,6 +16,9 @@ from aoi_service.reasons import Reason
 
 _KEEPALIVE = 15.0
 """Seconds between comments on an idle feed, which keep proxies from closing it."""
+
+_MOST_SENDERS = 100
+"""In a listing of streams. `/v1/senders` has them all."""
 
 _LOSSES = {"expired": Reason.EXPIRED, "overflowed": Reason.QUEUE_FULL, "missed": Reason.GAP}
 
@@ -29,11 +33,14 @@ def _number(value: float | None) -> float | None:
 def stream_json(view: View, stream: AnyStream, *, values: bool, decode: Decode = undecoded) -> str:
     moment = now()
     reading = view.read(stream, moment)
+    link_age = min(view.link_age(stream, moment), reading.average_age)
     fields = {
         "stream": stream.name,
         "seq": stream.seq,
         "age": _number(reading.age),
         "average_age": _number(reading.average_age),
+        "source_age": _number(reading.average_age - link_age),
+        "link_age": _number(link_age),
         "average_cost": _number(reading.average_cost),
         "updates": reading.updates,
         "clock_uncertainty": _number(view.uncertainty(stream, moment)),
@@ -71,6 +78,23 @@ def figures(view: View, ages: dict[str, float | None]) -> dict[str, object]:
     return found
 
 
+def sender_fields(
+    view: View, streams: list[AnyStream], most: int | None = None
+) -> Generator[str, None, None]:
+    """The members `sender_states` and `senders` of an object, with the `most` worst of those."""
+    found = yield from senders.survey(view, streams)
+    yield f'"sender_states": {json.dumps(senders.states(found))}, "senders": ['
+    for index, sender in enumerate(found[:most]):
+        yield (",\n" if index else "\n") + json.dumps(senders.entry(view, sender))
+    yield "]"
+
+
+def sender_listing(view: View) -> Iterator[str]:
+    yield "{"
+    yield from sender_fields(view, list(view.streams.values()))
+    yield "}\n"
+
+
 def listing(
     view: View, *, values: bool, choose: Choice | None, decode: Decode = undecoded
 ) -> Iterator[str]:
@@ -78,7 +102,9 @@ def listing(
     streams: list[AnyStream] = list(view.streams.values())
     ages = yield from mean_age(view, streams, now)
     chosen = streams if choose is None else (yield from choose(view, streams))
-    yield json.dumps({**figures(view, ages), "count": len(streams)})[:-1] + ', "streams": ['
+    yield json.dumps({**figures(view, ages), "count": len(streams)})[:-1] + ", "
+    yield from sender_fields(view, streams, _MOST_SENDERS)
+    yield ', "streams": ['
     # A stream may be removed between any two pieces.
     for index, stream in enumerate(stream for stream in chosen if not stream.removed):
         yield (",\n" if index else "\n") + stream_json(view, stream, values=values, decode=decode)

@@ -28,7 +28,10 @@ from aoi_service.reasons import Reason
 
 _LOG = "aoi_service.http"
 _ONE_STREAM = "/v1/streams/"
-_ROUTES = "/ (the live page), /metrics, /healthz, /v1/streams, /v1/streams/NAME and /v1/events"
+_ROUTES = (
+    "/ (the live page), /metrics, /healthz, /v1/senders, /v1/streams, /v1/streams/NAME "
+    "and /v1/events"
+)
 
 
 def parse_address(address: str) -> Url:
@@ -103,6 +106,8 @@ class _Routes:
             return refused
         if path == "/metrics":
             return Response(self._metrics.render(), CONTENT_TYPE)
+        if path == "/v1/senders":
+            return Response(documents.sender_listing(self._view))
         if path == "/v1/events":
             feed = documents.events(self._view, frozenset(query.pop("stream", ())))
             _no_other(query, "stream")

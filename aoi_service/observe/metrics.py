@@ -17,6 +17,7 @@ from prometheus_client.core import HistogramMetricFamily, InfoMetricFamily, Metr
 from aoi_service.net.clock import now
 from aoi_service.observe.links import link_families
 from aoi_service.observe.queues import queue_families
+from aoi_service.observe.senders import sender_families, survey
 from aoi_service.observe.surveys import mean_age
 from aoi_service.observe.views import AnyStream, View
 from aoi_service.protocol.streams.age import PEAK_BOUNDS
@@ -161,6 +162,14 @@ def _peaks(view: View, streams: list[AnyStream]) -> Iterator[str]:
         yield template % (*counts, counts[-1], reading.peak_sum)
 
 
+def _senders(view: View, streams: list[AnyStream]) -> Iterator[str]:
+    last = ""
+    for piece in sender_families(view, (yield from survey(view, streams))):
+        # A family's two lines of header go only before its first piece.
+        yield _text(piece).split("\n", 2)[2] if piece.name == last else _text(piece)
+        last = piece.name
+
+
 class Metrics:
     def __init__(self, view: View, *, brief: bool = False) -> None:
         self._view = view
@@ -190,6 +199,7 @@ class Metrics:
             yield from _lines(streams, family, measure)
         if not self._brief:
             yield from _peaks(view, streams)
+        yield from _senders(view, streams)
         ages = yield from mean_age(view, streams, now)
         for key, value in (view.figures() | ages).items():
             if value is not None:

@@ -13,6 +13,8 @@ from aoi_service.net.sender import SenderDriver
 from aoi_service.observe.links import LinkReading, read_links
 from aoi_service.observe.queues import merged
 from aoi_service.protocol.events import Acknowledged
+from aoi_service.protocol.health.report import Report
+from aoi_service.protocol.health.verdicts import is_up, link_age, verdict
 from aoi_service.protocol.streams.age import AgeReading
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.store import Peer, Stream
@@ -53,7 +55,13 @@ class View(Protocol):
 
     def uncertainty(self, stream: Any, now: float) -> float | None: ...
 
-    def link_up(self, stream: Any, now: float) -> bool: ...
+    def link_age(self, stream: Any, now: float) -> float:
+        """The part of its mean age that does not come from its source."""
+
+    def link_up(self, stream: Any, now: float) -> bool:
+        """Whether its sender is heard, on a link that may carry it."""
+
+    def verdict(self, origin: Any, now: float) -> Report: ...
 
     def changed(self, stream: Any, since: float) -> bool:
         """Whether its value or its counts may have changed since then."""
@@ -110,7 +118,14 @@ class ReceiverView:
         return stream.uncertainty
 
     def link_up(self, stream: Stream, now: float) -> bool:
-        return stream.owner.is_live(now)
+        owner = stream.owner
+        return is_up(owner, now) and not owner.health.strands(stream.name)
+
+    def link_age(self, stream: Stream, now: float) -> float:
+        return link_age(stream, now)
+
+    def verdict(self, origin: Peer, now: float) -> Report:
+        return verdict(origin, now)
 
     def changed(self, stream: Stream, since: float) -> bool:
         return stream.meter.last >= since
@@ -119,7 +134,7 @@ class ReceiverView:
         return stream.owner
 
     def hearing(self, origin: Peer, now: float) -> tuple[bool, float]:
-        return origin.is_live(now), now - origin.heard
+        return is_up(origin, now), now - origin.heard
 
     def last_heard(self, now: float) -> Callable[[Stream], float]:
         return lambda stream: stream.owner.heard
@@ -173,7 +188,15 @@ class SenderView:
         return self._core.best(now).uncertainty(now)
 
     def link_up(self, stream: Slot, now: float) -> bool:
-        return self._core.is_live(now)
+        return self._core.survey.carries(stream.name, now)
+
+    def link_age(self, stream: Slot, now: float) -> float:
+        survey, age = self._core.survey, stream.read(now).average_age
+        silent = 0.0 if survey.carries(stream.name, now) else now - stream.meter.last
+        return survey.health.link_age(stream.name, stream.meter, now, age, silent)
+
+    def verdict(self, origin: None, now: float) -> Report:
+        return self._core.survey.verdict(now)
 
     def changed(self, stream: Slot, since: float) -> bool:
         return stream.meter.last + stream.lag >= since or not stream.settled
@@ -182,7 +205,7 @@ class SenderView:
         return None
 
     def hearing(self, origin: None, now: float) -> tuple[bool, float]:
-        return self._core.is_live(now), 0.0
+        return self.verdict(None, now).state.is_up, 0.0
 
     def last_heard(self, now: float) -> Callable[[Slot], float]:
         if not self._core.is_live(now):

@@ -38,7 +38,7 @@ async def test_waiting_and_skipped_values_are_counted():
         assert samples(scrape(receiver))["aoi_queue_values", "readers"] > 0
 
         (board := Board("http://daemon")).add(0, listing(sender))
-        shown = lines(board, 120)
+        shown = [line for line in lines(board, 120) if not line.endswith(": healthy")]
         assert "3 waiting" in shown[2]
         assert "\x1b" not in shown[2]
         assert shown[3].startswith("values so far:")

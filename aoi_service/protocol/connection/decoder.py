@@ -23,6 +23,7 @@ from aoi_service.protocol.wire.frames import (
     QueueFrame,
     UpdateFields,
 )
+from aoi_service.protocol.wire.health import decode_health
 from aoi_service.protocol.wire.packets import HISTORY
 from aoi_service.reasons import Dropped, PacketError, Reason
 
@@ -135,6 +136,9 @@ class Decoder:
                         asked += (frame.queue,)
                         stamp = self._opened + sent, uncertainty
                         self._inbox.take(now, self.peer, frame, stamp, events)
+                    elif isinstance(frame, bytes):
+                        made = min(self._opened + sent, now)
+                        self._store.take_health(made, self.peer, *decode_health(frame))
                     else:
                         self._update(now, number, sent, uncertainty, frame, events)
                 except PacketError as error:

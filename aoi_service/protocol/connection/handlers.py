@@ -3,6 +3,7 @@
 from typing import Any, Protocol, TypeVar
 
 from aoi_service.protocol.connection.encoder import Outgoing
+from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.reasons import Reason
 
@@ -40,6 +41,18 @@ class Handler(Protocol[Frame]):
     def update_of(self, frame: Frame) -> Outgoing | None:
         """The update that it holds, or holds a part of, if it is not a queue's."""
 
+
+class Rider(Protocol):
+    """Frames that ride last in a packet which leaves anyway. Nobody hears of their fate."""
+
+    due: float
+    """From then on, each packet asks for them."""
+
+    def frames(self, now: float, path: Path, room: int) -> list[bytes]:
+        """At most `MOST_RIDING`, in at most `room` bytes, for a packet on `path`."""
+
+
+MOST_RIDING = 32
 
 Carried = tuple[Handler[Any], Any]
 """A frame in flight: its kind's handler, and what that needs to know of it."""

@@ -1,17 +1,20 @@
-"""What one end knows of a link's round trip. It outlasts each connection on that link."""
+"""What one end knows of a link's round trip and loss. It outlasts each connection on that link."""
 
 import math
+
+from aoi_service.protocol.health.loss import LossMeter
 
 _SMOOTHING = 8
 """Round trips over which the estimate is averaged, as in TCP (RFC 6298)."""
 
 
 class Path:
-    __slots__ = ("rtt", "usual_rtt")
+    __slots__ = ("loss", "rtt", "usual_rtt")
 
     def __init__(self) -> None:
         self.rtt: float | None = None
         """The smoothed round trip, once there has been a handshake."""
+        self.loss = LossMeter()
         self.usual_rtt = 0.0
         """The same, but quick to forget the round trips that sat out an outage."""
 

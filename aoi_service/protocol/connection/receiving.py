@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake import noise
+from aoi_service.protocol.health.loss import LossMeter
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import packets
@@ -50,6 +51,7 @@ class ReceivingHalf:
     """Whether an ACK says that the packets before it were taken, and not only that they came."""
 
     __slots__ = (
+        "_counted",
         "_missing",
         "_newest",
         "_refused",
@@ -82,7 +84,7 @@ class ReceivingHalf:
         self.decrypt, self.encrypt = data.decrypt, acks.encrypt
         # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
         # of `_refused` if a frame in it was refused.
-        self._newest = -1
+        self._newest = self._counted = -1
         self._missing = self._refused = 0
 
     def belong_to(self, peer: Peer) -> None:
@@ -107,7 +109,7 @@ class ReceivingHalf:
         if in_order and not self._missing and not self._refused:
             self._newest = number
         else:
-            self._admit(number)
+            self._admit(now, number)
             missing = self._not_taken(number)
         self.heard = self.peer.heard = now
         quiet_until, refusals = self.decoder.take(now, number, body, events)
@@ -126,7 +128,7 @@ class ReceivingHalf:
         header = HEADER.pack(VERSION, packets.ACK, self.id, number)
         return header + self.encrypt(noise.nonce(number), ack, header), refusals
 
-    def _admit(self, number: int) -> None:
+    def _admit(self, now: float, number: int) -> None:
         ahead = number - self._newest
         if ahead > 0:
             shift = min(ahead, HISTORY + 1)
@@ -137,6 +139,10 @@ class ReceivingHalf:
             self._missing ^= 1 << -ahead
         else:
             raise PacketError(Reason.REPLAY)
+        if not self.peer.bonded:  # One link of several says little of the sender.
+            meter = self.peer.health.loss = self.peer.health.loss or LossMeter()
+            meter.note(now, self._newest - self._counted, ahead - 1 if ahead > 0 else -1)
+            self._counted = self._newest
 
     def _not_taken(self, number: int) -> int:
         """The `missing` bits for a packet's ACK. Packets beyond the window count as missing."""

@@ -15,6 +15,7 @@ from aoi_service.protocol.connection.builder import Builder, Contents, Room
 from aoi_service.protocol.connection.delivery import Fragments, Updates
 from aoi_service.protocol.connection.encoder import Encoder, Outgoing
 from aoi_service.protocol.connection.flights import Flight
+from aoi_service.protocol.connection.handlers import MOST_RIDING, Rider
 from aoi_service.protocol.connection.multiplexer import Multiplexer
 from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.queued import QueueSending
@@ -34,6 +35,9 @@ _FOLLOW_UP = 2
 
 _SMALL_PROBE = 2
 """Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
+
+_RIDERS_SHARE = 3
+"""Riders get one part in so many of a packet with other frames."""
 
 _SHOWN, _SHOWN_ALONE = 3200, 32_000
 """Bytes of a queue's backlog that the pacer hears of: beside other traffic, and with none. It
@@ -118,6 +122,9 @@ class SendingHalf:
         self.paced = -math.inf
         """When the pacer allows queue frames, which no price or rate of updates holds."""
         self._multiplexer = Multiplexer(path, scheduler)
+        self.rider: Rider | None = None
+        self._counted = 0
+        """Packets that the path's meter of loss has been told of."""
         self._ask_pacer()
 
     def carry(self, now: float, queues: Queues, link: int) -> None:
@@ -204,7 +211,13 @@ class SendingHalf:
         return Room(target, limit, updates)
 
     def heartbeat(self, now: float) -> bytes:
-        number, packet = self.connection.next_number, self.connection.seal(self._heartbeat_body)
+        body = self._heartbeat_body
+        if self.rider is not None and now >= self.rider.due:
+            room = (LEAST if self._unanswered else self.mtu.limit) - _ENVELOPE
+            if riding := self.rider.frames(now, self._path, room):
+                offset, uncertainty = self.connection.offset(now)
+                body = frames.encode_stamp(now + offset, uncertainty) + b"".join(riding)
+        number, packet = self.connection.next_number, self.connection.seal(body)
         self.recovery.sent(Flight(number, now, len(packet), [], self._tally), 0.0)
         self._pacer.spent(now, len(packet) + packets.ACK_SIZE + 2 * self._terms.headers)
         if self.ask_due < math.inf:
@@ -231,7 +244,14 @@ class SendingHalf:
         connection, pacer, scheduler = self.connection, self._pacer, self._scheduler
         number, headers = connection.next_number, self._terms.headers
         follow_up = max(_FOLLOW_UP * max(pacer.threshold, self.turn), pacer.timeout)
+        riding = b""
+        if self.rider is not None and now >= self.rider.due:
+            riding = b"".join(self.rider.frames(now, self._path, room.limit // _RIDERS_SHARE))
+            room.limit -= len(riding)
+            room.target = min(room.target, room.limit)
         (body, carried, updates), quiet = self._fill(now, number, room, follow_up)
+        if riding and len(carried) <= limits.MAX_FRAMES - MOST_RIDING:
+            body += riding
         if not carried:
             return None
         packet, cost = connection.seal(body), self._terms.cost
@@ -318,6 +338,8 @@ class SendingHalf:
         overtaken = flights.is_settled(number)
         flight, lost, unheard = flights.settle(now, number, ack.missing, self._path.rtt or 0.0)
         connection.learn(now, flight.sent, ack)
+        if lost or resent or flight.missed < 0:
+            self.count_loss(now, number + 1, len(lost) + resent - (flight.missed < 0))
         self._unanswered = 0
         leads = flight.role[0]
         if not leads:  # What follows that one may still be crossing.
@@ -351,6 +373,11 @@ class SendingHalf:
         return Acknowledged(
             stream, seq, now - flight.sent, len(lost), outcome.delivered, outcome.refused
         )
+
+    def count_loss(self, now: float, sent: int, lost: int) -> None:
+        """Of its first `sent` packets, so many more are known to be `lost`."""
+        self._path.loss.note(now, max(sent - self._counted, 0), lost)
+        self._counted = max(sent, self._counted)
 
     def _resume(self, now: float, rtt: float) -> None:
         """The pacer starts afresh, as TCP itself does on a new path. It neither waits for the

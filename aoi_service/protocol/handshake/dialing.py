@@ -144,9 +144,10 @@ class Dialing:
     def welcome(self, now: float, connection_id: int, packet: bytes) -> tuple[Sealer, float]:
         """The sender's connection that `packet` opens, and the handshake's round trip."""
         sent, payload, outward, inward = self.finish(connection_id, packet)
-        epoch, offered, joins, inbox = packets.decode_welcome(payload)
+        epoch, offered, joins, inbox, health = packets.decode_welcome(payload)
         # The connection's clock reads 0 when the hello arrives.
         clock, agreed = ClockOffset(sent, 0.0, now), min(offered, self.greeting.format)
         self.answered()
         terms = agreed, epoch, joins, inbox if self.greeting.queues and agreed > 1 else None
-        return Sealer(connection_id, outward, inward, clock, self.wall, *terms), now - sent
+        health = health and agreed > 1
+        return Sealer(connection_id, outward, inward, clock, self.wall, *terms, health), now - sent

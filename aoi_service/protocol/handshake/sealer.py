@@ -28,6 +28,7 @@ class Sealer:
         epoch: float | None = None,
         joins: Sequence[object] = (),
         inbox: bytes | None = None,
+        health: bool = False,
     ) -> None:
         self.id = connection_id
         self.next_number = 0
@@ -36,6 +37,8 @@ class Sealer:
         """The ids of the sender's other connections, as its receiver had them at the hello."""
         self.inbox = inbox
         """Names the far end's memory of our queues. None if it knows no queues or expiry."""
+        self.health = health
+        """Whether the far end takes reports of health."""
         self.wall_clocks_disagree = False
         self._forward = forward
         self._reverse = reverse

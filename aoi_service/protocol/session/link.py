@@ -12,6 +12,7 @@ from collections import Counter
 from aoi_service import limits
 from aoi_service.pacing.pacer import Pacer
 from aoi_service.protocol.connection.format1 import sending_half
+from aoi_service.protocol.connection.handlers import Rider
 from aoi_service.protocol.connection.path import Path
 from aoi_service.protocol.connection.sending import SendingHalf, Terms
 from aoi_service.protocol.events import Refused, SampleDue
@@ -62,7 +63,11 @@ class Link:
         self._numbered = 0
         self.gather = Gather(outbox)
         self._held_until: float | None = None
-        self._ready_since = now
+        self._ready_since = self._last_data = now
+        self.rider: Rider | None = None
+        self.held = 0.0
+        self.data_packets = self.data_bytes = 0
+        """The seconds for which values have waited to go, and the packets that they went in."""
 
     @property
     def rtt(self) -> float | None:
@@ -106,6 +111,7 @@ class Link:
         self.scheduler.restart(now)
         parts = self.path, self.pacer, self._outbox, self.scheduler, self._dropped, self.terms
         self.sending = sending_half(connection.format)(connection, *parts, self._numbered)
+        self.sending.rider, self._last_data = self.rider, now
         if self.queues is not None:
             self.sending.carry(now, self.queues, self.bit)
 
@@ -171,6 +177,12 @@ class Link:
 
     def _data(self, now: float, sending: SendingHalf) -> bytes | SampleDue | Refused | None:
         scheduler = self.scheduler
+        waited = scheduler.ready_since if scheduler.ready else scheduler.due
+        if waited < self._last_data or (sending.queued is not None and sending.queued.has_backlog):
+            waited = self._last_data
+        if waited < now:
+            self.held += now - waited
+        self._last_data = now
         scheduler.wake(now)
         if self._held_until is None:  # Reading sources must not restart the wait.
             self._ready_since = max(scheduler.ready_since, self.others_updated)
@@ -185,7 +197,9 @@ class Link:
         if self.pacer.pair_due:
             return sending.lead(now)
         self._held_until = None
-        packet = sending.data(now, room)
+        if packet := sending.data(now, room):
+            self.data_packets += 1
+            self.data_bytes += len(packet)
         if packet and self._gathers and len(scheduler.turns) > 1:
             self.gather.sent(now, self.path.usual_rtt, self.has_sources)
         if packet and self.has_sources:

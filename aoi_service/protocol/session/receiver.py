@@ -230,7 +230,7 @@ class ReceiverCore:
         wall = self._wall if hello.synced else None
         inbox = self._inboxes.find(key, hello.sender) if hello.queues and hello.format > 1 else None
         epoch, token = wall(now) if wall else None, inbox.token if inbox else None
-        payload = packets.encode_welcome(epoch, hello.format, joins, token)
+        payload = packets.encode_welcome(epoch, hello.format, joins, token, hello.health)
         welcome, data, acks = self._accepting.answer(now, offer, payload)
         half, peer = receiving_half(hello.format), Peer(now, hello, key)
         connection = half(now, connection_id, self.store, peer, wall, data, acks, inbox)
@@ -257,6 +257,7 @@ class ReceiverCore:
         self.subscriptions.expire(now)
         self._half_open.expire(now)
         self._inboxes.expire(now)
+        self.store.unreported.review(now)
         for key in [k for k, c in self._connections.items() if now - c.heard > _IDLE_LIFE]:
             if now - self._connections[key].heard > self.patience(key):
                 self._end(key)

@@ -7,6 +7,7 @@ None, and call it again at `deadline`. A value keeps its birth time however ofte
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 from aoi_service import limits
 from aoi_service.errors import InputError
@@ -17,6 +18,8 @@ from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.handshake.dialing import Dialing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.health.survey import Survey
+from aoi_service.protocol.health.usage import LinkUsage
 from aoi_service.protocol.session.bond.bond import Bond
 from aoi_service.protocol.session.bond.bonded_link import BondedLink
 from aoi_service.protocol.session.bond.options import LinkOptions
@@ -70,6 +73,7 @@ class SenderCore:
                 cost, pacing.update_spacing, beat, not pacing.no_compress, each.tcp, metered
             )
             hello = packets.Hello(sender, 0.0, beat, cost, synced, newest_format, len(options))
+            hello = hello._replace(health=newest_format > 1)
             dialing = Dialing(now, key, hello, max(1.0, idle), wall, random)
             self.links.append(
                 SenderLink(now, self.outbox, self.dropped, pacer, terms, dialing, gathers)
@@ -90,6 +94,10 @@ class SenderCore:
         self.poll, self.receive = self.ports[0].poll, self.ports[0].receive
         self.close, self.pacer = first.close, first.pacer
         self._options = options
+        parts = zip_longest(self.links, options, self.bonded)
+        self.survey = Survey(now, pacing, self.outbox, [LinkUsage(now, pacing, *p) for p in parts])
+        for link in self.links:
+            link.rider = self.survey
         self.agree_on_queues()
 
     def agree_on_queues(self) -> None:
@@ -164,7 +172,7 @@ class SenderCore:
         if meta:
             self.outbox.check_meta(meta)
         slot = self._slot(now, stream, len(packed))
-        self.outbox.put(slot, packed, born if born < now else now, meta, once)
+        self.outbox.put(slot, packed, born if born < now else now, meta, once, now - born)
         if self.assignments.in_use:
             self._set_expiry(slot)
         self._changed(now, slot)
@@ -209,7 +217,7 @@ class SenderCore:
     def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
         slot = self._slot(now, stream, len(packed))
-        self.outbox.put(slot, packed, born if born < now else now, b"", False)
+        self.outbox.put(slot, packed, born if born < now else now, b"", False, now - born)
         if self.assignments.in_use:
             self._set_expiry(slot)
         slot.await_sample()

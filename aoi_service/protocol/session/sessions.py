@@ -34,6 +34,7 @@ class Sessions:
             self._store.enrol(peer)
         else:
             self._store.welcome_back(peer, claimed.heartbeat)
+            peer.health.left = False
             connection.belong_to(peer)
         self._connections.setdefault(peer, []).append(connection.id)
         self.on_join(peer)
@@ -41,6 +42,7 @@ class Sessions:
     def leave(self, connection: ReceivingHalf) -> None:
         """Takes one that has ended. A goodbye on any says that the sender has stopped."""
         peer = connection.peer
+        peer.health.left = peer.health.left or connection.decoder.said_goodbye
         remaining = self._connections[peer]
         remaining.remove(connection.id)
         if not remaining:

@@ -76,7 +76,9 @@ class SubscriberCore:
         self.mirror = Mirror(now, self.dropped, beat, written)
         self.streams = self.mirror.streams
         run = beside.id if beside else run or random(packets.ID_SIZE)
-        hello = packets.Hello(run, 0.0, beat, 0.0, synced, budget=hourly, queues=True, peeks=peeks)
+        hello = packets.Hello(
+            run, 0.0, beat, 0.0, synced, budget=hourly, queues=True, health=True, peeks=peeks
+        )
         self.intake = intake = Intake(self.mirror, self.mirror.losses)
         self.readers, self.losses, inbox = intake.readers, intake.losses, SubscriberInbox(intake)
         self.links = [

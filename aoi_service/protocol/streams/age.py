@@ -52,13 +52,13 @@ class AgeMeter:
         """The sum of C over the updates sent."""
         self._integral = self._shown = self._peak_sum = 0.0
         self._peaks = [0] * (len(PEAK_BOUNDS) + 1)
-        self._older = self._newer = (now, 0.0, 0.0)
+        self._older = self._newer = (now, 0.0, 0.0, 0.0, now, 0)
 
     def deliver(self, now: float, born: float) -> None:
         """A value born at `born` replaced the last. `now` is at least `born` and `last`."""
         if self.first is None:
             self.first = now
-            self._older = self._newer = (now, 0.0, self.spent)
+            self._older = self._newer = (now, 0.0, self.spent, 0.0, born, 1)
         else:
             peak = now - self.born
             elapsed = now - self.last
@@ -66,7 +66,8 @@ class AgeMeter:
             self._peaks[bisect_left(PEAK_BOUNDS, peak)] += 1
             self._peak_sum += peak
             if now - self._newer[0] >= _AVERAGE_SPAN:
-                self._older, self._newer = self._newer, (now, self._integral, self.spent)
+                sums = self._integral, self.spent, self._peak_sum, born, self.deliveries
+                self._older, self._newer = self._newer, (now, *sums)
         self.born = born
         self.last = now
 
@@ -89,11 +90,21 @@ class AgeMeter:
                 self._integral += self._shown - integral
         return self._shown
 
+    def transit(self, now: float, silent: float = 0.0) -> float:
+        """The part of the mean age that is due to values being old when they arrive, and to the
+        last `silent` seconds, in which none could."""
+        start, _, _, peaks_then, born_then, deliveries_then = self._older
+        if (count := self.deliveries - deliveries_then) <= 0 or now <= start:
+            return min(silent, now - start) ** 2 / (2 * (now - start)) if now > start else 0.0
+        gained = max(self.born - born_then, 0.0)
+        mean = max(self._peak_sum - peaks_then - gained, 0.0) / count
+        return (mean * min(gained, now - start) + silent * silent / 2) / (now - start)
+
     def read(self, now: float) -> AgeReading:
         """Until the first delivery, the age counts from the meter's start."""
         age = average = cost = max(now, self.last) - self.born
         integral = self.integral(now)
-        start, integral_then, spent_then = self._older
+        start, integral_then, spent_then = self._older[:3]
         if self.first is not None and (span := self._shown_until - start) > 0:
             average = (integral - integral_then) / span
             cost = average + (self.spent - spent_then) / span

@@ -34,6 +34,7 @@ REMOVAL: Final = 5
 FRAGMENT: Final = 6
 BLOCK: Final = 7
 GOODBYE: Final = 15
+HEALTH: Final = 47
 _ASK, _SEGMENT, _PIECE = _QUEUE_HEADS = 23, 31, 39
 
 _NAMED, _META = 8, 16
@@ -218,8 +219,12 @@ def encode_goodbye() -> bytes:
     return encode_stamp(0.0, 0.0) + _ONE_BYTE[GOODBYE]
 
 
-def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | QueueFrame | None]:
-    """The frames from `at` on, with None for a goodbye. Those before a malformed one are good."""
+Frame = UpdateFields | Fragment | QueueFrame | bytes | None
+"""The bytes are a report of health, and None is a goodbye."""
+
+
+def decode_frames(body: bytes, at: int) -> Iterator[Frame]:
+    """The frames from `at` on. Those before a malformed one are good."""
     try:
         end = len(body)
         if at < end and body[at] == BLOCK:
@@ -230,7 +235,7 @@ def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | Qu
             if at == end:
                 return
             head = body[at]
-            frame: UpdateFields | Fragment | QueueFrame | None
+            frame: Frame
             if head & 7 < FRAGMENT:
                 frame, at = _read_update(body, at, head)
             elif head == FRAGMENT:
@@ -239,6 +244,8 @@ def decode_frames(body: bytes, at: int) -> Iterator[UpdateFields | Fragment | Qu
                 frame, at = None, end
             elif head in _QUEUE_HEADS:
                 frame, at = _read_queue(body, at + 1, head)
+            elif head == HEALTH:
+                frame, at = read_bytes(body, at + 1)
             else:
                 raise PacketError(Reason.UNSUPPORTED, f"a frame of kind {head}")
             yield frame

@@ -65,6 +65,8 @@ REFUSALS: Final = (
 )
 """By their codes in format 2. A later receiver may refuse for a reason that is not here."""
 
+_FLAGS = "resumes", "queues", "peeks", "health"
+
 _MAX_FIELDS = 64
 _MAX_MICROS = 2**60
 """Larger times are refused, so that a birth time worked out from them still fits in 64 bits."""
@@ -89,6 +91,8 @@ class Hello(NamedTuple):
     """It knows queued streams and expiry, and a sender has a use for them."""
     peeks: bool = False
     """From a subscriber: it wants one stream's newest value, and has no part in any queue."""
+    health: bool = False
+    """A sender has reports of its health to send, and a subscriber wants those of its origins."""
 
 
 class Acknowledgement(NamedTuple):
@@ -152,6 +156,8 @@ def encode_hello(hello: Hello) -> bytes:
         del fields["queues"]
     if not hello.peeks:
         del fields["peeks"]
+    if not hello.health:
+        del fields["health"]
     return packer.pack(fields)
 
 
@@ -175,7 +181,7 @@ def decode_hello(body: bytes) -> Hello:
                 times = uptime / 1e6, beat / 1e6
                 link = given if type(given := fields.get("subscribe")) is int else None
                 budget = given if type(given := fields.get("budget")) is int and given > 0 else None
-                flags = (fields.get(flag) is True for flag in ("resumes", "queues", "peeks"))
+                flags = (fields.get(flag) is True for flag in _FLAGS)
                 return Hello(
                     sender, *times, cost, synced, _format(fields), links, link, budget, *flags
                 )
@@ -183,13 +189,19 @@ def decode_hello(body: bytes) -> Hello:
 
 
 def encode_welcome(
-    epoch: float | None, agreed: int, joins: Sequence[int] = (), inbox: bytes | None = None
+    epoch: float | None,
+    agreed: int,
+    joins: Sequence[int] = (),
+    inbox: bytes | None = None,
+    health: bool = False,
 ) -> bytes:
     fields: dict[str, object] = {} if epoch is None else {"epoch": micros(epoch)}
     if joins:
         fields["joins"] = joins
     if inbox is not None:
         fields["queues"] = inbox
+    if health:
+        fields["health"] = True
     return packer.pack(fields if agreed == 1 else fields | {"format": agreed})
 
 
@@ -197,9 +209,9 @@ def _joins(fields: dict[str, object]) -> list[object]:
     return joins if isinstance(joins := fields.get("joins"), list) else []
 
 
-def decode_welcome(body: bytes) -> tuple[float | None, int, list[object], bytes | None]:
-    """The epoch, the format, the ids of the sender's connections that the receiver has, and the
-    token of its inbox for the sender's queues."""
+def decode_welcome(body: bytes) -> tuple[float | None, int, list[object], bytes | None, bool]:
+    """The epoch, the format, the ids of the sender's connections that the receiver has, the token
+    of its inbox for the sender's queues, and whether it takes reports of health."""
     if type(fields := unpack(body)) is dict:
         epoch, inbox = fields.get("epoch"), fields.get("queues")
         wall = epoch / 1e6 if isinstance(epoch, int) and abs(epoch) < _MAX_MICROS else None
@@ -208,6 +220,7 @@ def decode_welcome(body: bytes) -> tuple[float | None, int, list[object], bytes 
             _format(fields),
             _joins(fields),
             inbox if type(inbox) is bytes and inbox else None,
+            fields.get("health") is True,
         )
     raise PacketError(Reason.MALFORMED, "a welcome that is not a map")
 

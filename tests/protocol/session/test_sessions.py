@@ -68,8 +68,8 @@ def test_a_session_with_no_connection_and_no_stream_is_forgotten():
     connect(receiver, 0.0)("a", 1)
     receiver.expire(100.0)
     receiver.discard(100.0, "a")
-    assert not receiver._sessions._peers
-    assert not receiver._sessions._connections
+    assert not receiver.sessions._peers
+    assert not receiver.sessions._connections
 
 
 def test_a_stream_does_not_make_way_for_its_own_update_after_a_goodbye(monkeypatch):

@@ -57,7 +57,7 @@ class Reader:
     """`updates` holds (name, weight, seq, born in ticks, meta, value); a removal has no value."""
 
     def __init__(self):
-        self.updates, self.kinds = [], set()
+        self.updates, self.kinds, self.reports = [], set(), []
         self.expiries, self.queued, self.asks = {}, {}, []
         """By name; (name, seq, born, meta, expiry, origin, value) by queue and position; and each
         queue frame's first four numbers."""
@@ -76,6 +76,8 @@ class Reader:
                 self._fragment(number, data)
             elif head[0] in (23, 31, 39):
                 self._queue(sent, head[0], data)
+            elif head[0] == 47:
+                self.reports.append(data.counted())
             elif head[0] != 15:
                 self._update(number, sent, head[0], data)
 

@@ -43,6 +43,8 @@ def conversation():
     fixed = iter([b"\x11" * 8, b"\x22" * 8, b"\x33" * 32])
     pacing = Pacing.of(window=1)
     sender = SenderCore(0.0, pacing, make_pacer(pacing), key=KEY, random=lambda _: next(fixed))
+    dialing = sender.links[0].dialing
+    dialing.greeting = dialing.greeting._replace(health=False)
     receiver = ReceiverCore([KEY], random=lambda size: b"\x44" * size)
     sender.publish(0.0, "pose", pack({"x": 1}), 0.0)
     made = {"hello": sender.poll(0.0)}
@@ -127,4 +129,4 @@ def test_the_independent_reader_follows_a_real_sender(monkeypatch):
         (each.stream, None if each.value is REMOVED else pack(each.value))
         for each in world.deliveries
     ]
-    assert reader.kinds == {*range(8), frames.GOODBYE}
+    assert reader.kinds == {*range(8), frames.GOODBYE, frames.HEALTH}

@@ -95,6 +95,6 @@ def test_fields_from_a_later_release_are_ignored():
     pack = msgpack.packb
     assert format1.decode_data(pack([0, "s", 1, 0, 0, b"\1", 0, {"new": 1}]))[0] == "s"
     assert packets.decode_ack(pack([10**6, 0, None, None, "new"])).arrived == 1.0
-    assert packets.decode_welcome(pack({"new": 1})) == (None, 1, [], None)
+    assert packets.decode_welcome(pack({"new": 1})) == (None, 1, [], None, False)
     hello = {"sender": bytes(8), "uptime": 0, "heartbeat": 10**6, "new": []}
     assert packets.decode_hello(pack(hello)).heartbeat == 1.0

@@ -11,6 +11,7 @@ from aoi_service.protocol.connection.encoder import Coder
 from aoi_service.protocol.connection.sending import Terms
 from aoi_service.protocol.events import Refused, SampleDue
 from aoi_service.protocol.handshake.sealer import Sealer
+from aoi_service.protocol.health.relay import Relay
 from aoi_service.protocol.session.link import Link
 from aoi_service.protocol.session.sharing.catalog import Shared
 from aoi_service.protocol.session.sharing.places import Places
@@ -74,6 +75,9 @@ class Feed:
         connected = subscription.opened + rtt
         self.link = Link(connected, self.outbox, dropped, make_pacer(pacing), terms, True)
         self.link.queues = queues
+        if subscription.hello.health:
+            budget = pacing.budget.rate if pacing.budget else None
+            self.link.rider = Relay(connected, self.joined, self.outbox.slots, budget)
         self.link.open(connected, connection, rtt)
         assert self.link.sending is not None
         self.sending = self.link.sending

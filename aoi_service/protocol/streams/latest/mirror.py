@@ -11,6 +11,8 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.health.record import Health
+from aoi_service.protocol.health.report import Parts, Report, State
 from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.wire.packets import Hello
@@ -22,16 +24,17 @@ Written = Callable[[str], float]
 
 
 class _Origin(Peer):
-    """A sender beyond the receiver. We hear of it for as long as we hear the receiver."""
+    """A sender beyond the receiver. We hear of it for as long as we hear the receiver, and that
+    has not said that it is gone."""
 
     def __init__(self, now: float, sender: bytes, mirror: "Mirror", key: Key) -> None:
         super().__init__(now, Hello(sender, 0.0, mirror.heartbeat, 0.0, False), key)
         self.bonded, self.started = True, -math.inf  # The receiver does not say when it started.
-        self._mirror = mirror
+        self._mirror, self.health = mirror, Health(relayed=True)
 
     @property
     def heard(self) -> float:
-        return self._mirror.heard
+        return self.health.at - self.health.report.seconds if self.gone else self._mirror.heard
 
     @heard.setter
     def heard(self, _: float) -> None:
@@ -127,6 +130,8 @@ class Mirror(Store):
         _, origin, lead, inherited, meta, _ = known
         own_seq = (seq - lead) % SEQS or SEQS
         error += inherited
+        if origin.gone and born - error > origin.heard + self.heartbeat:  # It is back.
+            self.take_health(now, peer, origin.sender, Report(State.OK), {})
         stream = Store.put(self, now, origin, name, own_seq, born, error, packed, meta, expiry)
         self._places[name] = peer.sender, seq, known
         if place is None:
@@ -170,6 +175,13 @@ class Mirror(Store):
             replaced = held.owner.sender, held.seq
         origin = self.writer(now, peer, preface.origin)
         return _Unwrapped(whole, origin, preface.lead, preface.uncertainty, meta, replaced)
+
+    def take_health(
+        self, at: float, peer: Peer, origin: bytes, report: Report, parts: Parts
+    ) -> None:
+        if (known := self._origins.get(origin)) is not None:
+            known.health.take(at, report, parts)
+            known.gone = not known.health.report.state.is_up
 
     def writer(self, now: float, peer: Peer, origin: bytes) -> Peer:
         if (known := self._origins.get(origin or peer.sender)) is None:

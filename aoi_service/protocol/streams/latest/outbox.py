@@ -31,12 +31,16 @@ class Slot:
     __slots__ = (
         "acknowledged_seq",
         "answered",
+        "began",
         "born",
         "changed",
         "delivered_seq",
         "expiry",
+        "first_seq",
+        "is_sampled",
         "key",
         "lag",
+        "late",
         "meta",
         "meter",
         "name",
@@ -48,6 +52,7 @@ class Slot:
         "removed",
         "seq",
         "skipped",
+        "squares",
         "unasked",
         "unsent",
         "wants_sample",
@@ -65,7 +70,11 @@ class Slot:
         """The least time between its updates."""
         self.packed: bytes | None = None
         self.meta = b""
-        self.born = now
+        self.born = self.began = now
+        self.late = self.squares = 0.0
+        """The newest value's age when it was published, and the sum of the squares of the gaps
+        between values. With those, `SourceParts` finds the source's part of the age."""
+        self.is_sampled = False
         self.once = False
         """The value must not reach a second receiver, or one that has restarted."""
         self.expiry: Expiry | None = None
@@ -74,7 +83,7 @@ class Slot:
         self.skipped = 0
         """Values that a newer one replaced before they were sent."""
         self.removed = False
-        self.seq = self.acknowledged_seq = self.delivered_seq = seq
+        self.seq = self.acknowledged_seq = self.delivered_seq = self.first_seq = seq
         """`seq` counts the values that were sent. It skips those replaced before their turn."""
         self.unsent = False
         self.changed = True
@@ -93,6 +102,11 @@ class Slot:
         """Whether the receiver has acknowledged what is in the slot."""
         return not self.unsent and self.acknowledged_seq >= self.seq
 
+    @property
+    def offered(self) -> int:
+        """It rises by one with each value that is published."""
+        return self.seq + self.unsent + self.skipped
+
     def read(self, now: float) -> AgeReading:
         """Our estimate of the age at the receiver."""
         known = now - self.lag
@@ -102,7 +116,7 @@ class Slot:
 
     def await_sample(self) -> None:
         """It has a source, to be read at its next turn."""
-        self.wants_sample = True
+        self.wants_sample = self.is_sampled = True
 
     def count_sent(self, cost: float, unasked: float) -> None:
         """An update has left. If it asks for no ACK, it is `unasked` younger than the last."""
@@ -204,14 +218,19 @@ class Outbox:
             self._dropped[Reason.OVERSIZE] += 1
             raise InputError(f"the metadata takes {len(meta)} bytes and only {MAX_META} fit")
 
-    def put(self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool) -> None:
+    def put(
+        self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool, late: float = 0.0
+    ) -> None:
+        """The value is `late` seconds old already."""
         if slot.unsent and slot.changed:
             slot.skipped += 1
             self.skipped += 1
         if self._on_change:
             repeats = packed == slot.packed and meta == slot.meta
             slot.changed = not repeats or (slot.unsent and slot.changed)
-        if (gain := born - slot.born) > 0 and slot.changed:
+        gain, slot.late = born - slot.born, late
+        slot.squares += gain * gain
+        if gain > 0 and slot.changed:
             self.gain += slot.weight * (gain if gain < _MOST_GAIN else _MOST_GAIN)
             if gain < _QUICK:
                 self.quick_changes += 1
@@ -241,7 +260,7 @@ class Outbox:
         del self.slots[name]
         slot.packed, slot.meta, slot.born, slot.expiry = None, meta, born, None
         slot.removed = slot.unsent = slot.changed = True
-        slot.wants_sample = slot.once = False
+        slot.wants_sample = slot.is_sampled = slot.once = False
         return slot
 
     def ended(self, slot: Slot) -> None:

@@ -19,6 +19,9 @@ from weakref import WeakValueDictionary
 from aoi_service import limits
 from aoi_service.errors import InputError
 from aoi_service.protocol.handshake.keys import Key
+from aoi_service.protocol.health.record import Health
+from aoi_service.protocol.health.report import Parts, Report
+from aoi_service.protocol.health.unreported import Unreported
 from aoi_service.protocol.shares import Shares
 from aoi_service.protocol.streams.age import AgeMeter
 from aoi_service.protocol.streams.expiry import Expiry, deadline
@@ -39,6 +42,7 @@ class Peer:
         "bonded",
         "cost",
         "gone",
+        "health",
         "heard",
         "heartbeat",
         "key",
@@ -62,6 +66,7 @@ class Peer:
         """It is the receiver itself, which publishes too."""
         self.heard = now
         self.gone = False
+        self.health = Health(reports=hello.health and hello.format > 1)
         self.streams: dict[str, Stream] = {}
 
     def stop(self) -> None:
@@ -133,6 +138,7 @@ class Store:
         self.reads: Callable[[Peer, str], bool] = lambda peer, name: False
         """Whether a writer also reads a name."""
         self.on_forget: Callable[[str], None] = lambda name: None
+        self.unreported = Unreported()
         self._stored = 0
         self._bytes: Counter[bytes] = Counter()
         self._owned: Shares[Stream] = Shares()
@@ -147,6 +153,16 @@ class Store:
         while not self.by_origin.setdefault(peer.origin, peer).is_same(peer):
             peer.origin = hmac.digest(peer.key.id, peer.origin, "sha256")[: len(peer.origin)]
         self.by_origin[peer.origin] = peer
+        if not peer.health.reports:
+            self.unreported.add(peer)
+
+    def take_health(
+        self, at: float, peer: Peer, origin: bytes, report: Report, parts: Parts
+    ) -> None:
+        """Takes a report that `peer` made at `at`. A sender may speak only of itself."""
+        if origin or not report.state.is_up:
+            raise PacketError(Reason.MALFORMED, "a report that only a hub may make")
+        peer.health.take(at, report, parts)
 
     def put(
         self,
