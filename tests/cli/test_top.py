@@ -192,7 +192,7 @@ async def test_piped_it_prints_one_plain_table_of_either_end(run_top, end, summa
         status, output = await run_top(url)
     assert status == 0
     assert summary in output
-    first, second = (line.split() for line in output.splitlines()[3:])
+    first, second = (line.split() for line in output.splitlines()[4:])
     assert (first[0], first[-1]) == (r"[bold]a\x1b[2J", r"21.5\x07")
     assert second[-2:] == ['{"°C":', "1}"]
 
