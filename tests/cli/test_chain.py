@@ -107,18 +107,19 @@ async def test_a_ring_of_hubs_gives_each_value_to_each_once(size):
         assert (changes.count("state0"), changes.count("last")) == (size, 6 * size)
 
 
-async def test_a_sender_here_outranks_the_upstream_until_it_leaves():
+async def test_a_sender_here_outranks_the_upstream_until_it_leaves_and_word_of_leaving_crosses():
     async with (
         Receiver(ANY_PORT, share="*") as first,
         Receiver(ANY_PORT) as second,
         chained(second, first.urls[0]) as link,
     ):
-        async with Sender(second.urls[0]) as near:
+        async with Sender(first.urls[0]) as far, Sender(second.urls[0]) as near:
             await near.deliver("pose", "near", age=10)
-            first.publish("pose", "far")
+            far.publish("pose", "far")
             await until(lambda: "pose" in link.streams)
             assert second.latest("pose").value == "near"
         await until(lambda: second.latest("pose").value == "far")
+        await until(lambda: not second._driver.held["pose"].peer.is_live())
 
 
 async def test_a_sender_takes_back_what_its_restarted_hub_got_from_the_other():
