@@ -6,7 +6,7 @@ PIP ?= $(BIN)/pip
 # The tests start Python hundreds of times, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install pytest lint check-kubernetes clean
+.PHONY: demo test install pytest lint test-ros check-kubernetes clean
 
 # `make demo HTTP=127.0.0.1:9400` also serves the live page there.
 demo: $(VENV)/.demo
@@ -25,6 +25,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# Real rclpy nodes, where DDS can reach nothing else. It needs root or user namespaces.
+test-ros: $(VENV)/.dev build/ros
+	ROS_PYTHON=$(CURDIR)/build/ros/bin/python bench/ros2/isolated.sh \
+		$(BIN)/pytest -q -n 3 tests/connectors/ros2/check_real.py
+
+# Needs cmake, g++ and Python's headers.
+build/ros: bench/ros2/install.sh | $(BIN)/pip
+	PYTHON=$(PYTHON) PIP='$(PIP)' $< $@ || { rm -rf $@; exit 1; }
+	@touch $@
 
 # Needs etcd, kube-apiserver and kubectl on PATH.
 check-kubernetes: $(VENV)/.dev

@@ -20,6 +20,7 @@ QUESTIONS = {
     "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
     "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",
     "mavlink": "Does a stock ground station work over a slow link, and safely when it is cut?",
+    "ros2": "How fresh are a rover's ROS 2 topics through the bridge, beside plain DDS?",
     "mqtt.commands": "Do queued events and commands cross a bridge once, despite an outage?",
     "mqtt.transfer": "Is a queued transfer as fast as Mosquitto at QoS 1?",
     "nats.cluster": "Does a NATS bucket stay right when receivers and nodes fail?",

@@ -8,6 +8,7 @@ import re
 import shlex
 import signal
 import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,8 @@ from bench.harness.brokers import Mosquitto
 from bench.harness.daemons import AOI, Daemons, free_port, wait_until
 
 PAGE = (Path(__file__).parents[1] / "docs/recipes.md").read_text(encoding="utf-8")
-ROBOT, BOAT, DRONE, MAVLINK = (
+# tests/connectors/ros2/check_real.py runs the one for ROS 2.
+PYTHON, ROBOT, _, BOAT, DRONE, MAVLINK = (
     re.findall(r"^\w+\$ (.*)", block.replace("\\\n", ""), re.MULTILINE)
     for block in re.findall(r"```console\n(.*?)```", PAGE, re.DOTALL)
 )
@@ -27,6 +29,7 @@ PROGRAMS = {
     "telemetry": """while echo '{"topic": "odom", "x": 1.5}'; do sleep 0.1; done""",
     "joystick": """while echo '{"speed": 0.5}'; do sleep 0.1; done""",
     "drive": "exec cat",
+    "python": f'exec {shlex.quote(sys.executable)} "$@"',
 }
 
 
@@ -40,9 +43,14 @@ def run(tmp_path):
     local = {port: str(free_port()) for port in ("7400", "9400", "9401")}
     local |= {"wwan0": "127.0.0.2", "wwan1": "127.0.0.3"}
 
+    def localise(text):
+        text = re.sub(r"0\.0\.0\.0|\w+\.example", "127.0.0.1", text)
+        return re.sub(rf"\b({'|'.join(local)})\b", lambda word: local[word[0]], text)
+
+    (tmp_path / "rover.py").write_text(localise(re.search(r"```python\n(.*?)```", PAGE, re.S)[1]))
+
     def start(line):
-        line = re.sub(r"0\.0\.0\.0|\w+\.example", "127.0.0.1", line)
-        line = re.sub(rf"\b({'|'.join(local)})\b", lambda word: local[word[0]], line)
+        line = localise(line)
         env = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
         shell = daemons.start(line, prefix=["sh", "-c"], env=env, start_new_session=True)
         stack.callback(end_group, shell.process.pid)
@@ -72,6 +80,12 @@ def assert_state_and_picture_arrive(receiver, prefix):
     receiver.wait_for(lambda: {f"{prefix}/state/odom", f"{prefix}/camera"} <= set(values()))
     assert values()[f"{prefix}/state/odom"] == {"topic": "odom", "x": 1.5}
     assert base64.b64decode(values()[f"{prefix}/camera"]["base64"]) == PICTURE
+
+
+def test_the_python_program(run):
+    base, _ = run(*PYTHON)
+    update = base.wait_for_update()
+    assert (update["stream"], update["value"].keys()) == ("rover/pose", {"x", "y"})
 
 
 def test_the_robot(run):

@@ -18,8 +18,8 @@ Bridge = Annotated[
     Option(
         "--bridge",
         metavar="KIND:TARGET",
-        help="mavlink:ENDPOINT, such as mavlink:udpout:127.0.0.1:14550, or an installed "
-        "connector that both publishes and reads. May be repeated.",
+        help="mavlink:ENDPOINT, such as mavlink:udpout:127.0.0.1:14550; ros2:PATTERN,…, such as "
+        "ros2:/odom,/tf; or an installed connector that both publishes and reads. May be repeated.",
     ),
 ]
 StripPrefix = Annotated[

@@ -12,7 +12,8 @@ from typer import Argument, Context, Option
 from aoi_service.cli import common_flags, daemon, daemon_flags
 from aoi_service.cli.running import feed_and_drain, reread_key, serving
 from aoi_service.cli.settings import ReceiveSettings
-from aoi_service.connectors import Connector
+from aoi_service.connectors import Connector, Node
+from aoi_service.connectors.ros2.asking import speak_for
 from aoi_service.connectors.running import drain_all, find_bridges, find_sinks, streams_of
 from aoi_service.connectors.sources.attach import Job, attach_sources
 from aoi_service.errors import AoiError
@@ -100,14 +101,15 @@ def command(
 ) -> None:
     """Hold the newest value of each stream, and pass it on."""
     settings = ReceiveSettings.load(context.params)
-    sinks, bridges = find_sinks(settings.sink), find_bridges(settings.bridge)
+    sinks = find_sinks(settings.sink)
+    bridges = find_bridges(settings.bridge, strip=settings.strip_prefix)
     ring = Keyring(settings.key_file, settings.key_dir)
     driver = ReceiverDriver(
         settings.url,
         ring.keys,
         keyed=bool(settings.key_dir),
         insecure=settings.insecure,
-        share=[*settings.share, *streams_of(bridges, settings.strip_prefix)],
+        share=[*settings.share, *streams_of(bridges)],
         compress=not settings.no_compress,
         dscp=settings.dscp,
         synced=settings.clock == "synced",
@@ -154,8 +156,17 @@ async def _receive(
                 log.warning("there are no keys yet, so nobody can connect: see 'aoi keygen'")
             log.info("listening on %s", " and ".join(map(str, driver.urls)))
             drain = drain_all(readers, driver, driver.publisher, settings.strip_prefix)
-            jobs = feed_and_drain(partial(_feed, feed), drain), ring.watch(driver.use_keys)
+            jobs = [feed_and_drain(partial(_feed, feed), drain), ring.watch(driver.use_keys)]
+            if driver.core.fanout.shares:
+                jobs.append(_speak_for_readers(settings, driver))
             await race([asyncio.create_task(job) for job in jobs])
+
+
+async def _speak_for_readers(settings: ReceiveSettings, driver: ReceiverDriver) -> None:
+    """A sink asks for everything, unless it is only there by default."""
+    has_sink = "sink" in settings.model_fields_set and set(settings.sink) - {"none"}
+    sinks = [(("*",), ("*",))] if has_sink else []
+    await speak_for(lambda: driver.readers() + sinks, Node(None, driver), Node(driver.publisher))
 
 
 def _keeping(

@@ -129,14 +129,15 @@ def _start(settings: SendSettings) -> None:
         prefix=settings.prefix,
         guarantees=settings.guarantees,
     )
-    for doubt in settings.doubts(settings.prefix):
-        log.warning("%s", doubt)
     form = Format(settings.raw, settings.split_by, settings.match)
-    bridges = find_bridges(settings.bridge)
+    bridges = find_bridges(settings.bridge, settings.prefix, settings.strip_prefix)
+    has_aliases = any(each.kind == "ros2" for each in bridges)  # Its topics have no prefix.
+    for doubt in settings.doubts("" if has_aliases else settings.prefix):
+        log.warning("%s", doubt)
     sources = settings.source if "source" in settings.model_fields_set or not bridges else ()
     feed = attach_sources(sources, settings.stream, driver, form)
     way_back = None
-    if patterns := [*settings.subscribe, *streams_of(bridges, settings.strip_prefix)]:
+    if patterns := [*settings.subscribe, *streams_of(bridges)]:
         specs = name_sources([parse_spec(text) for text in sources], settings.stream)
         own = {settings.prefix + spec.name for spec in specs if spec.name}
         way_back = SubscriberDriver(

@@ -19,6 +19,9 @@ class Connector:
     streams: Sequence[str] = ()
     """For a bridge, the patterns of the streams that it exchanges with the far end."""
 
+    prefix = strip_prefix = ""
+    """For a bridge, the daemon's `--prefix` and `--strip-prefix`. They are set before `check`."""
+
     def __init__(self, kind: str, target: str, role: Role) -> None:
         self.kind, self.target, self.role = kind, target, role
 

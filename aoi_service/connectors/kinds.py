@@ -23,7 +23,8 @@ class BuiltIn(NamedTuple):
     path: str
     """MODULE:CLASS, from this package."""
     forms: dict[Role, str]
-    """How it is written in each of its roles. One with no colon takes no target."""
+    """How it is written in each of its roles. One with no colon takes no target, and one in
+    brackets may be left out."""
     one_stream: bool = False
     """As a source it is given its stream's name. Any other names its own streams."""
     takes_path: bool = False
@@ -54,11 +55,16 @@ BUILT_IN = {
     "nats": _NATS,
     "natss": _NATS,
     "mavlink": BuiltIn("mavlink.bridge:Mavlink", {"bridge": "mavlink:ENDPOINT"}),
+    "ros2": BuiltIn("ros2.bridge:Ros2", {"bridge": "ros2:[PATTERN,…]"}),
 }
 
 
-def fields_of(stream: str, packed: bytes) -> dict[str, object] | None:
+def fields_of(stream: str, packed: bytes, meta: bytes) -> dict[str, object] | bytes | None:
     """What people are shown of a bridge's value. A hub shows it too, with no bridge of its own."""
+    if meta and "ros2/" in stream:
+        from aoi_service.connectors.ros2 import fields
+
+        return fields.describe(packed, meta)
     if "mavlink/" not in stream:
         return None
     from aoi_service.connectors.mavlink.fields import describe
@@ -89,7 +95,9 @@ def split(text: str, role: Role) -> tuple[str, str] | None:
     kind, colon, target = text.partition(":")
     if built_in := BUILT_IN.get(kind):
         form = built_in.forms.get(role)
-        fits = form is not None and bool(target.strip() if ":" in form else not colon)
+        fits = form is not None and bool(
+            target.strip() or ":[" in form if ":" in form else not colon
+        )
     else:
         fits = bool(_NAME.fullmatch(kind)) and kind in _installed()
     return (kind, target) if fits else None
@@ -102,18 +110,19 @@ def unknown(text: str, role: Role) -> InputError:
     return InputError(f"{shown!r} is not a {role}: give {forms(role, *more)}")
 
 
-def find(text: str, role: Role) -> Connector:
+def find(text: str, role: Role, prefix: str = "", strip: str = "") -> Connector:
     """Raises InputError, as `make` does."""
     if (parts := split(text, role)) is None:
         raise unknown(text, role)
-    return make(*parts, role)
+    return make(*parts, role, prefix, strip)
 
 
-def make(kind: str, target: str, role: Role) -> Connector:
+def make(kind: str, target: str, role: Role, prefix: str = "", strip: str = "") -> Connector:
     """A connector that has been checked. Raises InputError if it cannot be loaded or used."""
     if kind in BUILT_IN:
         module, _, name = BUILT_IN[kind].path.partition(":")
         made: Connector = getattr(import_module(f"{GROUP}.{module}"), name)(kind, target, role)
+        made.prefix, made.strip_prefix = prefix, strip
         made.check()
         return made
     found = _load(kind)
@@ -123,6 +132,7 @@ def make(kind: str, target: str, role: Role) -> Connector:
         raise InputError(f"the connector {kind!r} is not a {role}: {advice}")
     try:
         made = found(kind, target, role)
+        made.prefix, made.strip_prefix = prefix, strip
         made.check()
     except AoiError:
         raise

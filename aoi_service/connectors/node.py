@@ -64,9 +64,9 @@ class Publishing(Protocol):
         self, stream: str, value: object, born: float | None = None, *, meta: bytes = b""
     ) -> None: ...
 
-    def is_queued(self, stream: str) -> bool: ...
+    def is_queued(self, stream: str, alias: str = "") -> bool: ...
 
-    def expiry_of(self, stream: str) -> float | None: ...
+    def expiry_of(self, stream: str, alias: str = "") -> float | None: ...
 
     def skip(self, stream: str, count: int) -> None: ...
 
@@ -79,6 +79,7 @@ class Publishing(Protocol):
         queue: str | None = None,
         expire: float | str | None = None,
         plus_round_trip: bool = False,
+        alias: str = "",
     ) -> None: ...
 
     def sample(self, stream: str, source: Source) -> None: ...
@@ -193,13 +194,13 @@ class Node:
         _check_details(born, meta)
         await self._publishing.deliver(stream, value, born, meta=meta)
 
-    def is_queued(self, stream: str) -> bool:
+    def is_queued(self, stream: str, alias: str = "") -> bool:
         """Of a stream that this node publishes. Any thread may call it."""
-        return self._publishing.is_queued(stream)
+        return self._publishing.is_queued(stream, alias)
 
-    def expiry_of(self, stream: str) -> float | None:
+    def expiry_of(self, stream: str, alias: str = "") -> float | None:
         """In seconds, of a stream that this node publishes. Any thread may call it."""
-        return self._publishing.expiry_of(stream)
+        return self._publishing.expiry_of(stream, alias)
 
     def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
         """Ends `stream`. Any thread may call it. Raises InputError if the name is unusable."""
@@ -215,10 +216,11 @@ class Node:
         queue: str | None = None,
         expire: float | str | None = None,
         plus_round_trip: bool = False,
+        alias: str = "",
     ) -> None:
         """Sets these for a stream before its first value, unless the user's patterns do.
 
-        Any thread may call it. Raises InputError if one is unusable.
+        Those also know it as `alias`. Any thread may call it. Raises InputError if one is unusable.
         """
         self._publishing.suggest(
             stream,
@@ -227,6 +229,7 @@ class Node:
             queue=queue,
             expire=expire,
             plus_round_trip=plus_round_trip,
+            alias=alias,
         )
 
     def sample(self, stream: str, function: Source) -> None:

@@ -30,10 +30,10 @@ def find_sinks(texts: Iterable[str]) -> list[Connector]:
     return [kinds.find(text, "sink") for text in texts]
 
 
-def find_bridges(texts: Iterable[str]) -> list[Connector]:
+def find_bridges(texts: Iterable[str], prefix: str = "", strip: str = "") -> list[Connector]:
     """Raises InputError if one is unusable."""
     bridges: list[Connector] = []
-    for found in (kinds.find(text, "bridge") for text in texts):
+    for found in (kinds.find(text, "bridge", prefix, strip) for text in texts):
         if not any(each.kind == found.kind and each.join(found) for each in bridges):
             bridges.append(found)
     for bridge in bridges:
@@ -47,10 +47,19 @@ def find_bridges(texts: Iterable[str]) -> list[Connector]:
     return bridges
 
 
-def streams_of(bridges: Iterable[Connector], strip: str = "") -> list[str]:
-    """The patterns that a receiver must share for them, and a sender subscribe to."""
-    starts = dict.fromkeys(["", glob.escape(strip)])
-    return [start + each for bridge in bridges for each in bridge.streams for start in starts]
+def streams_of(bridges: Iterable[Connector]) -> list[str]:
+    """The patterns that a receiver must share for them, and a sender subscribe to.
+
+    Each also holds after the daemon's own prefix or, if it has none, after any sender's.
+    """
+    patterns = []
+    for bridge in bridges:
+        own = glob.escape(bridge.prefix)
+        starts = "", own or "*/", glob.escape(bridge.strip_prefix)
+        for each in bridge.streams:
+            is_whole = each.startswith("*") or (own and each.startswith(own))
+            patterns += [each] if is_whole else [start + each for start in starts]
+    return list(dict.fromkeys(patterns))
 
 
 async def drain_all(
@@ -64,7 +73,7 @@ async def drain_all(
     for each in connectors:
         bridges = each.role == "bridge"
         node = (
-            Node(publishing, reading, each.streams, strip)
+            Node(publishing, reading, streams_of([each]), strip)
             if bridges
             else Node(None, reading, (), strip)
         )

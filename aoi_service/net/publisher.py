@@ -112,12 +112,14 @@ class Publisher(ABC):
     def _guarantee(self, stream: str) -> Guarantee:
         return self._assignments.of(stream) if self._assignments.in_use else LATEST
 
-    def is_queued(self, stream: str) -> bool:
+    def is_queued(self, stream: str, alias: str = "") -> bool:
         """Any thread may call this and the next."""
-        return self._guarantee(self._named(stream)).queue is not None
+        queue = self._guarantee(self._named(stream)).queue
+        return (queue or self._assignments.of_alias(alias).queue) is not None
 
-    def expiry_of(self, stream: str) -> float | None:
+    def expiry_of(self, stream: str, alias: str = "") -> float | None:
         expiry = self._guarantee(self._named(stream)).expiry
+        expiry = expiry or self._assignments.of_alias(alias).expiry
         return expiry.seconds if expiry else None
 
     def _named(self, stream: str) -> str:
@@ -144,11 +146,16 @@ class Publisher(ABC):
         queue: str | None = None,
         expire: float | str | None = None,
         plus_round_trip: bool = False,
+        alias: str = "",
     ) -> None:
         """For a stream that is about to begin, from any thread. Raises InputError."""
+        given = self._assignments.of_alias(alias)
+        queue = given.queue or queue
+        if given.expiry:
+            expire, plus_round_trip = given.expiry
         stream, promises = self._named(stream), queue is not None or expire is not None
-        if weight is not None or limit is not None or not promises:
-            self._suggestions.add(stream, weight, limit)
+        if weight is not None or limit is not None or alias or not promises:
+            self._suggestions.add(stream, weight, limit, alias)
         if promises:
             is_first = not self._assignments.in_use
             self._assignments.suggest(stream, queue, expire, plus_round_trip)

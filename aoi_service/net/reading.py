@@ -13,6 +13,7 @@ from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.events import Change, Peer, Removed, Updated
 from aoi_service.net.fork import Owner
 from aoi_service.net.held import Held, freeze, freeze_queued
+from aoi_service.net.interest import Interest
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.queued.inbox import Intake
@@ -87,6 +88,7 @@ class ReadingDriver:
         """Called with each stream that changes or is removed. The ACK waits, so they only note."""
         self.bytes_sent = self.bytes_received = 0
         """In packets, without the IP, UDP or TCP headers around them."""
+        self.interest = Interest()
         self.owner = Owner(role)
         self._closed = False
         self._readers: set[ChangedStreams[Stream]] = set()

@@ -100,6 +100,13 @@ class ReceiverDriver(ReadingDriver):
     def waiting(self) -> list[Waiting]:
         return self.core.fanout.backlogs.read(clock.now()) + super().waiting()
 
+    def readers(self) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
+        """The patterns that each subscriber has asked for, and those that it may read. The
+        streams that HTTP clients have lately asked for count as one more."""
+        subscriptions = (feed.subscription for feed in self.core.fanout.feeds.values())
+        found = [(tuple(each.patterns), each.key.read) for each in subscriptions]
+        return [*found, (self.interest.patterns(clock.now()), ("*",))]
+
     async def __aenter__(self) -> Self:
         self.owner.claim()
         self.core.readers.begin()

@@ -59,8 +59,8 @@ def stream_json(view: View, stream: AnyStream, *, values: bool, decode: Decode =
     if moment > view.expires(stream):
         fields["expired"] = True
     elif values and stream.packed:
-        decoded = decode(stream.name, stream.packed)
-        more = f', "fields": {to_json(decoded)}' if decoded else ""
+        decoded = decode(stream.name, stream.packed, stream.meta)
+        more = f', "fields": {to_json(decoded)}' if isinstance(decoded, dict) else ""
         return f'{json.dumps(fields)[:-1]}, "value": {packed_json(stream.packed)}{more}}}'
     return json.dumps(fields)
 

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
 from urllib.parse import parse_qs, unquote, urlsplit
 
 import h11
@@ -12,6 +12,7 @@ import h11
 from aoi_service.errors import InputError
 from aoi_service.net.address import Url, bind, is_loopback, parse_url
 from aoi_service.net.clock import now
+from aoi_service.net.interest import Interest
 from aoi_service.net.keyfile import StrPath
 from aoi_service.net.reading import ReadingDriver
 from aoi_service.net.sender import SenderDriver
@@ -71,7 +72,8 @@ async def serve_http(
         url = url._replace(port=sockets[0].getsockname()[1])
         loopback = all(map(is_loopback, sockets))
         access = Access(token, url.host, loopback=loopback)
-        routes = _Routes(view, access, Metrics(view, brief=metrics == "brief"), decode)
+        interest = driver.interest if isinstance(driver, ReadingDriver) else Interest()
+        routes = _Routes(view, access, Metrics(view, brief=metrics == "brief"), decode, interest)
         server = Server(routes.respond, overflow)
         cleanup.push_async_callback(server.close)
         for sock in sockets:
@@ -82,8 +84,10 @@ async def serve_http(
 
 
 class _Routes:
-    def __init__(self, view: View, access: Access, metrics: Metrics, decode: Decode) -> None:
-        self._view, self._decode = view, decode
+    def __init__(
+        self, view: View, access: Access, metrics: Metrics, decode: Decode, interest: Interest
+    ) -> None:
+        self._view, self._decode, self._interest = view, decode, interest
         self._access = access
         self._metrics = metrics
         self._traffic: defaultdict[View, surveys.Traffic] = defaultdict(surveys.Traffic)
@@ -109,7 +113,7 @@ class _Routes:
         if path == "/v1/senders":
             return Response(documents.sender_listing(self._view))
         if path == "/v1/events":
-            feed = documents.events(self._view, frozenset(query.pop("stream", ())))
+            feed = self._events(frozenset(query.pop("stream", ())))
             _no_other(query, "stream")
             return self._access.refuse(request) or Response(feed, "text/event-stream")
         if path == "/" or path.startswith("/page/"):
@@ -121,12 +125,19 @@ class _Routes:
             return refused
         if name := path[len(_ONE_STREAM) :]:
             _no_other(query, "values")
+            self._interest.note([name] if values else [], now())
             return self._stream(name, values)
         choose = self._choice(query)
         _no_other(query, "values, and stalest, overdue or busiest")
         return Response(
             documents.listing(self._view, values=values, choose=choose, decode=self._decode)
         )
+
+    async def _events(self, only: Collection[str]) -> AsyncGenerator[Iterable[str], None]:
+        async with contextlib.aclosing(documents.events(self._view, only)) as feed:
+            async for pieces in feed:
+                self._interest.note(only, now())
+                yield pieces
 
     def _page(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
         if path == "/page/state":
@@ -135,9 +146,10 @@ class _Routes:
             whole = query.get("whole", [])[-1:]
             names, limit = (whole, WHOLE) if whole else (query.get("stream", []), PREVIEW)
             view = ("back" in query and self._view.way_back) or self._view
-            return self._access.refuse(request) or Response(
-                render_values(view, names, limit, self._decode)
-            )
+            if refused := self._access.refuse(request):
+                return refused
+            self._interest.note(whole, now())
+            return Response(render_values(view, names, limit, self._decode))
         return files.responses().get(path) or refusal(404, f"the routes are {_ROUTES}")
 
     def _choice(self, query: dict[str, list[str]]) -> documents.Choice | None:

@@ -24,11 +24,12 @@ from aoi_service.reasons import Reason
 AnyStream = Stream | Slot
 Event = TypeVar("Event")
 
-Decode = Callable[[str, bytes], dict[str, object] | None]
-"""Gives the fields of a stream's packed value, if it is in a format that a connector can read."""
+Decode = Callable[[str, bytes, bytes], dict[str, object] | bytes | None]
+"""Gives the fields or the picture in a stream's packed value and its metadata, if a connector can
+read them."""
 
 
-def undecoded(name: str, packed: bytes) -> None:
+def undecoded(name: str, packed: bytes, meta: bytes) -> None:
     return None
 
 

@@ -21,9 +21,9 @@ async def test_the_prefix_comes_off_and_its_stream_hides_another_of_that_name():
 
 async def test_a_bridge_gets_its_streams_from_under_the_prefix():
     class Bridge:
-        streams = ("mav/*",)
+        streams, prefix, strip_prefix = ("mav/*",), "own/", "b[1]/"
 
-    assert streams_of([Bridge], "b[1]/") == ["mav/*", "b[[]1]/mav/*"]
+    assert streams_of([Bridge]) == ["mav/*", "own/mav/*", "b[[]1]/mav/*"]
     async with both_ends() as (sender, receiver):
         await deliver(sender, {"b/other": 1, "b/mav/x": 2})
         events = Node(sender, receiver, Bridge.streams, "b/").events()

@@ -47,11 +47,11 @@ class Scope:
     async def room(self, stream: str, size: int = 0) -> None:
         await self._driver.room(self._prefix + stream, size)
 
-    def is_queued(self, stream: str) -> bool:
-        return self._driver.is_queued(self._prefix + stream)
+    def is_queued(self, stream: str, alias: str = "") -> bool:
+        return self._driver.is_queued(self._prefix + stream, alias)
 
-    def expiry_of(self, stream: str) -> float | None:
-        return self._driver.expiry_of(self._prefix + stream)
+    def expiry_of(self, stream: str, alias: str = "") -> float | None:
+        return self._driver.expiry_of(self._prefix + stream, alias)
 
     def skip(self, stream: str, count: int) -> None:
         self._driver.skip(self._prefix + stream, count)

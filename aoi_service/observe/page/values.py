@@ -36,8 +36,10 @@ def render_values(
         yield "," * bool(index)
         if not (stream and stream.packed):
             yield "null"
-        elif fields := decode(name, stream.packed):
-            yield _text("json", len(stream.packed), to_json(fields), limit)
+        elif isinstance(decoded := decode(name, stream.packed, stream.meta), dict):
+            yield _text("json", len(stream.packed), to_json(decoded), limit)
+        elif decoded:
+            yield from _describe_bytes(decoded, limit)
         else:
             yield from describe(stream.packed, limit)
     yield "]\n"
@@ -52,7 +54,10 @@ def describe(packed: bytes, limit: int) -> Iterator[str]:
             yield _text("json", len(packed), packed_json(packed), limit)
         return
     value = decode_value(packed)
-    data = value if isinstance(value, bytes) else str(value).encode()
+    yield from _describe_bytes(value if isinstance(value, bytes) else str(value).encode(), limit)
+
+
+def _describe_bytes(data: bytes, limit: int) -> Iterator[str]:
     kind = next((kind for magic, kind in _PICTURES.items() if data.startswith(magic)), None)
     if kind is None:
         try:

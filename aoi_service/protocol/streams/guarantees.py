@@ -95,14 +95,22 @@ class Assignments:
         if type(name) is str and (known := self._known.get(name)):
             return known
         check_name(name)
-        queue, expiry = self._suggested.get(name, LATEST)
-        queue = next((p for p in reversed(self._given.queue) if fnmatchcase(name, p)), queue)
-        if seconds := last_match(self._given.expire, name, 0.0):
-            expiry = Expiry(seconds)
+        guarantee = self._overridden(name, self._suggested.get(name, LATEST))
         if len(self._known) > 2 * limits.MAX_STREAMS_PER_SENDER:
             self._known = {}
-        self._known[name] = guarantee = Guarantee(queue, expiry)
+        self._known[name] = guarantee
         return guarantee
+
+    def of_alias(self, alias: str) -> Guarantee:
+        """What the user's patterns give a stream's other name, if it has one."""
+        return self._overridden(alias, LATEST) if alias != "" and check_name(alias) else LATEST
+
+    def _overridden(self, name: str, suggested: Guarantee) -> Guarantee:
+        queues = (each for each in reversed(self._given.queue) if fnmatchcase(name, each))
+        seconds = last_match(self._given.expire, name, 0.0)
+        return Guarantee(
+            next(queues, suggested.queue), Expiry(seconds) if seconds else suggested.expiry
+        )
 
     def end(self, name: str) -> None:
         self._suggested.pop(name, None)

@@ -24,8 +24,13 @@ class Suggestions:
         self._pacing = pacing
         self._waiting: dict[str, _Suggestion] = {}
 
-    def add(self, name: str, weight: float | None, limit: float | str | None) -> None:
-        """From any thread. Raises InputError if a pattern could not have those numbers."""
+    def add(
+        self, name: str, weight: float | None, limit: float | str | None, alias: str = ""
+    ) -> None:
+        """From any thread. Raises InputError if a pattern could not have those numbers.
+
+        The user's patterns that match `alias` replace them.
+        """
         check_name(name)
         given = Pacing.of(
             weight=None if weight is None else {"*": weight},
@@ -33,7 +38,11 @@ class Suggestions:
         )
         if len(self._waiting) >= MAX_STREAMS_PER_SENDER and name not in self._waiting:
             raise InputError(f"{MAX_STREAMS_PER_SENDER} suggestions wait for their first values")
-        self._waiting[name] = _Suggestion(dict(given.weight).get("*"), dict(given.limit).get("*"))
+        weight, rate = dict(given.weight).get("*"), dict(given.limit).get("*")
+        if alias:
+            weight = last_match(self._pacing.weight, alias, 0.0) or weight
+            rate = last_match(self._pacing.limit, alias, 0.0) or rate
+        self._waiting[name] = _Suggestion(weight, rate)
 
     def take(self, name: str) -> tuple[float, float]:
         """The weight of a stream that begins, and the least time between its updates."""

@@ -1,0 +1,93 @@
+"""The agent's life: it starts a node, and obeys the socket that it was given until that closes."""
+
+import os
+import queue
+import socket
+import threading
+from typing import Any
+
+from . import pipe
+from .interfaces import MissingTypeError
+
+_LOOK = 0.25
+"""Seconds between looks at the graph."""
+
+_BACKLOG = 64
+"""Commands that were read and not yet obeyed. Past that the daemon waits, and skips old values."""
+
+_EXIT = 2.0
+"""Seconds for which it may outlive the daemon."""
+
+
+def main(descriptor: str, domain: str) -> None:
+    link = socket.socket(fileno=int(descriptor))
+    link.setblocking(True)
+
+    def tell(*report: object) -> None:
+        link.sendall(pipe.pack(*report))
+
+    try:
+        import rclpy
+        from rclpy.signals import SignalHandlerOptions
+    except ImportError as error:
+        return tell("absent", str(error).partition("\n")[0])
+    try:
+        number = int(domain) if domain else None
+        rclpy.init(args=[], domain_id=number, signal_handler_options=SignalHandlerOptions.NO)
+        name = f"aoi_bridge_{os.urandom(3).hex()}"
+        node = rclpy.create_node(name, enable_rosout=False, start_parameter_services=False)
+    except Exception as error:
+        return tell("failed", str(error))
+    try:
+        _serve(node, link, tell)
+    except ConnectionError:
+        pass
+    finally:
+        node.destroy_node()  # Others then see it go at once.
+        rclpy.shutdown()
+    return None
+
+
+def _serve(ros: Any, link: socket.socket, tell: Any) -> None:
+    from .graph import Graph
+    from .node import Node
+
+    node, graph = Node(ros, tell), Graph(ros)
+    commands: queue.Queue[tuple[Any, ...]] = queue.Queue(_BACKLOG)
+    threading.Thread(target=_read, args=(link, commands, node.guard), daemon=True).start()
+    tell("ready", ros.context.get_domain_id())
+    look_at = 0.0
+    while True:
+        if pipe.clock() >= look_at:
+            if graph.look():
+                tell("graph", graph.topics, graph.services)
+            look_at = pipe.clock() + _LOOK
+        node.wait(look_at - pipe.clock())
+        for _ in range(commands.qsize()):
+            if not (command := commands.get()):
+                return
+            try:
+                getattr(node, command[0])(*command[1:])
+            except MissingTypeError as error:
+                tell("problem", str(error))
+            except Exception as error:  # Other topics carry on.
+                tell("problem", f"ROS cannot {command[0]} {command[1][1]}: {error}")
+
+
+def _read(link: socket.socket, commands: "queue.Queue[tuple[Any, ...]]", guard: Any) -> None:
+    """An empty command means that the daemon has gone."""
+    file = link.makefile("rb")
+    try:
+        while len(head := file.read(pipe.LENGTH.size)) == pipe.LENGTH.size:
+            (size,) = pipe.LENGTH.unpack(head)
+            if len(data := file.read(size)) < size:
+                break
+            commands.put(pipe.unpack(data))
+            guard.trigger()
+    except ConnectionError:
+        pass
+    deadline = threading.Timer(_EXIT, os._exit, [0])
+    deadline.daemon = True
+    deadline.start()
+    commands.put(())
+    guard.trigger()

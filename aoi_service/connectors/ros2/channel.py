@@ -1,0 +1,114 @@
+"""All that this end exchanges under one prefix: with its base, or with one of its robots.
+
+Each end keeps a manifest in a stream. A far end counts once it has written that during this run,
+since a hub also holds those of ends that crashed, and of this end's own earlier run.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from itertools import count, islice
+from typing import NamedTuple
+
+from aoi_service.connectors.ros2 import names
+from aoi_service.connectors.ros2.inbound import Inbound
+from aoi_service.connectors.ros2.outbound import Outbound
+from aoi_service.connectors.ros2.records import MOST_NAMES, Manifest, read
+from aoi_service.connectors.ros2.services import Services
+from aoi_service.connectors.ros2.sides import Graph, Scope, Terms, Value
+
+RENEWAL = 5.0
+"""Seconds between manifests. One that has not changed costs a few bytes."""
+
+LEASE = 30.0
+"""Seconds of an end's silence, after which nothing is sent for it but queued topics."""
+
+AWAY = 600.0
+"""Seconds of its silence, after which its topics and services go."""
+
+_MOST_ENDS = 100
+
+_WEIGHT = 10.0
+"""A topic waits for the manifest that wants it, so that must not wait behind a camera."""
+
+
+class _End(NamedTuple):
+    manifest: Manifest
+    heard: float
+
+
+class Channel:
+    def __init__(self, scope: Scope, offers: Callable[[str], bool]) -> None:
+        self.scope = scope
+        self.stream = scope.prefix + names.stream_of(names.BRIDGE, part=scope.end)
+        self.outbound, self.inbound = Outbound(scope, offers), Inbound(scope)
+        self.services = Services(scope, offers)
+        self.ends: dict[str, _End] = {}
+        """By stream, with the one that was heard last at the end."""
+        self._graph = Graph({}, {}, {})
+        self._told: object = None
+        self._renew_at = -math.inf
+        self._editions = count(1)
+
+    def saw(self, graph: Graph, now: float) -> None:
+        self._graph = graph.under(self.scope.namespace)
+        self.outbound.saw(self._graph.publishers, now)
+        self.services.saw(self._graph.services)
+
+    def met(self, value: Value, now: float) -> None:
+        """Takes a far end's manifest, or its removal."""
+        before, manifest = self.ends.pop(value.stream, None), read(Manifest, value.data)
+        if manifest is None:
+            if value.data is not None:
+                self.scope.link.warn(f"{value.stream} is not the manifest of a ROS 2 bridge")
+        elif len(self.ends) >= _MOST_ENDS:
+            self.scope.link.warn(f"only {_MOST_ENDS} bridges may share a prefix")
+        elif self.scope.is_new(value):
+            self.ends[value.stream] = _End(manifest, min(value.born, now))
+            if before is None or before.manifest.run != manifest.run:
+                self._renew_at = now  # So that it can count this end too.
+
+    def advance(self, asked: Collection[str] | None, now: float) -> None:
+        """`asked` has the topics that other readers than bridges want, or is None for all."""
+        self.ends = {name: end for name, end in self.ends.items() if now - end.heard < AWAY}
+        ends = self.ends.values()
+        # Of two ends that offer one name, the live one counts, and else the same one each time.
+        ranked = sorted(ends, key=lambda end: (now - end.heard < LEASE, end.manifest.run))
+        far = [end.manifest for end in ranked]
+        topics = {topic: offer for each in far for topic, offer in each.topics.items()}
+        topics = dict(islice(topics.items(), MOST_NAMES))
+        self.inbound.advance(topics, {each.run for each in far}, self._graph.subscribers, now)
+        self.inbound.flush()
+        services = {n: (kind, each.run) for each in far for n, kind in each.services.items()}
+        self.services.advance(dict(islice(services.items(), MOST_NAMES)))
+        wanted = {topic for end in ends if now - end.heard < LEASE for topic in end.manifest.wants}
+        wanted.update(self.outbound.offered if asked is None else asked)
+        awaited = {topic for each in far for topic in each.wants}
+        self.outbound.advance(wanted, awaited, topics, now)
+        self._tell(now)
+
+    def _tell(self, now: float) -> None:
+        scope = self.scope
+        state = dict(self.outbound.offered), self.services.offered, self.inbound.wanted
+        if state == self._told and now < self._renew_at:
+            return
+        if self._told is None:
+            scope.link.begin(self.stream, "", Terms(weight=_WEIGHT))
+        self._told, self._renew_at = state, now + RENEWAL
+        topics, services, wants = state
+        manifest = Manifest.model_construct(
+            run=scope.run,
+            edition=next(self._editions),
+            topics=topics,
+            services=services,
+            wants=wants,
+        )
+        scope.link.publish(self.stream, manifest.plain(), now)
+
+    def close(self) -> None:
+        self.outbound.close()
+        self.services.saw({})
+        self.ends.clear()
+        self.inbound.advance({}, (), {}, math.inf)
+        self.services.advance({})
+        if self._told is not None:
+            self.scope.link.remove(self.stream)
