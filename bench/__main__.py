@@ -16,6 +16,7 @@ QUESTIONS = {
     "subscribers": "How many subscribers can a receiver feed, and do they recover behind NAT?",
     "capacity": "How much CPU and memory do the daemons need, and how soon do they recover?",
     "restart": "Does the state file survive SIGKILL and a full disk, and at what cost?",
+    "verdicts": "Does a hub say why each of twenty senders is stale, soon and steadily?",
     "page": "What does the live page cost?",
     "mqtt.one_way": "Do two bridged brokers agree again after each fault?",
     "mqtt.both_ways": "Does a bridge in both directions deliver each message once?",

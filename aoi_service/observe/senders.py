@@ -35,7 +35,7 @@ class Sender(NamedTuple):
 
 def origin_id(origin: Peer | None) -> int:
     """The same across a sender's connections. Python salts the hash, so the id stays secret."""
-    return hash(origin.sender) & (1 << 48) - 1 if origin else 0
+    return hash(origin.origin) & (1 << 48) - 1 if origin else 0
 
 
 def survey(view: View, streams: Sequence[AnyStream]) -> Generator[str, None, list[Sender]]:

@@ -37,6 +37,21 @@ UP_OR_DOWN = model.ValueMap(
 )
 
 
+VERDICTS = {
+    "ok": ("healthy", "green"),
+    "unknown": ("unknown", "text"),
+    "left": ("left", "text"),
+    "source_slow": ("slow source", "yellow"),
+    "link_down": ("a link is down", "yellow"),
+    "budget": ("budget spent", "orange"),
+    "link_full": ("link full", "orange"),
+    "loss": ("heavy loss", "orange"),
+    "source_silent": ("source silent", "red"),
+    "down": ("not heard", "red"),
+}
+"""Best first, so that a state's place is its severity."""
+
+
 def rate(series):
     return f"rate({series}[$__rate_interval])"
 
@@ -101,25 +116,57 @@ def busiest_table():
 def ranked_table(heading, columns):
     """The streams that are greatest in the first column."""
     panel = base(table.Panel(), heading, "Each name leads to its own dashboard.", 12, 16)
+    chosen = f"topk($rows, max by (stream) ({columns[0][1]}) and on (stream) {AGE}{MATCHING})"
+    url = "/d/aoi-stream?var-stream=${__value.raw:percentencode}&${datasource:queryparam}"
+    link = {"title": "Open this stream", "url": url + "&${__url_time_range}"}
+    panel = with_columns(panel, "stream", chosen, columns)
+    return panel.override_by_name("Stream", settings(links=[link]))
+
+
+def with_columns(panel, label, chosen, columns):
+    """A row for each value of `label` that is `chosen`, greatest first in the first column."""
     panel.show_header(True)
-    first, measure, _ = columns[0]
-    chosen = f"topk($rows, max by (stream) ({measure}) and on (stream) {AGE}{MATCHING})"
-    names = {"stream": "Stream"}
+    names = {label: label.title()}
     for index, (title, expr, looks) in enumerate(columns):
-        column = query(index, f"max by (stream) ({expr}) and on (stream) {chosen}")
+        column = query(index, f"max by ({label}) ({expr}) and on ({label}) {chosen}")
         panel.with_target(column.instant().format(PromQueryFormat.TABLE))
         panel.override_by_name(title, looks)
         names[f"Value #{ascii_uppercase[index]}"] = title
-    url = "/d/aoi-stream?var-stream=${__value.raw:percentencode}&${datasource:queryparam}"
-    link = {"title": "Open this stream", "url": url + "&${__url_time_range}"}
-    panel.override_by_name("Stream", settings(links=[link]))
     for step, options in {
         "merge": {},
         "organize": {"excludeByName": {"Time": True}, "renameByName": names},
-        "sortBy": {"sort": [{"field": first, "desc": True}]},
+        "sortBy": {"sort": [{"field": columns[0][0], "desc": True}]},
     }.items():
         panel.with_transformation(model.DataTransformerConfig(id_val=step, options=options))
     return panel
+
+
+def senders_table():
+    """A sender that has moved is down at its old receiver, so its best verdict counts."""
+    ranks = (f'{rank} * aoi_origin_state{{state="{state}"}}' for rank, state in enumerate(VERDICTS))
+    severity = f"min by (sender) (({' or '.join(ranks)}) {AT_RECEIVERS})"
+    results = {
+        str(rank): model.ValueMappingResult(text=text, color=color)
+        for rank, (text, color) in enumerate(VERDICTS.values())
+    }
+    coloured = {"custom.cellOptions": {"type": "color-text"}}
+    figures = [
+        ("Age from source", "source_age_seconds", "s"),
+        ("Age from link", "link_age_seconds", "s"),
+        ("Round trip", "rtt_seconds", "s"),
+        ("Loss", "loss_ratio", "percentunit"),
+        ("Link rate", "rate_bytes_per_second", "Bps"),
+    ]
+    columns = [
+        ("Verdict", severity, settings(mappings=[model.ValueMap(options=results)], **coloured)),
+        *(
+            (title, f"min by (sender) (aoi_origin_{name} {AT_RECEIVERS})", settings(unit=unit))
+            for title, name, unit in figures
+        ),
+    ]
+    about = "Worst first, as the receivers see them. The live page names what fills a link."
+    panel = base(table.Panel(), "Senders", about, 16, 12)
+    return with_columns(panel, "sender", f"topk($rows, {severity})", columns)
 
 
 def board(name, variables, panels):
@@ -214,6 +261,13 @@ def fleet():
         number("Stalest", "s", "The greatest age now.", f"max({AGE}{MATCHING})"),
         number("Silent", "short", "Streams with no link.", f"sum({LINK}{MATCHING} == bool 0)"),
         number("Receivers", "short", "Those that answer.", 'count(aoi_info{role="receiver"})'),
+        senders_table(),
+        graph(
+            "Senders by verdict",
+            "short",
+            "At all receivers together.",
+            {"{{state}}": f"sum by (state) (aoi_origins {AT_RECEIVERS}) > 0"},
+        ).height(12),
         stalest_table(),
         graph(
             "Mean age across streams",

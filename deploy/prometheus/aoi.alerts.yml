@@ -10,7 +10,7 @@ groups:
           severity: warning
         annotations:
           summary: "Stream {{ $labels.stream }} is {{ $value | humanizeDuration }} old"
-          description: If AoiLinkSilent does not follow, the link works and the producer has stopped.
+          description: The fleet dashboard and the live page give its sender's verdict, which says why.
 
       # Values wait where they were published, so scrape the senders too.
       - alert: AoiQueueStuck
@@ -49,7 +49,21 @@ groups:
           summary: "No receiver hears the sender of {{ $labels.stream }}"
           description: The sender has stopped, or its link is down.
 
-      # Only a sender knows its links, so this needs Prometheus to scrape the senders.
+      # A full link, a spent budget and a slow source are often as intended, so they are left out.
+      - alert: AoiSenderAiling
+        expr: |
+          max by (sender, state) (
+            aoi_origin_state{state=~"source_silent|loss|link_down"}
+            and on (job, instance) aoi_info{role="receiver"}
+          )
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The sender {{ $labels.sender }} is heard, but ails: {{ $labels.state }}"
+          description: Its receiver's live page and /v1/senders have the details.
+
+      # This needs Prometheus to scrape the senders.
       - alert: AoiLastLink
         expr: |
           sum by (job, instance) (aoi_sender_link_up) == 1

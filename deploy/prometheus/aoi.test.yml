@@ -27,7 +27,7 @@ tests:
           - exp_labels: { stream: pose, severity: warning }
             exp_annotations:
               summary: Stream pose is 1m 0s old
-              description: If AoiLinkSilent does not follow, the link works and the producer has stopped.
+              description: The fleet dashboard and the live page give its sender's verdict, which says why.
       - alertname: AoiLinkSilent
         eval_time: 11m
         exp_alerts:
@@ -129,6 +129,18 @@ tests:
       - expr: count by (alertname, instance) (max_over_time(ALERTS{alertstate="firing"}[10m]))
         eval_time: 10m
         exp_samples: [{ labels: '{alertname="AoiLastLink", instance="boat"}', value: 1 }]
+
+  - name: lasting loss alerts, unlike a brief one or a full link
+    interval: 1m
+    input_series:
+      - { series: 'aoi_info{job="aoi", instance="hub", role="receiver"}', values: 1x10 }
+      - { series: 'aoi_origin_state{job="aoi", instance="hub", sender="boat", state="loss"}', values: 1x10 }
+      - { series: 'aoi_origin_state{job="aoi", instance="hub", sender="car", state="loss"}', values: 1 stale }
+      - { series: 'aoi_origin_state{job="aoi", instance="hub", sender="drone", state="link_full"}', values: 1x10 }
+    promql_expr_test:
+      - expr: count by (alertname, sender) (max_over_time(ALERTS{alertstate="firing"}[10m]))
+        eval_time: 10m
+        exp_samples: [{ labels: '{alertname="AoiSenderAiling", sender="boat"}', value: 1 }]
 
   - name: a queue that is stuck, overflows or keeps expiring alerts; an idle queued stream does not
     interval: 1m

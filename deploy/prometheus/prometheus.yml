@@ -10,7 +10,7 @@ rule_files:
 
 scrape_configs:
   # One job takes both ends, since each says which it is. Keep "aoi" in its name: AoiDaemonDown
-  # looks for it. Senders are optional; only they know the round trip, window and loss.
+  # looks for it. Senders are optional; only they know their window and queues.
   # A daemon with thousands of streams should have --metrics brief.
   - job_name: aoi
     static_configs:

@@ -1,21 +1,15 @@
 """A real Prometheus, with the shipped rules and dashboard queries, against real daemons."""
 
-import contextlib
-import json
-import math
 import re
-import shutil
 import subprocess
-import time
 from pathlib import Path
-from urllib.parse import urlencode
 
 import pytest
 import yaml
 
 from aoi_service.limits import MAX_QUEUE_VALUES
-from bench.harness.daemons import Daemons, free_port, wait_until
-from tests.ends import fetch
+from bench.harness.daemons import Daemons, free_port
+from bench.harness.prometheus import dashboard_queries, prometheus_for
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -26,77 +20,6 @@ VARIABLES = {
     "rows": "50",
     "__rate_interval": "4s",
 }
-VARIABLE = re.compile(r"\$(\w+)|\$\{(\w+)(?::(\w+))?\}")
-
-
-class Prometheus:
-    def __init__(self, url):
-        self.url = url
-
-    def api(self, path, **parameters):
-        with contextlib.suppress(OSError):
-            reply = fetch(f"{self.url}/api/v1/{path}?{urlencode(parameters)}")
-            assert reply.status in (200, 503), (parameters, reply.body)
-            return reply.status == 200 and json.loads(reply.body)["data"]
-        return None
-
-    def values(self, expr):
-        data = self.api("query", query=expr)
-        return [float(series["value"][1]) for series in data["result"]] if data else []
-
-    def wait_for(self, expr):
-        """Its values, once one is a number."""
-
-        def numbers():
-            values = self.values(expr)
-            time.sleep(0 if values else 0.2)
-            return any(map(math.isfinite, values)) and values
-
-        return wait_until(numbers, expr, timeout=45)
-
-
-@contextlib.contextmanager
-def prometheus_for(daemons, program, folder):
-    """The shipped config, with only its targets and its intervals changed."""
-    folder = shutil.copytree(DEPLOY / "prometheus", folder / "prometheus")
-    config = yaml.safe_load((folder / "prometheus.yml").read_text())
-    config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
-    targets = [daemon.http.removeprefix("http://") for daemon in daemons]
-    config["scrape_configs"][0]["static_configs"] = [{"targets": targets}]
-    (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
-    address = f"127.0.0.1:{free_port()}"
-    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--log.level=warn"]
-    command = [program("prometheus"), *flags, f"--web.listen-address={address}"]
-    with subprocess.Popen(command, cwd=folder) as process:
-        try:
-            yield Prometheus(f"http://{address}")
-        finally:
-            process.kill()
-
-
-def interpolated(expr):
-    """`expr` as Grafana's Prometheus data source sends it, for variables with one value.
-
-    With no format, its prometheusRegularEscape escapes backslashes and single quotes, but not
-    double quotes unless the feature prometheusSpecialCharsInLabelValues is on.
-    """
-
-    def value(match):
-        if (text := VARIABLES.get(match[1] or match[2])) is None:
-            return match[0]
-        return {None: text.replace("\\", "\\\\").replace("'", "\\\\'"), "raw": text}[match[3]]
-
-    return VARIABLE.sub(value, VARIABLE.sub(value, expr))  # it makes two passes
-
-
-def dashboard_queries():
-    for path in DEPLOY.glob("grafana/dashboards/*.json"):
-        board = json.loads(path.read_text())
-        declared = {variable["name"] for variable in board["templating"]["list"]}
-        for panel in board["panels"]:
-            for target in panel["targets"]:
-                assert set(re.findall(r"\$\{?([a-z]+)", target["expr"])) <= declared
-                yield interpolated(target["expr"])
 
 
 def documented_queries():
@@ -137,10 +60,11 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
         daemons.send(left.url, "--key-file", "wrong.key")
         stuck = stuck_sender(daemons, dead)
 
-        with prometheus_for([left, receiver, sender, stuck], program, tmp_path) as prometheus:
+        targets = [daemon.http for daemon in (left, receiver, sender, stuck)]
+        with prometheus_for(targets, program("prometheus"), tmp_path) as prometheus:
             # No stream is removed here: aoi.test.yml covers that rule.
             records = rule_names("record") - {"stream:aoi_removed:recent"}
-            queries = [*dashboard_queries(), *documented_queries(), *records]
+            queries = [*dashboard_queries(VARIABLES), *documented_queries(), *records]
             assert len(queries) > 35
             for expr in queries:
                 prometheus.wait_for(expr)

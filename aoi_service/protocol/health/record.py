@@ -1,6 +1,7 @@
 """What a receiver or a subscriber has been told of one sender, and has seen of its link."""
 
 import math
+from itertools import islice
 
 from aoi_service import limits
 from aoi_service.protocol.health.loss import LossMeter
@@ -25,8 +26,9 @@ class Health:
         self.left = False
         """It said goodbye."""
 
-    def take(self, at: float, report: Report, parts: Parts) -> None:
-        """A report has only some of the parts. One with none says that there are none."""
+    def take(self, at: float, report: Report, parts: Parts, streams: int) -> None:
+        """Of a sender with so many `streams`. A report has only some of the parts, and one with
+        none says that there are none."""
         if at < self.at:
             return
         if report.links and len(report.links) == len(before := self.report.links):
@@ -34,9 +36,10 @@ class Health:
             links = tuple(new._replace(link=new.link or old.link) for new, old in pairs)
             report = report._replace(links=links)
         self.at, self.report = at, report
-        if not parts or len(self.parts) + len(parts) > limits.MAX_PARTS:
-            self.parts = {}
-        self.parts |= parts
+        most = min(2 * streams, limits.MAX_PARTS)  # Some may be for streams that have ended.
+        self.parts = self.parts | parts if parts else {}
+        if len(self.parts) > most:
+            self.parts = dict(islice(parts.items(), most))
 
     def strands(self, name: str) -> bool:
         """Whether the only links that may carry a stream are down."""

@@ -35,10 +35,11 @@ class _Stream(Protocol):
 
 
 class _Told:
-    __slots__ = ("at", "gist", "repeats", "turn")
+    __slots__ = ("at", "gist", "names", "repeats", "turn")
 
     def __init__(self) -> None:
         self.gist: object = None
+        self.names: list[str] = []
         self.at, self.repeats, self.turn = -math.inf, 0, 0
 
 
@@ -76,9 +77,12 @@ class Relay:
     def _look(self, now: float) -> None:
         streams, slots = self._streams, self._slots.items()
         # A subscriber knows an origin only once it has one of its streams.
-        origins = {streams[n].owner: None for n, slot in slots if slot.answered and n in streams}
+        origins: dict[Peer, list[str]] = {}
+        for name in [name for name, slot in slots if slot.answered and name in streams]:
+            origins.setdefault(streams[name].owner, []).append(name)
         self._told = {peer: self._told.get(peer) or _Told() for peer in origins}
         for peer, told in self._told.items():
+            told.names = origins[peer]
             if (gist := verdict(peer, now).gist) != told.gist:
                 told.gist, told.repeats = gist, REPEATS
         news = [peer for peer, told in self._told.items() if told.repeats]
@@ -92,7 +96,7 @@ class Relay:
     def _encode(self, now: float, peer: Peer, room: int) -> bytes:
         """Nothing, if it does not fit."""
         report, told = verdict(peer, now), self._told[peer]
-        names = [name for name in peer.streams if name in self._streams]
+        names = [name for name in told.names if name in peer.streams]
         if report.culprit and report.culprit not in map(tag, names):
             report = report._replace(culprit=0)
         named = len(encode_health(peer.origin, report, named=True)) + PART_SIZE < room

@@ -27,6 +27,9 @@ REFRESH, REPEATS = 10.0, 3
 _RATE, _BUDGET_SHARE, _SAVED = 12.0, 0.03, 60
 """Reports take at most these bytes a second and this share of a budget, and save up these bytes."""
 
+_STAMP = 10
+"""Bytes that a heartbeat needs before it can carry a frame, on a connection of up to 3 days."""
+
 _PARTS_SHARE, _FEW_PARTS = 0.01, 2
 """Parts take this share of the bytes sent, but a report may always have a few."""
 
@@ -52,6 +55,8 @@ class Survey:
     ) -> None:
         self.health = Health()
         """What it has found, as its receiver will have it."""
+        self.bytes_sent = 0
+        """What its reports have added to packets, at the most."""
         self._outbox, self._links, self._spacing = outbox, links, pacing.update_spacing
         self._sources, self._parts = SourceWatch(), SourceParts()
         budgets = [each.budget for each in links if each.budget and not each.options.standby]
@@ -186,7 +191,8 @@ class Survey:
         wanted = max(min(_PARTS_SHARE * self._sent, self._account.left(now)), 0.0) // PART_SIZE
         parts = self._parts.take(min(max(int(wanted), _FEW_PARTS), spare // PART_SIZE))
         frame = encode_health(b"", report, parts, named=named)
-        self._account.charge(now, len(frame))
+        self._account.charge(now, size := len(frame) + _STAMP)
+        self.bytes_sent += size
         self._repeats, self._reported, self._sent = max(self._repeats - 1, 0), now, 0.0
         self._named = now if named else self._named
         return frame

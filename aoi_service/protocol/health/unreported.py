@@ -34,7 +34,8 @@ class Unreported:
             moving = [s for s in peer.streams.values() if s.meter.updates > 1 and not s.queued]
             sightings = map(_sighting, moving[:: 1 + len(moving) // MOST_WATCHED])
             # Its sources may have gone on since it was last heard.
-            peer.health.take(at := now if peer.local else peer.heard, watch.look(at, sightings), {})
+            at = now if peer.local else peer.heard
+            peer.health.take(at, watch.look(at, sightings), {}, 0)
 
 
 def _sighting(stream: "Stream") -> Sighting:

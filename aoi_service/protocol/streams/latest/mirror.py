@@ -180,7 +180,7 @@ class Mirror(Store):
         self, at: float, peer: Peer, origin: bytes, report: Report, parts: Parts
     ) -> None:
         if (known := self._origins.get(origin)) is not None:
-            known.health.take(at, report, parts)
+            known.health.take(at, report, parts, len(known.streams))
             known.gone = not known.health.report.state.is_up
 
     def writer(self, now: float, peer: Peer, origin: bytes) -> Peer:

@@ -162,7 +162,7 @@ class Store:
         """Takes a report that `peer` made at `at`. A sender may speak only of itself."""
         if origin or not report.state.is_up:
             raise PacketError(Reason.MALFORMED, "a report that only a hub may make")
-        peer.health.take(at, report, parts)
+        peer.health.take(at, report, parts, len(peer.streams))
 
     def put(
         self,
