@@ -4,12 +4,12 @@ Many at once share a line, which counts them all. So a crowd cannot flood the lo
 """
 
 import logging
-import os.path
 from collections import defaultdict
 from dataclasses import dataclass
 from enum import Enum
 
 from aoi_service.net.address import Address, format_address
+from aoi_service.protocol.health.verdicts import is_up, name_of
 from aoi_service.protocol.streams.latest.store import Peer
 from aoi_service.text import printable
 from aoi_service.units import format_time
@@ -74,7 +74,7 @@ class ReceiverLog:
         self._looked = now
 
     def _change(self, now: float, peer: Peer, told: _News) -> _News | None:
-        if peer.is_live(now):
+        if is_up(peer, now):
             return _News.BACK if told is _News.SILENT else None
         if peer.gone and peer.heard >= self._looked:
             return _News.LEFT
@@ -93,8 +93,6 @@ class ReceiverLog:
 
     def _describe(self, peer: Peer) -> str:
         sender = self._senders[peer]
-        if peer.streams:
-            shared = os.path.commonprefix(list(peer.streams))  # noqa: RUF071 - not paths
-            sender.name = shared.rpartition("/")[0] or min(peer.streams)
+        sender.name = name_of(peer.streams) or sender.name
         name = f"{printable(repr(sender.name), 80)} " if sender.name else ""
         return f"{name}at {format_address(sender.address)}"

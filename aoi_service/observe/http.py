@@ -140,12 +140,13 @@ class _Routes:
                 yield pieces
 
     def _page(self, request: h11.Request, path: str, query: dict[str, list[str]]) -> Response:
+        view = ("back" in query and self._view.way_back) or self._view
         if path == "/page/state":
-            return Response(self._state.render(_since(query.get("since", ["-inf"])[-1])))
+            since = _since(query.get("since", ["-inf"])[-1])
+            return Response(self._state.render(since, (view, query.get("chosen", [""])[-1])))
         if path == "/page/values":
             whole = query.get("whole", [])[-1:]
             names, limit = (whole, WHOLE) if whole else (query.get("stream", []), PREVIEW)
-            view = ("back" in query and self._view.way_back) or self._view
             if refused := self._access.refuse(request):
                 return refused
             self._interest.note(whole, now())

@@ -3,8 +3,10 @@ import contextlib
 import io
 import os
 import pty
+import re
 import select
 import termios
+from types import SimpleNamespace
 
 import pytest
 from rich.cells import cell_len
@@ -15,9 +17,13 @@ from aoi_service.cli.sparkline import sparkline
 from aoi_service.cli.top_board import Board
 from aoi_service.cli.top_rates import Count
 from aoi_service.cli.top_text import shortened
+from aoi_service.net.address import parse_url
+from aoi_service.net.link_url import parse_links
+from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.subscriber import SubscriberDriver
 from aoi_service.observe.http import serve_http
 from bench.harness.daemons import Daemons, free_port, wait_until
-from tests.ends import both_ends, deliver
+from tests.ends import both_ends, deliver, eventually, new_sender
 
 
 def test_a_sparkline_runs_from_zero_to_the_largest_shown():
@@ -195,6 +201,33 @@ async def test_piped_it_prints_one_plain_table_of_either_end(run_top, end, summa
     first, second = (line.split() for line in output.splitlines()[4:])
     assert (first[0], first[-1]) == (r"[bold]a\x1b[2J", r"21.5\x07")
     assert second[-2:] == ['{"°C":', "1}"]
+
+
+@pytest.mark.parametrize("start", [0.2, 1.9, 3.7])
+async def test_piped_it_waits_for_a_narrow_links_packets(run_top, monkeypatch, start):
+    """1,200 bytes leave every 4 s, on a clock that only its own sleeps move."""
+    clock = SimpleNamespace(now=start, monotonic=lambda: clock.now)
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+
+    def look(*_):
+        return busy_sender(0, 300) | {"rtt": 4.0, "bytes_sent": 1200 * (clock.now // 4)}
+
+    monkeypatch.setattr(top, "time", clock)
+    monkeypatch.setattr(top._Daemon, "look", look)
+    assert "out 300B/s, in 0B/s, link about 300B/s" in (await run_top("127.0.0.1:9"))[1]
+
+
+async def test_a_sender_that_subscribes_has_a_table_for_each_direction(run_top):
+    hub = ReceiverDriver([parse_url("udp://127.0.0.1:0", listen=True)], share=["*"])
+    async with hub, new_sender(hub) as sender, new_sender(hub) as operator:
+        way_back = SubscriberDriver(parse_links([str(hub.urls[0])]), ["*"], beside=sender.core)
+        async with way_back, serve_http(sender, "127.0.0.1:0", way_back=way_back) as url:
+            await deliver(sender, {"pose": "here"})
+            await deliver(operator, {"goal": "there"})
+            await eventually(lambda: way_back.streams)
+            sent, received = (await run_top(url))[1].split("received by subscription")
+    assert re.search(r"\npose .* here\n$", sent)
+    assert re.search(r"\ngoal .* there\n$", received)
 
 
 async def test_values_are_shown_only_with_the_token(run_top, tmp_path):

@@ -54,7 +54,9 @@ async def test_the_state_has_only_the_streams_that_changed(end):
         second = json.loads("".join(state.render(first["now"])))
     assert len(first["streams"]) == second["count"] == 120
     assert sorted(row[0] for row in second["streams"]) == ["tank/110", "tank/7"]
-    assert [origin[:2] for origin in second["origins"]] == [[second["streams"][0][1], 1]]
+    assert [(each["id"], each["up"]) for each in second["senders"]] == [
+        (second["streams"][0][2], True)
+    ]
 
 
 def test_the_page_names_nothing_but_its_own_files():

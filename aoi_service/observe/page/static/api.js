@@ -47,19 +47,33 @@ async function authorized(path) {
   }
 }
 
-export const getState = (since) => get(since == null ? "page/state" : `page/state?since=${since}`);
-
-export async function getValue(name) {
-  return (await authorized(`page/values?whole=${encodeURIComponent(name)}`))[0];
+/** The streams that changed `since`, or all. It also has the parts of the `chosen` one's age. */
+export function getState(since, chosen) {
+  const query = new URLSearchParams(since == null ? {} : { since });
+  if (chosen) query.set("chosen", chosen.name);
+  if (chosen?.back) query.set("back", "1");
+  return get(`page/state?${query}`);
 }
 
-/** The start of each value, in the order of `names`. */
-export async function getPreviews(names) {
-  const queries = [""];
-  for (const name of names) {
-    if (queries.at(-1).length > LONGEST_QUERY) queries.push("");
-    queries[queries.length - 1] += `&stream=${encodeURIComponent(name)}`;
+const valuesPath = (back) => `page/values?${back ? "back=1&" : ""}`;
+
+export async function getValue({ name, back }) {
+  return (await authorized(`${valuesPath(back)}whole=${encodeURIComponent(name)}`))[0];
+}
+
+/** The start of each value, in the order of `streams`. It asks even if there are none. */
+export async function getPreviews(streams) {
+  const lots = [{ path: valuesPath(false), streams: [] }];
+  for (const stream of streams.toSorted((a, b) => a.back - b.back)) {
+    const { back = false, path } = lots.at(-1);
+    if (back !== stream.back || path.length > LONGEST_QUERY)
+      lots.push({ back: stream.back, path: valuesPath(stream.back), streams: [] });
+    lots.at(-1).path += `stream=${encodeURIComponent(stream.name)}&`;
+    lots.at(-1).streams.push(stream);
   }
-  const answers = queries.map((query) => authorized(`page/values?${query.slice(1)}`));
-  return (await Promise.all(answers)).flat();
+  const found = new Map();
+  const ask = async (lot) =>
+    (await authorized(lot.path)).forEach((value, at) => found.set(lot.streams[at], value));
+  await Promise.all(lots.map(ask));
+  return streams.map((stream) => found.get(stream));
 }

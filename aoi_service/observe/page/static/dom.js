@@ -14,9 +14,21 @@ export function setAttribute(element, name, value) {
   else if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
 }
 
-export function setName(element, label, whole = label) {
-  setText(element.firstElementChild, printable(label));
+/** A name that is too long loses its start, which it mostly shares with its neighbours. If it says
+ * whose it is at the index `telling`, it keeps that folder and loses what follows instead. */
+export function setName(element, label, whole = label, telling = null) {
+  if (!element.children.length) element.append(fromTemplate("part"), fromTemplate("part"));
+  const [head, tail] = element.children;
+  const kept = telling === null ? 0 : label.indexOf("/", telling) + 1;
+  head.classList.toggle("early", telling < kept / 2);
+  setText(head.firstElementChild, printable(label.slice(0, kept)));
+  setText(tail.firstElementChild, printable(label.slice(kept)));
   setAttribute(element, "title", printable(whole));
+}
+
+/** Sets how much of an element's bar is the source's part of an age, and not the link's. */
+export function setSplit(element, [source, link]) {
+  element.style.setProperty("--source", `${Math.round((100 * source) / (source + link || 1))}%`);
 }
 
 export const fromTemplate = (id) => byId(id).content.firstElementChild.cloneNode(true);

@@ -25,8 +25,15 @@ export function size(bytes) {
 }
 
 export const byteRate = (rate) => (rate == null ? NOTHING : `${size(rate)}/s`);
-export const rate = (each) =>
-  each == null ? NOTHING : `${each < 100 ? digits(each) : count(each)}/s`;
+
+export function rate(each) {
+  if (each == null) return NOTHING;
+  if (each > 0 && each < 0.25) return `1 in ${time(1 / each)}`;
+  return `${each < 100 ? digits(each) : count(each)}/s`;
+}
+
+/** A user's own number, with enough digits to tell two positions apart. */
+export const number = (value) => String(Number(value.toPrecision(10)));
 
 /** Spells out the characters that would be invisible, or would turn the text around. */
 export function printable(text) {

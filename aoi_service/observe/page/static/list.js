@@ -1,27 +1,26 @@
-// The list of streams: the rows in view, and the keys and clicks that move through them.
+// A long list: the rows in view, and the keys and clicks that move through them.
 
-import { byId, fromTemplate, setAttribute, setName, setText } from "./dom.js";
-import * as format from "./format.js";
-import { corners, highest, path } from "./sawtooth.js";
-import { previewText } from "./value.js";
+import { fromTemplate, setAttribute } from "./dom.js";
 
 const SPARE = 6; // rows drawn beyond each edge, so that a scroll shows no gap
-const SPAN = 30; // seconds in a row's sawtooth
 
+let serial = 0;
+
+/** Each row has a `key`. One in a tree has a `depth`, and is `open` or not if it has children. */
 export class List {
-  #box = byId("list");
+  #box;
+  #template;
   #rows = [];
   #elements = new Map();
   #cursor = null;
-  #serial = 0;
 
-  /** `on` has `choose(stream)`, `toggle(folder, open)` and `move()`, which asks to be drawn. */
-  constructor(on) {
-    this.on = on;
-    this.#box.addEventListener("scroll", on.move, { passive: true });
-    this.#box.addEventListener("keydown", (event) => this.#press(event));
-    this.#box.addEventListener("focus", on.move);
-    new ResizeObserver(on.move).observe(this.#box);
+  /** `on` has `draw(element, row, scene)`, `activate(row)` and `move()`, which asks to be drawn. */
+  constructor(box, template, on) {
+    [this.#box, this.#template, this.on] = [box, template, on];
+    box.addEventListener("scroll", on.move, { passive: true });
+    box.addEventListener("keydown", (event) => this.#press(event));
+    box.addEventListener("focus", on.move);
+    new ResizeObserver(on.move).observe(box);
   }
 
   get #rowHeight() {
@@ -37,7 +36,7 @@ export class List {
 
   setRows(rows) {
     this.#rows = rows;
-    byId("rows").style.setProperty("--count", rows.length);
+    this.#box.firstElementChild.style.setProperty("--count", rows.length);
   }
 
   toTop() {
@@ -52,8 +51,18 @@ export class List {
     return [first, this.#rows.slice(first, first + count)];
   }
 
-  get streamsInView() {
-    return this.#inView()[1].flatMap((row) => row.stream ?? []);
+  get rowsInView() {
+    return this.#inView()[1];
+  }
+
+  /** Puts the cursor on a row, and that in the middle if it is out of view. */
+  reveal(key) {
+    const [box, height] = [this.#box, this.#rowHeight];
+    const top = height * this.#rows.findIndex((row) => row.key === key);
+    if (top < 0) return;
+    this.#cursor = key;
+    if (top < box.scrollTop || top + height > box.scrollTop + box.clientHeight)
+      box.scrollTop = top - (box.clientHeight - height) / 2;
   }
 
   draw(scene) {
@@ -64,7 +73,7 @@ export class List {
       this.#elements.delete(key);
       element.remove();
     }
-    const [parent, cursor] = [byId("rows"), this.#cursorIndex];
+    const [parent, cursor] = [this.#box.firstElementChild, this.#cursorIndex];
     let active;
     rows.forEach((row, offset) => {
       const element = this.#elements.get(row.key) ?? this.#create(row.key);
@@ -73,14 +82,14 @@ export class List {
         parent.insertBefore(element, parent.children[offset]);
       element.style.setProperty("--index", first + offset);
       if (element.classList.toggle("cursor", first + offset === cursor)) active = element.id;
-      drawRow(element, row, scene);
+      this.on.draw(element, row, scene);
     });
     setAttribute(this.#box, "aria-activedescendant", active);
   }
 
   #create(key) {
-    const element = fromTemplate("row");
-    element.id = `row-${this.#serial++}`;
+    const element = fromTemplate(this.#template);
+    element.id = `row-${serial++}`;
     element.onclick = () => this.#activate(this.#rows.find((row) => row.key === key));
     this.#elements.set(key, element);
     return element;
@@ -89,8 +98,7 @@ export class List {
   #activate(row) {
     if (!row) return; // It was removed since it was drawn.
     this.#cursor = row.key;
-    if (row.folder) this.on.toggle(row.folder, !row.open);
-    else this.on.choose(row.stream);
+    this.on.activate(row);
   }
 
   #press(event) {
@@ -107,7 +115,8 @@ export class List {
       PageUp: () => this.#moveTo(index - page),
       Home: () => this.#moveTo(0),
       End: () => this.#moveTo(Infinity),
-      ArrowRight: () => row.folder && (row.open ? this.#moveTo(index + 1) : this.#activate(row)),
+      ArrowRight: () =>
+        row.open ? this.#moveTo(index + 1) : row.open === false && this.#activate(row),
       ArrowLeft: () => (row.open ? this.#activate(row) : row.depth && this.#moveTo(parent())),
       Enter: () => this.#activate(row),
       " ": () => this.#activate(row),
@@ -125,27 +134,4 @@ export class List {
     box.scrollTop = Math.min(Math.max(box.scrollTop, lowest), index * height);
     this.on.move();
   }
-}
-
-function drawRow(element, { label, depth, stream, folder, open }, scene) {
-  const [name, value, spark, age, rate] = element.children;
-  const { now, away } = scene;
-  const old = Boolean(stream) && (away || !scene.streams.isHeard(stream));
-  const { byteRate } = stream ?? folder;
-  element.style.setProperty("--depth", depth);
-  element.classList.toggle("old", old);
-  setAttribute(element, "aria-level", depth + 1);
-  setAttribute(element, "aria-expanded", open);
-  setAttribute(element, "aria-selected", stream && stream.name === scene.chosen);
-  setName(name, label, stream?.name ?? folder.path);
-  setText(rate, old && !away ? "link down" : byteRate && !away ? format.byteRate(byteRate) : "");
-  if (folder) return setText(value, format.plural(folder.count, "stream"));
-
-  const preview = scene.values.preview(stream);
-  setText(value, previewText(preview?.value));
-  setText(age, format.time(stream.age(now, preview?.sample)));
-  // A stream that has not moved would show only a slope, which says no more than its age.
-  const points = stream.latest.last > now - SPAN ? corners(stream, now, SPAN, SPAN / 50) : [];
-  const box = { now, span: SPAN, top: 1.05 * highest(points), width: 100, height: 20 };
-  setAttribute(spark.firstElementChild, "d", path(points, box));
 }

@@ -1,13 +1,19 @@
 // Joins the parts: what the user does and what the daemon answers both end in `draw`.
 
-import { hasToken, setToken } from "./api.js";
+import { drawRefusal, onToken } from "./access.js";
+import { chosen, setChosen, setField } from "./address.js";
 import { drawDetail } from "./detail.js";
 import { byId, setText } from "./dom.js";
+import { Fleet } from "./fleet.js";
 import * as format from "./format.js";
 import { drawLinks } from "./links.js";
 import { List } from "./list.js";
+import { NumberChart } from "./numbers.js";
 import { Poller } from "./poller.js";
 import { drawQueues } from "./queues.js";
+import { drawRow } from "./row.js";
+import { Steady } from "./steady.js";
+import { keyOf } from "./stream.js";
 import { Streams } from "./streams.js";
 import { drawSummary } from "./summary.js";
 import { Tree } from "./tree.js";
@@ -18,49 +24,89 @@ const SETTLE = 60; // ms after a scroll or a key at which the values in view are
 
 const streams = new Streams();
 const values = new Values();
-const tree = new Tree();
+const steady = new Steady(byId("list"));
+const tree = new Tree(steady);
 const poller = new Poller(streams, settle, drawAll);
-const list = new List({ choose, toggle, move: respond });
+const list = new List(byId("list"), "row", { draw: drawRow, activate, move: respond });
+const fleet = new Fleet({
+  activate: ({ key }) => showOnly(key === sender ? null : key),
+  move: draw,
+});
+const numbers = new NumberChart((field) => {
+  setField(field);
+  draw();
+});
+/** The id of the sender whose streams alone are listed, if any. */
+let sender = null;
+/** Whether the address names a stream that the list has yet to bring into view. */
+let unrevealed = true;
 let valuesTimer;
 
-/** The address holds the chosen stream, so that it can be bookmarked and Back closes it. */
-const chosen = () => new URLSearchParams(location.hash.slice(1)).get("stream");
 const query = () => byId("search").value.trim();
+const order = () => document.querySelector("#order :checked").value;
+
+function chosenStream() {
+  const choice = chosen();
+  return choice ? streams.byKey.get(keyOf(choice.name, choice.back)) : undefined;
+}
 
 /** A failure here is left to the poller, which meets it too. */
 function loadValues() {
-  values.loadWhole(streams.byName.get(chosen())).then(draw, () => {});
-  values.loadPreviews(list.streamsInView).then(draw, () => {});
+  const inView = list.rowsInView.flatMap((row) => row.stream ?? []);
+  values.loadWhole(chosenStream()).then(draw, () => {});
+  return values.loadPreviews(inView).then(draw, () => {});
 }
 
 function choose(stream) {
-  const hash = `#${stream ? new URLSearchParams({ stream: stream.name }) : ""}`;
-  if (chosen() === null) location.assign(hash);
-  else location.replace(hash);
+  setChosen(stream);
+  unrevealed = false;
+  if (stream) byId("detail").parentElement.scrollTo(0, 0);
+  drawAll();
+  respond();
 }
 
-function toggle(folder, open) {
-  tree.setOpen(folder, open);
+function activate({ stream, folder, open }) {
+  if (stream) return choose(stream);
+  tree.setOpen(folder, !open);
   arrange();
   respond();
 }
 
 function close() {
-  if (byId("detail").contains(document.activeElement)) byId("list").focus();
+  if (byId("detail").contains(document.activeElement)) byId("list").focus({ preventScroll: true });
   choose(null);
 }
 
-function arrange() {
-  list.setRows(tree.rows(streams, query(), document.querySelector("#order :checked").value));
+function showOnly(id) {
+  sender = id;
+  startList();
+  drawAll();
 }
 
-async function settle(restarted) {
-  if (restarted) values.refusal = null;
+function startList() {
+  steady.reset();
   arrange();
-  const previews = values.loadPreviews(list.streamsInView);
-  const stream = streams.byName.get(chosen());
-  if (stream) Promise.all([values.loadWhole(stream), previews]).then(draw, () => {});
-  await previews;
+  list.toTop();
+  respond();
+}
+
+function arrange() {
+  if (!streams.senders.get(sender)) sender = null;
+  const rows = () => tree.rows(streams, { query: query(), sender, order: order() });
+  list.setRows(rows());
+  const stream = unrevealed && chosenStream();
+  if (!stream) return;
+  unrevealed = false;
+  tree.reveal(stream);
+  list.setRows(rows());
+  list.reveal(stream.key);
+}
+
+function settle(restarted) {
+  if (restarted) values.askAgain();
+  fleet.arrange(streams.senders);
+  arrange();
+  return loadValues();
 }
 
 function respond() {
@@ -69,12 +115,14 @@ function respond() {
   valuesTimer = setTimeout(loadValues, SETTLE);
 }
 
-/** The summary and the links take a look at every stream, so a key or a scroll leaves them be. */
+/** The summary takes a look at every stream, so a key or a scroll leaves it be. */
 function drawAll() {
   draw();
   if (!streams.daemon) return;
+  const { senders } = streams;
+  const only = senders.all.length === 1 ? senders.all[0].id : null;
   drawSummary(streams, choose);
-  drawLinks(streams, poller.away);
+  drawLinks(streams, senders.get(chosenStream()?.origin ?? sender ?? only), poller.away);
   drawQueues(streams.daemon);
 }
 
@@ -82,11 +130,21 @@ function draw() {
   const { away } = poller;
   if (streams.daemon || poller.failed) drawStatus(away);
   if (!streams.daemon) return;
-  const scene = { streams, values, away, now: poller.now, chosen: chosen() };
+  const [choice, stream, now] = [chosen(), chosenStream(), poller.now];
+  const scene = { streams, values, away, now, sender, stream, chosen: choice };
+  fleet.draw(scene);
   list.draw(scene);
   drawDetail(scene);
-  drawRefusal(values.refusal);
-  setText(byId("found"), query() ? `${format.plural(tree.found, "stream")} found` : "Stream");
+  numbers.draw(stream, stream && values.whole(stream), choice?.field, now);
+  drawRefusal(values);
+  drawTools();
+}
+
+function drawTools() {
+  const found = query() ? `${format.plural(tree.found, "stream")} found` : "Stream";
+  setText(byId("found"), order() !== "tree" && steady.isHeld ? `${found} · order held` : found);
+  byId("only").hidden = sender === null;
+  setText(byId("only-name"), format.printable(streams.senders.get(sender)?.name ?? ""));
   setText(
     byId("empty"),
     query() ? "No stream's name has all of these words." : "There are no streams yet.",
@@ -103,43 +161,40 @@ function drawStatus(away) {
   document.title = `${away ? "No answer · " : ""}aoi ${streams.daemon?.role ?? ""} · ${location.host}`;
   byId("status").dataset.state = away ? "down" : "up";
   setText(byId("status"), away ? "No answer" : `Live${pace}`);
+  setText(byId("uptime"), away ? "" : `running for ${format.time(Math.round(poller.now))}`);
   setText(byId("away"), `The daemon does not answer.${last} This page keeps trying.`);
   byId("away").hidden = !away;
 }
 
-function drawRefusal(refusal) {
-  byId("locked").hidden = !refusal;
-  if (!refusal) return;
-  const wantsToken = refusal.status === 401;
-  const ask = hasToken()
-    ? "That is not this daemon's token."
-    : "Values need the token in this daemon's --http-token-file.";
-  setText(byId("locked-why"), wantsToken ? ask : `Values are withheld: ${refusal.message}.`);
-  byId("unlock").hidden = !wantsToken;
+function enlarge() {
+  if (byId("enlarge").hidden) return;
+  byId("zoom").showModal();
+  draw();
 }
 
-for (const control of [byId("search"), byId("order")]) {
-  control.addEventListener("input", () => {
-    arrange();
-    list.toTop();
-    respond();
-  });
-}
+for (const control of [byId("search"), byId("order")]) control.addEventListener("input", startList);
 byId("search").addEventListener("keydown", (event) => {
   if (event.key !== "ArrowDown" && event.key !== "Enter") return;
   event.preventDefault();
   byId("list").focus();
 });
-byId("locked").addEventListener("submit", (event) => {
-  event.preventDefault();
-  setToken(byId("token").value.trim());
-  byId("token").value = "";
-  values.refusal = null;
+onToken(() => {
+  values.askAgain();
+  draw();
   loadValues();
 });
 byId("close").addEventListener("click", close);
+byId("only").addEventListener("click", () => showOnly(null));
+byId("dismiss").addEventListener("click", () => {
+  streams.senders.dismiss();
+  fleet.arrange(streams.senders);
+  drawAll();
+});
+for (const id of ["enlarge", "value"]) byId(id).addEventListener("click", enlarge);
+byId("zoom").addEventListener("click", () => byId("zoom").close());
+byId("zoom").addEventListener("close", draw);
 addEventListener("keydown", (event) => {
-  if (event.target.matches("#search, #token")) return;
+  if (event.target.matches("#search, #token") || byId("zoom").open) return;
   if (event.key === "Escape" && chosen() !== null) close();
   if (event.key === "/") {
     event.preventDefault();
@@ -148,12 +203,15 @@ addEventListener("keydown", (event) => {
   }
 });
 addEventListener("hashchange", () => {
-  byId("detail").parentElement.scrollTo(0, 0);
+  unrevealed = true;
+  arrange();
+  drawAll();
   respond();
 });
 document.addEventListener("visibilitychange", drawAll);
 setInterval(() => {
   if (poller.isCounting && !document.hidden) (poller.away ? drawAll : draw)();
 }, TICK);
+history.scrollRestoration = "manual"; // Back only closes a stream.
 setText(byId("host"), location.host);
 poller.run();

@@ -1,119 +1,76 @@
 // What the page knows of the daemon, from one answer after another. Times are on the daemon's clock.
 
-export const HISTORY = 60; // seconds of samples that are kept
+import { Senders } from "./senders.js";
+import { Stream, keyOf, trim } from "./stream.js";
+
 const RATE_SPAN = 10; // seconds over which rates are measured, at the least
 
-/** Drops the samples that no span needs. The last one before the span stays, as its start. */
-function trim(samples, before) {
-  while (samples.length > 1 && samples[1].at < before) samples.shift();
-}
-
-class Stream {
-  samples = [];
-  byteRate = 0;
-  updateRate = 0;
-
-  constructor(name) {
-    this.name = name;
-    this.folded = name.toLowerCase();
-  }
-
-  /** It is another object whenever the value may have changed. */
-  get latest() {
-    return this.samples.at(-1);
-  }
-
-  /** Sets the rates, between the answers at `from` and at `now`. */
-  measure(from, now) {
-    const start = this.samples.findLast((sample) => sample.seen <= from) ?? this.samples[0];
-    const span = now - Math.max(from, start.seen);
-    this.byteRate = span && (this.latest.bytes - start.bytes) / span;
-    this.updateRate = span && (this.latest.updates - start.updates) / span;
-  }
-
-  /** The age of the value that it had at `sample`. */
-  age(now, sample = this.latest) {
-    return sample.age + Math.max(now - sample.at, 0);
-  }
-}
+const keyOfRow = ([name, back]) => keyOf(name, back);
 
 export class Streams {
-  byName = new Map();
-  /** Each sender's link: `up`, and the seconds for which it has been `silent`. */
-  origins = new Map();
+  byKey = new Map();
+  senders = new Senders();
   /** The streams that have rates. */
   active = new Set();
-  /** Counts the changes to the set of names. */
+  /** Counts the changes to the set of names, and to whose they are. */
   edition = 0;
   /** The last answer. */
   daemon = null;
+  /** The keys of the streams whose sender is heard, but not on a link that carries them. */
+  #stranded = new Set();
   #totals = [];
 
   /** Whether this answer and those before it are all that there is to know. Removals are not
    * reported: they show as a surplus of names. */
   canTake(answer) {
-    const added = answer.streams.filter(([name]) => !this.byName.has(name)).length;
-    return answer.run === this.daemon?.run && this.byName.size + added === answer.count;
+    const added = answer.streams.filter((row) => !this.byKey.has(keyOfRow(row))).length;
+    return answer.run === this.daemon?.run && this.byKey.size + added === answer.count;
   }
 
   /** A `whole` answer has every stream. A `resumed` one follows a time in which nobody looked. */
   take(answer, { whole, resumed }) {
     if (answer.run !== this.daemon?.run) {
+      if (this.daemon) this.senders.restart();
       this.#keepOnly(new Set());
       [this.#totals, this.daemon] = [[], null];
     } else if (whole) {
-      this.#keepOnly(new Set(answer.streams.map(([name]) => name)));
+      this.#keepOnly(new Set(answer.streams.map(keyOfRow)));
     }
     for (const row of answer.streams) this.#add(row, answer.now, resumed);
-    this.origins.clear();
-    for (const [id, up, silent] of answer.origins) {
-      const other = this.origins.get(id); // A sender that reconnects is there twice for a while.
-      if (!other || silent < other.silent) this.origins.set(id, { up: Boolean(up), silent });
-    }
-    this.daemon = { ...answer, at: answer.now, streams: null, origins: null };
+    const chosen = answer.chosen && this.byKey.get(keyOfRow(answer.chosen));
+    if (chosen) chosen.parts = answer.chosen[2];
+    this.senders.take(answer.senders);
+    this.#stranded = new Set(answer.stranded.map(keyOfRow));
+    this.daemon = { ...answer, at: answer.now, streams: null, senders: null, stranded: null };
     this.#totals.push(this.daemon);
     trim(this.#totals, answer.now - RATE_SPAN);
-    const from = this.#totals[0].at;
     for (const stream of this.active) {
-      stream.measure(from, answer.now);
-      if (stream.latest.seen <= from) this.active.delete(stream);
+      if (!stream.measure(this.#totals[0].at, answer.now)) this.active.delete(stream);
     }
   }
 
-  #keepOnly(names) {
-    for (const [name, stream] of this.byName) {
-      if (names.has(name)) continue;
-      this.byName.delete(name);
+  #keepOnly(keys) {
+    for (const [key, stream] of this.byKey) {
+      if (keys.has(key)) continue;
+      this.byKey.delete(key);
       this.active.delete(stream);
     }
     this.edition += 1;
   }
 
   #add(row, now, resumed) {
-    const [name, origin, at, age, last, born, deliveries, peakSum, updates, bytes, ...more] = row;
-    let stream = this.byName.get(name);
+    const [name, back, origin, at, age, last, born, deliveries, peakSum, updates, bytes] = row;
+    let stream = this.byKey.get(keyOfRow(row));
     if (!stream) {
-      this.byName.set(name, (stream = new Stream(name)));
-      this.edition += 1;
+      stream = new Stream(name, Boolean(back), this.daemon?.now);
+      this.byKey.set(stream.key, stream);
     }
-    // The counts start again when a removed stream returns.
-    if (resumed || updates < stream.latest?.updates) stream.samples = [];
-    const looked = this.daemon?.now ?? now;
-    stream.origin = origin;
-    [stream.queued, stream.skipped, stream.expires] = more;
-    stream.samples.push({
-      at,
-      seen: now,
-      looked,
-      age,
-      last,
-      born,
-      deliveries,
-      peakSum,
-      updates,
-      bytes,
-    });
-    trim(stream.samples, now - HISTORY);
+    if (stream.origin !== origin) this.edition += 1;
+    const { queued, skipped, expires = null, spread, parts } = row.at(-1);
+    Object.assign(stream, { origin, queued, skipped, expires, parts });
+    const times = { at, seen: now, looked: this.daemon?.now ?? now, resumed, age, last, born };
+    const rare = spread && { byteRate: spread[0], updateRate: spread[1], until: spread[2] };
+    stream.add({ ...times, deliveries, peakSum, updates, bytes }, rare);
     this.active.add(stream);
   }
 
@@ -128,7 +85,17 @@ export class Streams {
     return this.hasRates ? (read(last) - read(first)) / (last.at - first.at) : null;
   }
 
+  /** Whether this daemon sends it, so that its age is an estimate of the far end's. */
+  isSent(stream) {
+    return this.daemon.role === "sender" && !stream.back;
+  }
+
+  /** Its direction in a word, if this daemon has streams in both. */
+  way({ back }) {
+    return this.daemon?.way_back && (back ? "Received" : "Sent");
+  }
+
   isHeard(stream) {
-    return this.origins.get(stream.origin)?.up ?? false;
+    return Boolean(this.senders.of(stream)?.up) && !this.#stranded.has(stream.key);
   }
 }

@@ -1,18 +1,28 @@
 // Turns the streams into the list's rows: a tree of their names, or a ranking.
 
+import { keyOf } from "./stream.js";
+
 const ALL_OPEN = 200; // streams up to which the tree starts with every folder open
 const collator = new Intl.Collator("en", { numeric: true });
+
+const birth = ({ latest }) => latest.at - latest.age;
+const ORDERS = {
+  busiest: (a, b) => b.byteRate - a.byteRate,
+  // A setting that was published once is the oldest of all, and no news.
+  stalest: (a, b) => b.shouldMove - a.shouldMove || birth(a) - birth(b),
+};
 
 class Folder {
   folders = new Map();
   streams = [];
   count = 0;
   byteRate = 0;
+  /** How many of its streams have no link. */
+  unheard = 0;
   #children = null;
 
-  constructor(path, parent) {
-    this.path = path;
-    this.parent = parent;
+  constructor(path, parent, back) {
+    Object.assign(this, { path, parent, back, key: `/${keyOf(path, back)}` });
   }
 
   /** Folders first. One that holds a single thing is skipped, and lends that its name. */
@@ -36,23 +46,30 @@ class Folder {
 }
 
 export class Tree {
-  /** What the user chose, by path. A search has choices of its own. */
+  /** What the user chose, by a folder's key. A search has choices of its own. */
   #open = new Map();
   #openInSearch = new Map();
   #built = {};
 
-  #build(streams, query) {
+  /** A ranking's order is `steady`'s to hold. */
+  constructor(steady) {
+    this.steady = steady;
+  }
+
+  #build(streams, query, sender) {
     const words = query.toLowerCase().split(/\s+/).filter(Boolean);
-    const found = [...streams.byName.values()].filter(({ folded }) =>
-      words.every((word) => folded.includes(word)),
+    const found = [...streams.byKey.values()].filter(
+      ({ folded, origin }) =>
+        (sender === null || origin === sender) && words.every((word) => folded.includes(word)),
     );
-    const root = new Folder("", null);
+    const roots = [new Folder("", null, false), new Folder("", null, true)];
     const homes = new Map();
     for (const stream of found) {
-      let folder = root;
+      let folder = roots[Number(stream.back)];
+      folder.count += 1;
       for (const part of stream.name.split("/").slice(0, -1)) {
         if (!folder.folders.has(part)) {
-          folder.folders.set(part, new Folder(`${folder.path}${part}/`, folder));
+          folder.folders.set(part, new Folder(`${folder.path}${part}/`, folder, stream.back));
         }
         folder = folder.folders.get(part);
         folder.count += 1;
@@ -61,7 +78,8 @@ export class Tree {
       homes.set(stream, folder);
     }
     if (query !== this.#built.query) this.#openInSearch.clear();
-    this.#built = { edition: streams.edition, query, found, root, homes, busy: new Set() };
+    const { edition } = streams;
+    this.#built = { edition, query, sender, found, roots, homes, marked: new Set() };
   }
 
   get found() {
@@ -73,41 +91,50 @@ export class Tree {
   }
 
   setOpen(folder, open) {
-    this.#choices.set(folder.path, open);
+    this.#choices.set(folder.key, open);
   }
 
-  /** Each row has a `key`, a `label`, a `depth`, and a `stream` or a `folder`. */
-  rows(streams, query, order) {
-    if (streams.edition !== this.#built.edition || query !== this.#built.query) {
-      this.#build(streams, query);
-    }
-    if (order === "tree") {
-      this.#sumRates(streams);
-      return this.#walk(this.#built.root, 0, []);
-    }
-    const key =
-      order === "busiest" ? (each) => -each.byteRate : ({ latest }) => latest.at - latest.age;
-    return this.#built.found
-      .map((stream) => ({
-        key: `s${stream.name}`,
-        label: stream.name,
-        depth: 0,
-        stream,
-        rank: key(stream),
-      }))
-      .sort((a, b) => a.rank - b.rank);
+  /** Opens the folders that hold it. */
+  reveal(stream) {
+    for (let folder = this.#built.homes.get(stream); folder; folder = folder.parent)
+      this.setOpen(folder, true);
   }
 
-  #sumRates(streams) {
-    const { busy, homes } = this.#built;
-    for (const folder of busy) folder.byteRate = 0;
-    busy.clear();
-    for (const stream of streams.active) {
+  /** Each row has a `key`, a `label`, a `depth`, and a `stream` or a `folder`. With a `sender`'s
+   * id, they are of its streams alone. */
+  rows(streams, { query, sender, order }) {
+    const built = this.#built;
+    if (streams.edition !== built.edition || query !== built.query || sender !== built.sender) {
+      this.#build(streams, query, sender);
+    }
+    if (order !== "tree") {
+      const rows = this.#built.found.map((stream) => {
+        return { key: stream.key, label: stream.name, depth: 0, stream, way: streams.way(stream) };
+      });
+      return this.steady.sort(rows, (a, b) => ORDERS[order](a.stream, b.stream));
+    }
+    this.#sum(streams);
+    const { roots } = this.#built;
+    if (!streams.daemon?.way_back) return this.#walk(roots[0], 0, []);
+    return roots.flatMap((folder) => {
+      const open = this.#choices.get(folder.key) ?? true;
+      const rows = [{ key: folder.key, label: streams.way(folder), depth: 0, folder, open }];
+      return open ? this.#walk(folder, 1, rows) : rows;
+    });
+  }
+
+  #sum(streams) {
+    const { marked, homes, found } = this.#built;
+    for (const folder of marked) folder.byteRate = folder.unheard = 0;
+    marked.clear();
+    const add = (stream, figure, amount) => {
       for (let folder = homes.get(stream); folder; folder = folder.parent) {
-        folder.byteRate += stream.byteRate;
-        busy.add(folder);
+        folder[figure] += amount;
+        marked.add(folder);
       }
-    }
+    };
+    for (const stream of streams.active) add(stream, "byteRate", stream.byteRate);
+    for (const stream of found) if (!streams.isHeard(stream)) add(stream, "unheard", 1);
   }
 
   #walk(parent, depth, rows) {
@@ -115,11 +142,11 @@ export class Tree {
       Boolean(this.#built.query) || this.found <= ALL_OPEN || parent.children.length === 1;
     for (const { child, label } of parent.children) {
       if (child instanceof Folder) {
-        const open = this.#choices.get(child.path) ?? usual;
-        rows.push({ key: `f${child.path}`, label, depth, folder: child, open });
+        const open = this.#choices.get(child.key) ?? usual;
+        rows.push({ key: child.key, label, depth, folder: child, open });
         if (open) this.#walk(child, depth + 1, rows);
       } else {
-        rows.push({ key: `s${child.name}`, label, depth, stream: child });
+        rows.push({ key: child.key, label, depth, stream: child });
       }
     }
     return rows;

@@ -1,6 +1,7 @@
 // One value as text or as a picture. Nothing in a value is ever taken as markup.
 
 import * as format from "./format.js";
+import { numbersIn } from "./numbers.js";
 
 const MOST_PIXELS = 50e6; // A small file can claim a picture that would fill the memory.
 const MOST_TOKENS = 4000; // JSON with more is shown plain, since each takes an element.
@@ -28,7 +29,8 @@ export function previewText(value) {
   return format.printable(value.text.replace(/\s+/g, " ")) + (value.cut ? "…" : "");
 }
 
-/** A value's `caption` and `element`. A picture is decoded first, so that it does not flicker. */
+/** A value's `caption` and `element`, and the `numbers` in it. A picture is decoded first, so that
+ * it does not flicker. */
 export async function prepare(value) {
   if (!value) return note("Value", "There is no value yet.");
   const size = format.size(value.size);
@@ -40,7 +42,8 @@ export async function prepare(value) {
   if (tokens && tokens.length <= MOST_TOKENS) element.append(...indented(tokens));
   else element.textContent = value.text;
   const kind = tokens ? "JSON" : KINDS[value.kind];
-  return { caption: `${kind}, ${size}${value.cut ? ", of which this is the start" : ""}`, element };
+  const caption = `${kind}, ${size}${value.cut ? ", of which this is the start" : ""}`;
+  return { caption, element, numbers: tokens && !value.cut ? numbersIn(value.text) : undefined };
 }
 
 export function note(caption, text) {

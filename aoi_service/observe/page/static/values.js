@@ -9,7 +9,10 @@ import { prepare } from "./value.js";
 export class Values {
   /** Why the daemon withholds values, if it does. */
   refusal = null;
+  /** Whether the daemon has said if it gives values, since the token or the daemon changed. */
+  #known = false;
   #previews = new WeakMap();
+  #awaited = new WeakSet();
   #whole = null;
   #loading = null;
 
@@ -22,23 +25,40 @@ export class Values {
     return this.#whole?.stream === stream ? this.#whole : undefined;
   }
 
+  get isAsking() {
+    return !this.#known;
+  }
+
+  /** Makes the next `loadPreviews` ask, even if no stream is in view. */
+  askAgain() {
+    this.#known = false;
+  }
+
   /** Gets those that are missing or out of date. Throws if the daemon does not answer. */
   async loadPreviews(streams) {
-    const wanted = streams.filter((stream) => this.preview(stream)?.sample !== stream.latest);
-    if (!wanted.length || this.refusal) return;
+    const isDue = (each) => this.preview(each)?.sample !== each.latest && !this.#awaited.has(each);
+    const wanted = streams.filter(isDue);
+    if (this.#known && (!wanted.length || this.refusal)) return;
     const samples = wanted.map((stream) => stream.latest);
-    const values = await this.#unlessRefused(getPreviews(wanted.map((stream) => stream.name)));
-    values?.forEach((value, at) => this.#previews.set(wanted[at], { value, sample: samples[at] }));
+    for (const stream of wanted) this.#awaited.add(stream);
+    try {
+      const values = await this.#unlessRefused(getPreviews(wanted));
+      values?.forEach((value, at) =>
+        this.#previews.set(wanted[at], { value, sample: samples[at] }),
+      );
+    } finally {
+      for (const stream of wanted) this.#awaited.delete(stream);
+    }
   }
 
   /** Likewise. A large value on a slow connection is finished before a newer one is asked for. */
   async loadWhole(stream) {
     const sample = stream?.latest;
-    if (!stream || this.refusal || this.#loading === stream) return;
+    if (!stream || (this.#known && this.refusal) || this.#loading === stream) return;
     if (this.whole(stream)?.sample === sample) return;
     this.#loading = stream;
     try {
-      const value = await this.#unlessRefused(getValue(stream.name).then(prepare));
+      const value = await this.#unlessRefused(getValue(stream).then(prepare));
       if (value && this.#loading === stream) this.#whole = { stream, sample, value };
     } finally {
       if (this.#loading === stream) this.#loading = null;
@@ -47,10 +67,12 @@ export class Values {
 
   async #unlessRefused(request) {
     try {
-      return await request;
+      const result = await request;
+      [this.#known, this.refusal] = [true, null];
+      return result;
     } catch (error) {
       if (!(error instanceof Refusal && [401, 403].includes(error.status))) throw error;
-      this.refusal = error;
+      [this.#known, this.refusal] = [true, error];
     }
   }
 }
