@@ -5,6 +5,7 @@ python -m tests.fuzz.decoders value -max_total_time=600 -timeout=2 -max_len=6553
 """
 
 import contextlib
+import json
 import sys
 import tempfile
 from collections import Counter
@@ -16,10 +17,12 @@ from aoi_service.errors import InputError
 from aoi_service.net.keyfile import parse_key
 from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake.keys import OPEN_KEY
+from aoi_service.protocol.health import verdicts
 from aoi_service.protocol.streams.latest.store import Peer, Store
 from aoi_service.protocol.streams.patterns import check_subscription, matcher
 from aoi_service.protocol.streams.queued.inbox import Inbox, Intake
 from aoi_service.protocol.wire import frames, packets, segments, subscriptions
+from aoi_service.protocol.wire.health import decode_health, encode_health
 from aoi_service.reasons import PacketError
 from aoi_service.values import check_value, decode_value
 from tests.fuzz.wire import GAP, queue_frames
@@ -70,6 +73,22 @@ def queues(data: bytes) -> None:
     assert intake.pool.room(b"") == room
 
 
+def health(data: bytes) -> None:
+    """As a sender's report. What is taken must give a verdict, which a hub can pass on."""
+    store, peer = Store(Counter()), Peer(0.0, _HELLO, OPEN_KEY)
+    stream = store.put(0.0, peer, "camera", 1, 0.0, 0.0, b"\1", b"")
+    assert stream is not None
+    with contextlib.suppress(PacketError):
+        store.take_health(0.5, peer, *decode_health(data))
+    report = verdicts.verdict(peer, 1.0)
+    json.dumps([verdicts.describe(report, peer.streams), report], allow_nan=False)
+    assert 0 <= verdicts.link_age(stream, 1.0) <= 1.0
+    assert len(peer.health.parts) <= 2
+    (passed,) = frames.decode_frames(encode_health(peer.origin, report, named=True), 0)
+    assert isinstance(passed, bytes)
+    assert decode_health(passed)[1].state == report.state
+
+
 def key_file(data: bytes) -> None:
     with contextlib.suppress(InputError):
         parse_key(data)
@@ -91,6 +110,10 @@ SEEDS = {
         "*a*a*a?b\n[!a-z]/*\n[一-龥]*\n[]-a]".encode(),
     ],
     queues: [GAP.join(queue_frames(b"\1")[::way]) for way in (1, -1)],
+    health: [
+        bytes.fromhex("94001cee0551780268001cee056c"),
+        bytes.fromhex("0600ffffff02007800036c746502ff0003e282ac1cee05ff"),
+    ],
     key_file: [_KEY, _KEY.replace(b" ", "\xa0".encode()), _KEY.decode().encode("utf-16")],
 }
 

@@ -46,6 +46,9 @@ _MOST_NAMED = 3 * REFRESH
 _CULPRIT_FADE, _CULPRIT_LEAD = 0.75, 1.25
 """What is left of a stream's bytes at each look, and by what factor a new culprit must lead."""
 
+_CULPRIT_SHARE = 0.2
+"""Of the bytes. A stream that takes less is not to blame."""
+
 
 class Survey:
     """The `Rider` of all of a sender's connections."""
@@ -164,9 +167,10 @@ class Survey:
 
     def _blame(self) -> Report:
         recent = {slot.name: size for slot, (_, size) in self._bytes.items()}
-        if not (total := sum(recent.values())):
+        most, total = max(recent.values(), default=0.0), sum(recent.values())
+        last = self.health.report.culprit
+        if most * (_CULPRIT_LEAD if last else 1.0) <= _CULPRIT_SHARE * total:
             return Report(State.LINK_FULL)
-        most, last = max(recent.values()), self.health.report.culprit
         close = [name for name, size in recent.items() if _CULPRIT_LEAD * size >= most]
         name = max(close, key=lambda name: (tag(name) == last, recent[name]))
         return Report(State.LINK_FULL, 0.0, tag(name), recent[name] / total)
