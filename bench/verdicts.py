@@ -82,7 +82,7 @@ def link_of(case):
 
 async def produce(sender, case, name, ill_from):
     period, size = case.streams[name]
-    while (ill := time.monotonic() >= ill_from) is False or case.then is not None:
+    while not (ill := time.monotonic() >= ill_from) or case.then is not None:
         for _ in range(2 if case is SHOWN else 1):  # The first is skipped.
             sender.publish(f"{case.name}/{name}", os.urandom(size))
         if period is None:
@@ -118,11 +118,11 @@ def settling(case, looks):
     return next((at for at, is_right in right if is_right), float("inf")), flickers
 
 
-def report(looks, relayed, costs):
+def report(cases, looks, relayed, costs):
     """Says whether the targets were met."""
     show_header("Sender", "Ill", "Verdict", "Right after", "At a subscriber", "Flickers", "Reports")
     met = True
-    for case in sorted([DYING, *FLEET], key=lambda case: int(case.name.partition("-")[2])):
+    for case in sorted(cases, key=lambda case: int(case.name.partition("-")[2])):
         (took, flickers), (later, more) = settling(case, looks), settling(case, relayed)
         cost = costs.get(case.name)
         words = looks[-1][1].get(case.name, {}).get("verdict", "")
@@ -157,7 +157,9 @@ async def run(args, daemons):
     async with contextlib.AsyncExitStack() as stack:
         began, scraped = time.monotonic(), [hub.http]
         onset = began + ONSET
-        senders = {case.name: await start(case, url, stack, onset, scraped) for case in FLEET}
+        # Over TCP the relay repairs its own losses, so neither end can see them.
+        cases = [case for case in FLEET if not (args.tcp and case.state == "loss")]
+        senders = {case.name: await start(case, url, stack, onset, scraped) for case in cases}
         await asyncio.sleep(onset - time.monotonic())
         dying.kill()
         looks, relayed = [], []
@@ -167,7 +169,7 @@ async def run(args, daemons):
             await asyncio.sleep(LOOK)
         elapsed = time.monotonic() - began
         costs = {name: each.core.survey.bytes_sent / elapsed for name, each in senders.items()}
-        met = report(looks, relayed, costs)
+        met = report([DYING, *cases], looks, relayed, costs)
         if args.prometheus:
             met &= await asyncio.to_thread(check_dashboards, scraped, daemons.folder)
         if args.hold:
@@ -179,7 +181,7 @@ async def run(args, daemons):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--seconds", type=float, default=60, help="to watch after the onset")
-    parser.add_argument("--tcp", action="store_true")
+    parser.add_argument("--tcp", action="store_true", help="without the two lossy senders")
     parser.add_argument("--prometheus", action="store_true", help="run every dashboard query")
     parser.add_argument("--hold", type=float, default=0, help="seconds to keep the fleet up after")
     parser.add_argument("--http", help="HOST:PORT for the hub's page")

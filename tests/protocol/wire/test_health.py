@@ -37,7 +37,7 @@ def test_a_report_that_is_cut_short_or_too_large_is_refused(body):
 @pytest.mark.parametrize(("origin", "report"), [(bytes(8), FULL), (b"", DOWN)])
 def test_a_sender_cannot_speak_for_another_or_say_that_it_is_down(origin, report):
     receiver = as_sender([STAMP + encode_health(origin, report, named=True)], agreed=2)
-    assert receiver.dropped[Reason.MALFORMED] == 2  # It is sent twice.
+    assert receiver.dropped[Reason.MALFORMED] == 2  # The other is the same bytes as a hello.
 
 
 @given(st.sampled_from(decoders.SEEDS[decoders.health]), st.integers(0, 30), st.binary(max_size=12))
