@@ -109,12 +109,10 @@ class Header:
 
 def _sender(sender: dict[str, Any]) -> Text:
     parts = []
-    if sender["age"] is not None:
-        parts.append(f"age {duration(sender['age'])}")
     if sender["up"]:
-        if sender["link_age"] is not None:
+        if sender["age"] is not None:
             source, link = duration(sender["source_age"]), duration(sender["link_age"])
-            parts[-1] += f" (source {source}, link {link})"
+            parts.append(f"mean age {duration(sender['age'])} (source {source}, link {link})")
         if sender["rtt"] is not None:
             parts.append(f"rtt {duration(sender['rtt'])}")
         if sender["id"]:  # This daemon's own links have a line each.

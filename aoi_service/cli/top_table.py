@@ -25,6 +25,9 @@ _NEEDS = {"SHARE": "bytes", "BYTES/s": "bytes", "SOURCE": "link_age", "+LINK": "
 
 _NUMBER_WIDTH = 7
 
+_BEFORE_VALUES, _VALUES_WIDTH = 6, 30
+"""Past so many columns of numbers, this much width is kept for the history and the value."""
+
 
 class _History:
     def __init__(self) -> None:
@@ -64,8 +67,10 @@ class StreamTable:
         names = [printable(stream["stream"]) for stream in streams]
         named = min(max(map(cell_len, ["STREAM", *names])), width // 3 + 1)
         known = [t for t in _KEPT_LONGEST if all(_NEEDS.get(t, "age") in s for s in streams[:1])]
-        titles = sorted(known[: max((width - named - 6) // 9, 1)], key=_NUMBERS.index)
-        spare = width - named - 9 * len(titles) - 6
+        room = width - named - 6
+        fitting = max(min(room // 9, _BEFORE_VALUES), (room - _VALUES_WIDTH) // 9, 1)
+        titles = sorted(known[:fitting], key=_NUMBERS.index)
+        spare = room - 9 * len(titles)
         spark = min(_HISTORY, spare // 2) if bars and spare >= 16 else 0
         valued = spare - spark - 3 if any(s.keys() & {"value", "expired"} for s in streams) else 0
 

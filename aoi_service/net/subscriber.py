@@ -54,7 +54,7 @@ class _Dialled:
         self.dialer: Dialer
 
     def redial(self, silence: float) -> None:
-        if silence >= _WORRYING_SILENCE and not self.silent:
+        if silence >= _WORRYING_SILENCE and not (self.silent or self.log.is_quiet("silence")):
             self.silent = True
             cause = f" ({self.dialer.problem})" if self.dialer.problem else ""
             self.log.warning("silence", f"no answer from {self.target}{cause}; still trying")
@@ -68,7 +68,11 @@ class _Dialled:
                 self.refusal = f"cannot subscribe to {self.target}: {_ADVICE[news.reason]}"
                 self.log.warning(news.reason, self.refusal)
             return
-        self.silent, self.refusal, self.dialer.problem = False, None, ""
+        self.refusal, self.dialer.problem = None, ""
+        # The last line must be true, so news that the log would hold back waits for its turn.
+        if self.silent and self.log.is_quiet("back" if news is None else "up"):
+            return
+        self.silent = False
         if news is None:
             self.log.info("back", f"{self.target} answers again")
         else:

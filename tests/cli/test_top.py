@@ -173,7 +173,8 @@ def test_senders_in_trouble_keep_their_lines_in_a_small_terminal():
     board = Board("http://daemon")
     board.add(0, listing(1, 1) | {"senders": senders, "sender_states": {"link_full": 1, "ok": 19}})
     assert lines(board, 100, 24)[2:4] == [
-        r"sender a\x1b: link full: \x07 takes 81%; age 500ms (source 100ms, link 400ms), rtt 70ms",
+        r"sender a\x1b: link full: \x07 takes 81%; "
+        "mean age 500ms (source 100ms, link 400ms), rtt 70ms",
         "19 other senders: all healthy",
     ]
     assert board.rows(24) == 24 - 5
@@ -228,6 +229,21 @@ async def test_a_sender_that_subscribes_has_a_table_for_each_direction(run_top):
             sent, received = (await run_top(url))[1].split("received by subscription")
     assert re.search(r"\npose .* here\n$", sent)
     assert re.search(r"\ngoal .* there\n$", received)
+
+
+async def test_the_stalest_that_it_asks_for_are_streams_that_should_move():
+    async with both_ends() as (sender, receiver), serve_http(receiver, "127.0.0.1:0") as url:
+        await deliver(sender, {"setting": 0, "pose": 0})
+        await deliver(sender, {"pose": 1})
+        daemon, board = top._Daemon(str(url), None), Board(str(url))
+        board.add(0, await asyncio.to_thread(daemon.look))
+        board.order = "stalest"
+        board.add(1, await asyncio.to_thread(daemon.look, board.ranking, 1))
+    shown = lines(board, 200)
+    assert "(the stalest 1)" in shown[0]
+    assert shown[-2].split()[:5] == ["STREAM", "AGE", "MEAN", "SOURCE", "+LINK"]
+    assert shown[-1].startswith("pose")
+    assert "VALUE" in lines(board, 100)[-2]
 
 
 async def test_values_are_shown_only_with_the_token(run_top, tmp_path):

@@ -87,7 +87,8 @@ async def test_the_chart_keeps_its_past_while_the_tab_is_hidden(page):
         await move(1)
         await answers(page, 2)
         await page.evaluate(hide, True)
-        await move(3)
+        await page.request.get(page.url)  # Any request of the page's has been answered by now.
+        await move(10)
         await skip(page, 5)
         assert await page.evaluate(hide, False) != "No answer"
         # What was seen before, a break where nobody looked, and the newest value's age.

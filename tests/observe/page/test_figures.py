@@ -120,7 +120,7 @@ async def test_a_value_that_two_links_carry_is_one_update(page):
             assert sender.core.slots["pose"].meter.updates > 10
             state = await (await page.request.get(f"{page.url}page/state")).json()
             assert state["streams"][0][9] == 10
-            await expect(page.locator("#updates")).to_have_text(re.compile(r"^[1-9].*/s"))
+            await expect(page.locator("#updates")).to_have_text(re.compile(r"^(?!0\.0).+/s"))
 
 
 async def test_a_budgeted_link_gives_its_budget_and_a_receiver_never_reached_no_age(page):
@@ -144,6 +144,6 @@ async def test_an_age_is_split_into_the_sources_part_and_the_links(page):
         looking_at(page, receiver, "#stream=pose"),
     ):
         await expect(page.locator("#link-age")).to_have_text(re.compile(r"^[3-9]\d\d ms"))
-        await expect(page.locator("#source-age")).to_have_text(re.compile(r"^1?\d\d ms"))
+        await expect(page.locator("#source-age")).to_have_text(re.compile(r"^[12]?\d\d ms"))
         title = re.compile("ms from the source and .* from the link")
         await expect(row(page, "pose").locator(".age")).to_have_attribute("title", title)

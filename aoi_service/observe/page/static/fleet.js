@@ -43,7 +43,7 @@ function drawSender(element, { sender }, { streams, away, sender: chosen }) {
   setAttribute(element, "aria-selected", sender.id === chosen);
   const label = sender.name || "A sender with no streams";
   setName(name, label, label, streams.senders.differing(sender.name));
-  setText(age, away || sender.age == null ? "" : format.time(sender.age));
+  setText(age, away || !sender.up || sender.age == null ? "" : format.time(sender.age));
   verdict.dataset.state = away ? "idle" : tone(sender);
   setText(verdict, away ? "unknown" : format.printable(sender.verdict));
   setAttribute(verdict, "title", verdict.textContent);

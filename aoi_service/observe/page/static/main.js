@@ -123,6 +123,7 @@ function drawAll() {
   const only = senders.all.length === 1 ? senders.all[0].id : null;
   drawSummary(streams, choose);
   drawLinks(streams, senders.get(chosenStream()?.origin ?? sender ?? only), poller.away);
+  byId("paths").classList.toggle("chosen", sender !== null);
   drawQueues(streams.daemon);
 }
 
