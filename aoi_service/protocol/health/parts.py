@@ -57,7 +57,7 @@ class SourceParts:
             thinned = lossy or slot.is_sampled or slot.skipped > tooth.skipped
             found[key := tag(slot.name)] = part = tooth.part(now, slot)
             if thinned or slot.late > _LEAST:
-                seen = slot.meter.read(now).average_age - slot.meter.transit(now)
+                seen = slot.read(now).average_age - slot.meter.transit(now)
                 if abs(seen - part) > _LEAST:
                     needed.add(key)
         for name in stranded:
