@@ -222,7 +222,7 @@ class AutoPacer:
 
     def led(self, now: float, heartbeat: Sent) -> Tally:
         self._limits.spent(heartbeat.size + heartbeat.answer)
-        self._leader_size, self._paired = heartbeat.size, self._flight.tally.packets
+        self._leader_size, self._paired = heartbeat.size, float(self._flight.tally.packets)
         self._capacity.check()
         self._pair_every = max(self._pair_every, FIRST_PAIRS)
         self._free = max(self._free, now) + heartbeat.size / self._pace

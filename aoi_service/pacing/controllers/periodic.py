@@ -14,8 +14,10 @@ class PeriodicPacer:
 
     window = math.inf
     filters = True
-    rate, pair_due = None, False
-    rule_threshold, rule_steps = 0.0, 0
+    rate = None
+    pair_due = False
+    rule_threshold = 0.0
+    rule_steps = 0
 
     def __init__(self, period: float, limits: Limits) -> None:
         self._period = period

@@ -11,7 +11,8 @@ from aoi_service.pacing.rules.filtered import FilteredRule
 class WindowPacer:
     """A waiting rule over a fixed window. With a window of 1 this is the paper's setting."""
 
-    rate, pair_due = None, False
+    rate = None
+    pair_due = False
 
     def __init__(
         self, rule: FilteredRule, window: int, limits: Limits, filters: bool = True

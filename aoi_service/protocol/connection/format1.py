@@ -103,7 +103,8 @@ class _Sending(SendingHalf):
 
 
 class _Decoder:
-    size, reports = 0, b""
+    size = 0
+    reports = b""
 
     def __init__(self, store: Store, peer: Peer, opened: float, inbox: Inbox | None) -> None:
         self.said_goodbye = False

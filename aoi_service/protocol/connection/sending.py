@@ -71,7 +71,8 @@ class SendingHalf:
     """Whether it carries several updates in a packet, fragments, metadata and removals."""
     _handler = Updates
     _most_updates = limits.MAX_FRAMES
-    _heartbeat_body, _goodbye_body = b"", frames.encode_goodbye()
+    _heartbeat_body = b""
+    _goodbye_body = frames.encode_goodbye()
 
     def __init__(
         self,

@@ -167,8 +167,9 @@ def _format(fields: dict[str, object]) -> int:
 
 
 def decode_hello(body: bytes) -> Hello:
-    match unpack(body):
-        case {"sender": bytes(sender), "uptime": int(uptime), "heartbeat": int(beat)} as fields:
+    fields = unpack(body)
+    match fields:
+        case {"sender": bytes(sender), "uptime": int(uptime), "heartbeat": int(beat)}:
             cost = fields.get("cost", 0.0)
             if (
                 len(sender) == ID_SIZE

@@ -117,8 +117,9 @@ def encode_grant(grant: Grant) -> bytes:
 
 def decode_grant(body: bytes) -> Grant:
     """A receiver that knows no subscriptions welcomes us as a sender, which is a refusal."""
-    match packets.unpack(body):
-        case {"receiver": bytes(receiver)} as fields if len(receiver) == ID_SIZE:
+    fields = packets.unpack(body)
+    match fields:
+        case {"receiver": bytes(receiver)} if len(receiver) == ID_SIZE:
             if (refusal := fields.get("refusal")) is not None:
                 refusal = Reason(refusal) if refusal in _REFUSALS else Reason.UNSUPPORTED
             return Grant(receiver, fields.get("synced") is True, refusal)
