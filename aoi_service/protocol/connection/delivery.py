@@ -101,7 +101,8 @@ class Updates:
         if moved:
             self.scheduler.offer(now, turn)
 
-    passed = taken
+    def passed(self, now: float, update: Outgoing, arrived: float, outcome: Outcome) -> None:
+        self.taken(now, update, arrived, outcome)
 
     def lost(self, now: float, update: Outgoing) -> None:
         if update.turn.slot in self.scheduler.turns:
@@ -167,7 +168,8 @@ class Fragments:
         if turn.carrying != carrying and self._scheduler.turns.get(turn.slot) is turn:
             self._scheduler.offer(now, turn)
 
-    passed = taken
+    def passed(self, now: float, piece: Piece, arrived: float, outcome: Outcome) -> None:
+        self.taken(now, piece, arrived, outcome)
 
     def lost(self, now: float, piece: Piece) -> None:
         turn = piece.update.turn

@@ -5,6 +5,8 @@ ACK proves only that the packets before it arrived, not that they were taken.
 """
 
 import math
+from collections.abc import Callable
+from typing import ClassVar
 
 from aoi_service import limits
 from aoi_service.pacing.estimators.mtu import LEAST
@@ -12,7 +14,7 @@ from aoi_service.protocol.connection.builder import Contents, Room
 from aoi_service.protocol.connection.delivery import Updates
 from aoi_service.protocol.connection.encoder import Outgoing
 from aoi_service.protocol.connection.handlers import Outcome
-from aoi_service.protocol.connection.receiving import ReceivingHalf
+from aoi_service.protocol.connection.receiving import Decoding, ReceivingHalf
 from aoi_service.protocol.connection.sending import SendingHalf
 from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
 from aoi_service.protocol.streams.queued.inbox import Inbox
@@ -106,7 +108,7 @@ class _Decoder:
     size = 0
     reports = b""
 
-    def __init__(self, store: Store, peer: Peer, opened: float, inbox: Inbox | None) -> None:
+    def __init__(self, store: Store, peer: Peer, opened: float) -> None:
         self.said_goodbye = False
         self._store, self.peer, self._opened = store, peer, opened
 
@@ -137,6 +139,10 @@ class _Decoder:
 class _Receiving(ReceivingHalf):
     __slots__ = ()
 
-    _decoder = _Decoder
-    _encode_ack = staticmethod(format1.encode_ack)
-    _vouches = False
+    _vouches: ClassVar[bool] = False
+
+    def _new_decoder(self, store: Store, peer: Peer, now: float, inbox: Inbox | None) -> Decoding:
+        return _Decoder(store, peer, now)
+
+    def _ack_encoder(self) -> Callable[..., bytes]:
+        return format1.encode_ack

@@ -5,7 +5,7 @@ Invariant: a packet's number is admitted once, so an ACK's nonce is never used t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -45,9 +45,7 @@ class Decoding(Protocol):
 class ReceivingHalf:
     """The connection's clock reads 0 `now`. `wall` is given if the ends trust their wall clocks."""
 
-    _decoder: Callable[[Store, Peer, float, Inbox | None], Decoding] = Decoder
-    _encode_ack = staticmethod(packets.encode_ack)
-    _vouches = True
+    _vouches: ClassVar[bool] = True
     """Whether an ACK says that the packets before it were taken, and not only that they came."""
 
     __slots__ = (
@@ -80,12 +78,18 @@ class ReceivingHalf:
         self.id, self.inbox = connection_id, inbox
         self.opened = self.heard = now
         self.peer, self._wall = peer, wall
-        self.decoder = type(self)._decoder(store, peer, now, inbox)
+        self.decoder = self._new_decoder(store, peer, now, inbox)
         self.decrypt, self.encrypt = data.decrypt, acks.encrypt
         # The replay window. Bit i of `_missing` is set while packet newest − i may still come, and
         # of `_refused` if a frame in it was refused.
         self._newest = self._counted = -1
         self._missing = self._refused = 0
+
+    def _new_decoder(self, store: Store, peer: Peer, now: float, inbox: Inbox | None) -> Decoding:
+        return Decoder(store, peer, now, inbox)
+
+    def _ack_encoder(self) -> Callable[..., bytes]:
+        return packets.encode_ack
 
     def belong_to(self, peer: Peer) -> None:
         """Its sender turns out to be one that is known already."""
@@ -120,11 +124,12 @@ class ReceivingHalf:
         elif now < quiet_until and (in_order or not self._vouches or quiet_until == math.inf):
             return None, refusals
         epoch = self._wall(self.opened) if self._wall else None
-        ack = self._encode_ack(now - self.opened, missing, refusals, epoch, self.decoder.reports)
+        encode = self._ack_encoder()
+        ack = encode(now - self.opened, missing, refusals, epoch, self.decoder.reports)
         if len(refusals) > _FEW_REFUSALS and (excess := len(ack) - len(body)) > 0:
             # Frames compress and refusals do not, and the packet's address may be forged.
             told = packets.shorten(refusals, max(len(refusals) - excess, _FEW_REFUSALS))
-            ack = self._encode_ack(now - self.opened, missing, told, epoch)
+            ack = encode(now - self.opened, missing, told, epoch)
         header = HEADER.pack(VERSION, packets.ACK, self.id, number)
         return header + self.encrypt(noise.nonce(number), ack, header), refusals
 
