@@ -21,8 +21,6 @@ class Batch:
     """
 
     def __init__(self, streams: Collection[str] = ()) -> None:
-        self.busy = False
-        """A value has been deferred since this was last cleared."""
         self.closed = True
         """It holds nothing and allows nothing, so `take` can be spared."""
         self._values: dict[str, Value] = {}
@@ -34,12 +32,17 @@ class Batch:
         """Names that have been promised a place among the streams, until they `begin`."""
         self._bytes = self._gain = 0.0
         self._announced = False
+        self._first: Callable[[], bool] | None = None
         self._lock = threading.RLock()
 
-    def allow(self, size: float, gain: float) -> None:
-        """Values may be deferred up to this many bytes and this much gain, until `take`."""
+    def allow(self, size: float, gain: float, first: Callable[[], bool] | None = None) -> None:
+        """Values may be deferred up to this many bytes and this much gain, until `take`.
+
+        The first of them calls `first`, on its own thread and while `take` is kept waiting. That
+        plans the next `take`, and says whether it is due at once.
+        """
         with self._lock:
-            self._bytes, self._gain, self.closed = size, gain, False
+            self._bytes, self._gain, self._first, self.closed = size, gain, first, False
 
     def defer(self, slot: Slot, value: Value) -> bool:
         """Keeps the value if it is within what is allowed, and says so."""
@@ -49,7 +52,10 @@ class Batch:
             if self._bytes > 0 < self._gain:
                 if slot.name in self._values:
                     self._replaced[slot.name] += 1
-                self._values[slot.name], self.busy = value, True
+                self._values[slot.name] = value
+                if (first := self._first) is not None:
+                    self._first = None
+                    self._announced |= first()
                 return True
         return False
 

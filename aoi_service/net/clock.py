@@ -27,8 +27,8 @@ _FARTHEST = 86400.0
 """Seconds. A later deadline wakes early instead, so that no time field overflows."""
 _MOST_LEAD = 300e-6
 """Seconds. A host takes tens of microseconds to wake from idle, and a virtual one over 100."""
-_LEAD_UP, _LEAD_DOWN = 1e-6, 5e-6
-"""Seconds, after a late wake and an early one. So a sixth are early, and sleep again briefly."""
+_LEAD_UP, _LEAD_DOWN = 1e-6, 15e-6
+"""Seconds, after a late wake and an early one. So one in 16 is early, and sleeps again briefly."""
 
 
 def wall(when: float) -> float:
@@ -77,6 +77,16 @@ class FineTimer:
         if self._handle:
             self._handle.cancel()
         self._handle = self._loop.call_later(max(deadline - current, 0.001), self._fire)
+
+    def set_threadsafe(self, deadline: float) -> None:
+        """The same from any thread, while no other calls `set` or `close`.
+
+        On Linux the loop sleeps on until then, which spares it a wake-up only to set the timer.
+        """
+        if self._fd < 0:
+            self._loop.call_soon_threadsafe(self._callback)
+        else:
+            self.set(deadline)
 
     def _arm(self, when: float) -> None:
         # Setting a timerfd also clears its expiry, so it is never read.

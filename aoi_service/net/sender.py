@@ -92,8 +92,8 @@ class SenderDriver(Publisher):
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""
-        self._planned = -math.inf
-        """A pump is due by then, for values that have yet to come."""
+        self._opens = -math.inf
+        """When a value that the batch defers could leave."""
         self._answered = asyncio.Event()
 
     @property
@@ -262,20 +262,28 @@ class SenderDriver(Publisher):
         """Values published in one turn of the loop share a packet."""
         if self._soon or self._pumping:
             return
-        if (deadline := self.core.deadline()) <= (now := clock.now()):
+        if self.core.deadline() <= clock.now():
             self._soon = True
             self._loop.call_soon(self._pump)
         else:
-            self._wake_at(now, deadline if deadline < self._due else self._due)
+            self._plan(latest=self._due)
 
-    def _wake_at(self, now: float, deadline: float) -> None:
-        """Sets the timer, and lets values wait for it if they could go no sooner."""
-        planned = now < self._planned
-        self._due = self._planned if planned and self._planned < deadline else deadline
+    def _plan(self, earliest: float = -math.inf, latest: float = math.inf) -> None:
+        """Sets the timer, and lets values wait in the batch for as long as they could not leave."""
+        self._apply_pending()  # No other thread sets the timer from here until `allow`.
+        self._due = min(max(self.core.deadline(), earliest), latest)
         self._timer.set(self._due)
-        size, gain = self.core.spare(planned)
+        size, gain, self._opens = self.core.spare()
         if size > 0:
-            self._batch.allow(size, gain)
+            self._batch.allow(size, gain, self._wake_for_batch)
+
+    def _wake_for_batch(self) -> bool:
+        """It runs on the thread that publishes. Says whether the timer is due at once."""
+        now = clock.now()
+        if self._opens < self._due:
+            self._due = max(self._opens, now)
+            self._timer.set_threadsafe(self._due)
+        return self._due <= now
 
     def _pump(self) -> None:
         """Does all that is due, and sets the timer for what is not."""
@@ -310,9 +318,7 @@ class SenderDriver(Publisher):
         if len(core.outbox.ending) < ending:  # Format 1 ends a stream with no ACK.
             self._answered.set()
         self._pumped = now
-        if self._batch.busy:  # More values are likely, so the first need not set the timer.
-            self._batch.busy, self._planned = False, core.links[0].gather.until
-        self._wake_at(now, core.deadline())
+        self._plan()
 
     def _note_lateness(self, now: float) -> None:
         if (late := now - max(self._due, self._pumped)) > _BLOCKED:
@@ -333,7 +339,7 @@ class SenderDriver(Publisher):
             return False
         self._note_lateness(now)  # After a block, an ACK may be read before the timer fires.
         # The timer does the sending, once the dialer has settled on the address that answered.
-        self._wake_at(now, max(self.core.deadline(), now))
+        self._plan(earliest=now)
         if isinstance(event, Rejected):
             return False
         if isinstance(event, Acknowledged):

@@ -20,11 +20,16 @@ _WORTH_DEFLATING = 20
 _SHRUNK, _SPARSE = 7 / 8, 1 / 8
 """Shares of a value's size: coding that gets under the first is worth its time, and a mask that
 gets under the second leaves deflate nothing to gain."""
+_FADE = 127 / 128
+"""What each update leaves of the size that deflate is expected to give, so it is tried again."""
 _LONGEST_REST = 32
 """Updates that go whole after coding has failed. The rest doubles up to this."""
 
 
-Coder = Callable[[bytes, bytes], tuple[int, bytes, bool]]
+Coding = tuple[int, bytes, int]
+"""The kind of frame, the coded value, and the size that deflate gave, or 0 if it was not tried."""
+
+Coder = Callable[[bytes, bytes, float], Coding]
 """Does as `smallest` does."""
 
 
@@ -63,6 +68,7 @@ class Piece(NamedTuple):
 class _Track:
     __slots__ = (
         "base",
+        "deflated",
         "expiry",
         "failures",
         "floor",
@@ -86,6 +92,8 @@ class _Track:
         self.newest = -1
         """The packet in which its last update began."""
         self.sent = self.rest = self.failures = 0
+        self.deflated = 0.0
+        """About what deflate gives against a base, if that was last no better than a mask."""
         self.transfers: list[Outgoing] = []
 
     def rename(self, slot: Slot) -> None:
@@ -132,8 +140,12 @@ class Encoder:
         elif packed == held:
             kind, coded = frames.SAME, b""
         else:
-            kind, coded, wasted = self.code(packed, held)
-            if wasted:
+            kind, coded, deflated = self.code(packed, held, track.deflated if held else 0.0)
+            if not held or kind == frames.DEFLATED:
+                track.deflated = 0.0
+            else:
+                track.deflated = float(deflated) or _FADE * track.deflated
+            if held and _WORTH_DEFLATING < len(coded) > _SHRUNK * len(packed):
                 track.back_off()
             else:
                 track.failures = 0
@@ -264,8 +276,8 @@ class Encoder:
             del self._tracks[turn]
 
 
-def smallest(packed: bytes, base: bytes) -> tuple[int, bytes, bool]:
-    """The smallest coding of a value that is worth trying, and whether trying was a waste."""
+def smallest(packed: bytes, base: bytes, expected: float = 0.0) -> Coding:
+    """The smallest coding that is worth trying, if deflate is `expected` to give so many bytes."""
     kind, best = frames.WHOLE, packed
     if len(base) == len(packed):
         kind, best = frames.SPARSE, deltas.encode_sparse(packed, base)
@@ -273,8 +285,9 @@ def smallest(packed: bytes, base: bytes) -> tuple[int, bytes, bool]:
         kind, best = frames.RESIZED, frames.encode_resized(packed, base)
     if len(best) >= len(packed):
         kind, best = frames.WHOLE, packed
-    if len(best) > _WORTH_DEFLATING and len(best) > _SPARSE * len(packed):
-        if len(coded := deltas.deflate(packed, base)) < len(best):
-            kind, best = frames.DEFLATED, coded
-        return kind, best, bool(base) and len(best) > _SHRUNK * len(packed)
-    return kind, best, False
+    size = len(best)
+    if size <= _WORTH_DEFLATING or size <= expected or size <= _SPARSE * len(packed):
+        return kind, best, 0
+    if len(coded := deltas.deflate(packed, base)) < size:
+        kind, best = frames.DEFLATED, coded
+    return kind, best, len(coded)

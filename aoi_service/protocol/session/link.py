@@ -30,6 +30,8 @@ over 1 s so that a producer at 1 Hz needs none."""
 SAMPLE_GRACE = 0.005
 """Seconds for which a packet waits while its sources are read."""
 
+NONE_SPARE = 0.0, 0.0, -math.inf
+
 
 class Link:
     """With `gathers`, packets that are not full keep a little apart."""
@@ -82,17 +84,14 @@ class Link:
         """The largest datagram that the link is taken to deliver."""
         return self.sending.mtu.limit if self.sending else limits.MAX_DATAGRAM
 
-    def spare(self, planned: bool) -> tuple[float, float]:
-        """The bytes and gain of values that would not bring the next `poll` forward, and so may be
-        published as late as that. It takes a packet that is waiting, or a poll that is `planned`
-        for the end of gathering."""
+    def spare(self) -> tuple[float, float, float]:
+        """The bytes and gain of values that could leave no sooner than a time, and that time. So
+        they may be published as late as that."""
         sending, scheduler = self.sending, self.scheduler
         if sending is None or not sending.is_framed or len(scheduler.turns) < 2:
-            return 0.0, 0.0
-        lacking = self.gather.lacking
-        if scheduler.ready:
-            return sending.full - scheduler.backlog, lacking if lacking > 0 else math.inf
-        return sending.full if planned else 0.0, lacking
+            return NONE_SPARE
+        lacking, opens = self.gather.lacking, max(self.gather.until, sending.update_due)
+        return sending.full - scheduler.backlog, lacking if lacking > 0 else math.inf, opens
 
     def uncertainty(self, now: float) -> float | None:
         return self.connection.offset(now)[1] if self.connection else None

@@ -23,7 +23,7 @@ from aoi_service.protocol.health.usage import LinkUsage
 from aoi_service.protocol.session.bond.bond import Bond
 from aoi_service.protocol.session.bond.bonded_link import BondedLink
 from aoi_service.protocol.session.bond.options import LinkOptions
-from aoi_service.protocol.session.link import HEARTBEAT
+from aoi_service.protocol.session.link import HEARTBEAT, NONE_SPARE
 from aoi_service.protocol.session.sender_link import SenderLink
 from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Assignments, Guarantees
 from aoi_service.protocol.streams.latest.outbox import Outbox, Slot
@@ -126,9 +126,9 @@ class SenderCore:
         if self._bond:
             self._bond.spent(now, size)
 
-    def spare(self, planned: bool) -> tuple[float, float]:
-        """What may be published as late as the next `poll`: see `SenderLink.spare`."""
-        return (0.0, 0.0) if self.bonded else self.links[0].spare(planned)
+    def spare(self) -> tuple[float, float, float]:
+        """What may be published as late as the next `poll`: see `Link.spare`."""
+        return NONE_SPARE if self.bonded else self.links[0].spare()
 
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""

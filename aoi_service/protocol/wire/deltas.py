@@ -37,7 +37,7 @@ def encode_sparse(value: bytes, base: bytes) -> bytes:
     """The bytes that differ from the base, after a mask of where they are."""
     data, coded = _xor(value, base), b""
     while True:
-        coded = data.replace(b"\0", b"") + coded
+        coded = data.translate(None, b"\0") + coded
         data = int(data.translate(_BITS), 2).to_bytes((len(data) + 7) // 8)
         if len(data) <= _PLAIN_MASK:
             return data + coded

@@ -1,6 +1,6 @@
 """Codes a value once for all the subscribers that hold the same base."""
 
-from aoi_service.protocol.connection.encoder import smallest
+from aoi_service.protocol.connection.encoder import Coding, smallest
 
 _MOST_BYTES = 8 << 20
 """Of values, bases and codings. Those of the last moments are all that is asked for again."""
@@ -11,14 +11,14 @@ _ENTRY = 400
 
 class Codings:
     def __init__(self) -> None:
-        self._known: dict[tuple[bytes, bytes], tuple[int, bytes, bool]] = {}
+        self._known: dict[tuple[bytes, bytes], Coding] = {}
         self._size = 0
 
-    def code(self, packed: bytes, base: bytes) -> tuple[int, bytes, bool]:
+    def code(self, packed: bytes, base: bytes, expected: float) -> Coding:
         coding = self._known.get((packed, base))
         if coding is None:
             if self._size > _MOST_BYTES:
                 self._known, self._size = {}, 0
-            coding = self._known[packed, base] = smallest(packed, base)
+            coding = self._known[packed, base] = smallest(packed, base, expected)
             self._size += _ENTRY + len(packed) + len(base) + len(coding[1])
         return coding
