@@ -11,10 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.lab.simulator.added_age import DRAIN, LEAD, Window, measure, played
+from bench.harness.cpu_time import cpu_time
 from bench.harness.data import Folders
 from bench.netem.testbed import BenchError, Side
 from bench.state import peers
@@ -86,7 +85,7 @@ def perform(run: Run, folder: Path) -> dict:
         readings = []
         for moment in (run.window.begin, run.window.end):
             _wait(zero + moment, running)
-            cpu = [sum(psutil.Process(end.pid).cpu_times()[:2]) for end in ends]
+            cpu = [cpu_time(end.pid) for end in ends]
             readings.append((time.monotonic(), bed.totals(), cpu))
         _wait(zero + run.window.end + DRAIN, running)
         print(file=receiver.stdin, flush=True)

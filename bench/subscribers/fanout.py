@@ -17,6 +17,7 @@ import psutil
 from aoi_service.connectors.sources.workload import Message
 from aoi_service.lab.simulator.added_age import choose_window, measure, played
 from bench.harness.brokers import Mosquitto
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemons
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -80,7 +81,7 @@ def run(
         for moment in (window.begin, window.end):
             time.sleep(max(zero + moment - time.monotonic(), 0))
             waiting = int(Path(f"/proc/{process.pid}/schedstat").read_text().split()[1]) / 1e9
-            used.append((sum(process.cpu_times()[:2]), waiting))
+            used.append((cpu_time(process.pid), waiting))
         time.sleep(_DRAIN)
         memory = process.memory_info().rss
         crowd.write("\n")
