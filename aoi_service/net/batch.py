@@ -1,5 +1,6 @@
 """Published values on their way to a state machine, from any thread."""
 
+import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -31,18 +32,24 @@ class Batch:
         self.new: set[str] = set()
         """Names that have been promised a place among the streams, until they `begin`."""
         self._bytes = self._gain = 0.0
-        self._announced = False
-        self._first: Callable[[], bool] | None = None
+        self._opens = self._due = math.inf
+        """When a deferred value could leave, and when `take` is planned: −∞ is at once."""
+        self._wake: Callable[[Slot], float] | None = None
         self._lock = threading.RLock()
 
-    def allow(self, size: float, gain: float, first: Callable[[], bool] | None = None) -> None:
+    def allow(self, size: float, gain: float, opens: float, wake: Callable[[Slot], float]) -> None:
         """Values may be deferred up to this many bytes and this much gain, until `take`.
 
-        The first of them calls `first`, on its own thread and while `take` is kept waiting. That
-        plans the next `take`, and says whether it is due at once.
+        None could leave before `opens`. `wake` plans a `take` for a stream's value, and returns
+        when that is. It runs on the thread that publishes, while `take` is kept waiting.
         """
         with self._lock:
-            self._bytes, self._gain, self._first, self.closed = size, gain, first, False
+            self._bytes, self._gain, self.closed = size, gain, False
+            self._opens, self._wake = opens, wake
+
+    def forbid(self) -> None:
+        with self._lock:
+            self._bytes = 0.0
 
     def defer(self, slot: Slot, value: Value) -> bool:
         """Keeps the value if it is within what is allowed, and says so."""
@@ -53,9 +60,8 @@ class Batch:
                 if slot.name in self._values:
                     self._replaced[slot.name] += 1
                 self._values[slot.name] = value
-                if (first := self._first) is not None:
-                    self._first = None
-                    self._announced |= first()
+                if self._due > self._opens and self._wake is not None:
+                    self._due = self._wake(slot)
                 return True
         return False
 
@@ -74,7 +80,7 @@ class Batch:
                 if len(self._streams) + len(new) >= most:
                     raise InputError(f"a sender may have at most {most} streams")
                 new.add(stream)
-            first, self._announced = not self._announced, True
+            first, self._due = self._due > -math.inf, -math.inf
             if stream in self._values:
                 self._replaced[stream] += 1
             self._values[stream], self.closed = value, False
@@ -106,6 +112,6 @@ class Batch:
         """Each stream's newest, and the removals that came before that."""
         with self._lock:
             taken = self._values, self._removed
-            self._values, self._removed, self._bytes, self._announced = {}, {}, 0.0, False
+            self._values, self._removed, self._bytes, self._due = {}, {}, 0.0, math.inf
             self.closed = True
         return taken

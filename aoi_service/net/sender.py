@@ -22,6 +22,7 @@ from aoi_service.protocol.events import Acknowledged, Refused, Rejected, SampleD
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
 from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Guarantees
+from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.waiting import Waiting
 from aoi_service.protocol.wire.segments import Record
@@ -145,7 +146,7 @@ class SenderDriver(Publisher):
         if self._soon:  # What was published just now still gets its packet.
             self._pump()
         self._closed = True
-        self._batch.allow(0.0, 0.0)
+        self._batch.forbid()
         self._queueing.close("sender")
         if left := sum(each.values for each in self.waiting()) + len(self._queueing.pending):
             self._log.warning("left", f"closing with {left} queued values not known to be taken")
@@ -275,15 +276,16 @@ class SenderDriver(Publisher):
         self._timer.set(self._due)
         size, gain, self._opens = self.core.spare()
         if size > 0:
-            self._batch.allow(size, gain, self._wake_for_batch)
+            self._batch.allow(size, gain, self._opens, self._wake_for)
 
-    def _wake_for_batch(self) -> bool:
-        """It runs on the thread that publishes. Says whether the timer is due at once."""
-        now = clock.now()
-        if self._opens < self._due:
-            self._due = max(self._opens, now)
+    def _wake_for(self, slot: Slot) -> float:
+        """Has the timer fire once a stream's value could leave, as `Batch.allow` asks."""
+        now, turn = clock.now(), self.core.links[0].scheduler.turns.get(slot)
+        due = self._opens if turn is None else max(self._opens, turn.not_before)
+        if due < self._due:
+            self._due = max(due, now)
             self._timer.set_threadsafe(self._due)
-        return self._due <= now
+        return self._due if self._due > now else -math.inf
 
     def _pump(self) -> None:
         """Does all that is due, and sets the timer for what is not."""

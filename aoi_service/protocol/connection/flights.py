@@ -52,16 +52,13 @@ class Flights:
         self._missing: deque[Flight] = deque()
         self._reordering = self._faded = 0.0
         """The window, and when time was last taken off it."""
+        self.newest: Flight | None = None
+        """The last packet with frames, until an ACK has accounted for it."""
         self.loss_due = math.inf
         """When `lost` next has something."""
 
     def __contains__(self, number: int) -> bool:
         return number in self._unsettled or number in self._others
-
-    @property
-    def newest(self) -> Flight | None:
-        """The last packet with frames that no ACK has accounted for."""
-        return next(reversed(self._unsettled.values()), None)
 
     def is_settled(self, number: int) -> bool:
         """Whether a later ACK has already accounted for this packet."""
@@ -71,7 +68,7 @@ class Flights:
         if not flight.carried:
             self._set_aside(flight)
             return
-        self._unsettled[flight.number] = flight
+        self._unsettled[flight.number] = self.newest = flight
         if len(self._unsettled) > _MOST_IN_FLIGHT:
             self._miss(flight.sent, self._unsettled.popitem(last=False)[1])
 
@@ -105,6 +102,8 @@ class Flights:
             else:
                 unheard.append(flight)
             self._set_aside(flight)
+        if not unsettled:
+            self.newest = None
         if named.missed < math.inf:
             self._reordering = max(self._reordering, min(now - named.missed, rtt))
             self._faded, named.missed = now, -math.inf

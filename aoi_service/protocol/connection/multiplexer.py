@@ -47,8 +47,9 @@ class Multiplexer:
         self, now: float, queued: QueueSending | None, paced: float, builder: Builder, room: Room
     ) -> tuple[Contents, bool]:
         """Lone values go first. A backlog and the streams then have equal bytes, for as long as
-        both have something to send. Says whether the packet must be answered."""
-        if queued is None or not queued.is_ready:
+        both have something to send. `queued` is None unless it is ready. Says whether the packet
+        must be answered."""
+        if queued is None:
             self._lead = 0.0
             return builder.fill(room), False
         target, most = min(max(room.target, 2 * _LEAST_STATE), room.limit), limits.MAX_FRAMES

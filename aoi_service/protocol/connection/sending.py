@@ -120,8 +120,7 @@ class SendingHalf:
         self.full = 0
         """The bytes of frames that the last packet aimed for."""
         self.queued: QueueSending | None = None
-        self.paced = -math.inf
-        """When the pacer allows queue frames, which no price or rate of updates holds."""
+        self._paced: float | None = None
         self._multiplexer = Multiplexer(path, scheduler)
         self.rider: Rider | None = None
         self._counted = 0
@@ -151,10 +150,17 @@ class SendingHalf:
 
     def _ask_pacer(self) -> None:
         """What it allows changes only with a packet, out or in."""
-        if self.queued is not None:
-            self.paced = self._pacer.next_fragment()
+        self._paced = None
         self.update_due = max(self._pacer.next_send(), self.bulky_until)
-        self.fragment_due = self._pacer.next_fragment() if self.encoder.carrying else math.inf
+        self.fragment_due = self.paced if self.encoder.carrying else math.inf
+
+    @property
+    def paced(self) -> float:
+        """When the pacer allows fragments and queue frames, which no price or rate of updates
+        holds. Most packets have neither, so it is asked only when needed."""
+        if self._paced is None:
+            self._paced = self._pacer.next_fragment()
+        return self._paced
 
     @property
     def heartbeat_from(self) -> float:
@@ -173,7 +179,7 @@ class SendingHalf:
         """The other end hears nothing. So the last packet is lost, and one may go at once."""
         self.recovery.probe_at(now)
         self.expire(now)
-        self.update_due = self.paced = now
+        self.update_due = self._paced = now
 
     def path_abandoned(self) -> None:
         """Packets from now until the next ACK may never leave."""
@@ -312,7 +318,9 @@ class SendingHalf:
         else:
             offset, uncertainty = self.connection.offset(now)
         builder = Builder(now, number, (now + offset, uncertainty), self._fragments)
-        contents, asks = self._multiplexer.fill(now, queued, self.paced, builder, room)
+        ready = queued if queued is not None and queued.is_ready else None
+        paced = now if ready is None else self.paced
+        contents, asks = self._multiplexer.fill(now, ready, paced, builder, room)
         body, carried, updates = contents
         # The end of a burst asks for an ACK, since nothing may follow to show its loss.
         more = not asks and (

@@ -47,9 +47,12 @@ class _Polygon:
         """Keeps the pairs whose offset at `when` is below `bound` (side 1) or above it (−1)."""
         elapsed = when - self.origin
         corners = self.corners
-        excess = [side * (at + drift * elapsed - bound) - _RESOLUTION for at, drift in corners]
-        if max(excess) <= 0:
+        for at, drift in corners:
+            if side * (at + drift * elapsed - bound) > _RESOLUTION:
+                break
+        else:
             return True
+        excess = [side * (at + drift * elapsed - bound) - _RESOLUTION for at, drift in corners]
         self.corners = []
         for (a, over_a), (b, over_b) in pairwise(
             zip([*corners, corners[0]], [*excess, excess[0]], strict=True)
