@@ -10,7 +10,7 @@ from enum import Enum
 
 from aoi_service.net.address import Address, format_address
 from aoi_service.protocol.health.verdicts import is_up, name_of
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.text import printable
 from aoi_service.units import format_time
 

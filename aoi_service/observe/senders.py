@@ -12,7 +12,7 @@ from aoi_service.observe.surveys import MOVING
 from aoi_service.observe.views import AnyStream, View
 from aoi_service.protocol.health.report import Report, State
 from aoi_service.protocol.health.verdicts import describe, name_of
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 
 _BATCH, _SENDERS_BATCH = 400, 20
 """Streams, and senders, that are looked at between pauses."""

@@ -17,7 +17,8 @@ from aoi_service.protocol.health.report import Report
 from aoi_service.protocol.health.verdicts import is_up, link_age, verdict
 from aoi_service.protocol.streams.age import AgeReading
 from aoi_service.protocol.streams.latest.outbox import Slot
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.waiting import Waiting
 from aoi_service.reasons import Reason
 

@@ -18,8 +18,9 @@ from aoi_service.net.keyfile import parse_key
 from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.health import verdicts
-from aoi_service.protocol.streams.latest.store import Peer, Store
+from aoi_service.protocol.streams.latest.store import Store
 from aoi_service.protocol.streams.patterns import check_subscription, matcher
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Inbox, Intake
 from aoi_service.protocol.wire import frames, packets, segments, subscriptions
 from aoi_service.protocol.wire.health import decode_health, encode_health

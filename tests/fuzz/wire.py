@@ -25,7 +25,8 @@ from aoi_service.protocol.session.sender import SenderCore
 from aoi_service.protocol.session.subscriber import SubscriberCore
 from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.guarantees import Guarantees
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.queue import Ticket
 from aoi_service.protocol.wire import deltas, format1, frames, packets, segments, subscriptions
 from aoi_service.protocol.wire.frames import Part, QueueFrame

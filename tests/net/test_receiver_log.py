@@ -7,7 +7,8 @@ import pytest
 from aoi_service.net import receiver as receiver_module
 from aoi_service.net.receiver_log import ReceiverLog
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.packets import Hello
 from tests.ends import both_ends, deliver, eventually
 

@@ -19,7 +19,8 @@ from aoi_service.net.state import records
 from aoi_service.net.state.downtime import Downtime
 from aoi_service.net.state.keeping import Changes, Page
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.protocol.wire.subscriptions import is_once
 from aoi_service.reasons import PacketError

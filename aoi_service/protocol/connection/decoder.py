@@ -12,7 +12,8 @@ from collections import OrderedDict
 from aoi_service import limits
 from aoi_service.protocol.handshake.offset import MAX_DRIFT
 from aoi_service.protocol.streams.expiry import Expiry
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import frames
 from aoi_service.protocol.wire.frames import (

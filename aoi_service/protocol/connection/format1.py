@@ -16,7 +16,8 @@ from aoi_service.protocol.connection.encoder import Outgoing
 from aoi_service.protocol.connection.handlers import Outcome
 from aoi_service.protocol.connection.receiving import Decoding, ReceivingHalf
 from aoi_service.protocol.connection.sending import SendingHalf
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import format1
 from aoi_service.reasons import Dropped, PacketError, Reason

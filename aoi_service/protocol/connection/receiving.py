@@ -13,7 +13,8 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake import noise
 from aoi_service.protocol.health.loss import LossMeter
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, HISTORY, VERSION

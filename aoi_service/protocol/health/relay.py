@@ -15,7 +15,7 @@ from aoi_service.protocol.health.report import tag
 from aoi_service.protocol.health.survey import LOOK, REFRESH, REPEATS
 from aoi_service.protocol.health.verdicts import link_age, verdict
 from aoi_service.protocol.streams.latest.outbox import Slot
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.health import PART_SIZE, encode_health
 
 _STREAMS_A_SECOND, _ORIGINS_A_SECOND = 5000, 1000

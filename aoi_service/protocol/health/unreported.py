@@ -7,7 +7,8 @@ from weakref import ref
 from aoi_service.protocol.health.sources import MOST_WATCHED, Sighting, SourceWatch
 
 if TYPE_CHECKING:
-    from aoi_service.protocol.streams.latest.store import Peer, Stream
+    from aoi_service.protocol.streams.latest.store import Stream
+    from aoi_service.protocol.streams.peer import Peer
 
 _EFFORT = 2000
 """Streams that one review goes through. The senders of any more wait for the next."""

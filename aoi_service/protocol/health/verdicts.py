@@ -9,7 +9,8 @@ from itertools import takewhile
 
 from aoi_service.protocol.health.loss import patience
 from aoi_service.protocol.health.report import LinkState, Report, State, tag
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.units import format_time
 
 _CLEAN = 3.0

@@ -16,7 +16,8 @@ from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sharing.catalog import NOBODY
 from aoi_service.protocol.session.subscriber import SubscriberCore
 from aoi_service.protocol.streams.latest.mirror import Mirror
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Seen
 from aoi_service.protocol.streams.queued.readers import Delivery, Reader
 from aoi_service.protocol.wire.segments import Record

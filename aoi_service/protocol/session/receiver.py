@@ -23,7 +23,8 @@ from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.session.sharing.subscriptions import Subscriptions
 from aoi_service.protocol.shares import Shares
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Intake
 from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION

@@ -5,7 +5,8 @@ from weakref import WeakValueDictionary
 
 from aoi_service.protocol.connection.receiving import ReceivingHalf
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.streams.latest.store import Peer, Store
+from aoi_service.protocol.streams.latest.store import Store
+from aoi_service.protocol.streams.peer import Peer
 
 
 class Sessions:

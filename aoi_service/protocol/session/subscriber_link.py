@@ -18,7 +18,8 @@ from aoi_service.protocol.handshake.dialing import Dialing, read_header
 from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.session.inboxes import SubscriberInbox
 from aoi_service.protocol.streams.latest.mirror import Mirror
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.protocol.wire.subscriptions import Request
 from aoi_service.reasons import Dropped, PacketError, Reason

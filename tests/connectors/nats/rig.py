@@ -11,7 +11,7 @@ from aoi_service.connectors import Node
 from aoi_service.connectors.nats.bridge import drain
 from aoi_service.net.clock import now
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.values import encode_value
 from tests.connectors.mqtt.rig import running

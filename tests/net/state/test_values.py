@@ -24,7 +24,7 @@ from aoi_service.net.state.values import UNKNOWN, LastValues
 from aoi_service.net.worker import Worker
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.values import decode_value
 from bench.restart import read, saved

@@ -13,7 +13,8 @@ from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
-from aoi_service.protocol.streams.latest.store import Peer, Store
+from aoi_service.protocol.streams.latest.store import Store
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import deltas, frames, packets
 from aoi_service.protocol.wire.frames import DEFLATED, REMOVAL, SAME, SPARSE, UNIT, WHOLE
 from aoi_service.reasons import Reason

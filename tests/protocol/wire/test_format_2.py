@@ -17,7 +17,8 @@ from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.session.sender import SenderCore
-from aoi_service.protocol.streams.latest.store import Peer, Store
+from aoi_service.protocol.streams.latest.store import Store
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import frames, packets
 from tests.faults.ledger import next_value
 from tests.protocol.wire.reader import Reader

@@ -10,7 +10,7 @@ from aoi_service.protocol.connection.decoder import Decoder
 from aoi_service.protocol.handshake.sealer import Sealer
 from aoi_service.protocol.session.receiver import ReceiverCore
 from aoi_service.protocol.streams.expiry import Expiry
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.inbox import Inbox
 from aoi_service.protocol.wire import frames, packets, segments
 from aoi_service.protocol.wire.frames import Part, QueueFrame

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from aoi_service import limits
 from aoi_service.protocol.session.sharing.subscription import Subscription
 from aoi_service.protocol.shares import Shares
-from aoi_service.protocol.streams.latest.store import Peer
 from aoi_service.protocol.streams.patterns import Matcher
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.queue import Entry, Queue, Ticket
 from aoi_service.protocol.streams.queued.queues import Queues, explain
 from aoi_service.protocol.streams.queued.readers import Delivery

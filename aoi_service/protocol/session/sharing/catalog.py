@@ -6,8 +6,9 @@ from typing import Generic, TypeVar
 
 from aoi_service import limits
 from aoi_service.protocol.streams.expiry import Expiry
-from aoi_service.protocol.streams.latest.store import Peer, Stream
+from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.patterns import matcher, root_of
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import subscriptions
 from aoi_service.protocol.wire.frames import TICK
 from aoi_service.protocol.wire.packets import ID_SIZE

@@ -22,8 +22,9 @@ from aoi_service.protocol.session.sharing.peeks import Peeks
 from aoi_service.protocol.session.sharing.rota import Rota
 from aoi_service.protocol.session.sharing.subscription import Route
 from aoi_service.protocol.shares import Shares
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
 from aoi_service.protocol.streams.patterns import Matcher, root_of
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Dropped, Reason
 

@@ -9,8 +9,9 @@ from aoi_service.protocol.handshake.keys import OPEN_KEY
 from aoi_service.protocol.session.link import HEARTBEAT
 from aoi_service.protocol.session.sharing.fanout import Fanout
 from aoi_service.protocol.streams.guarantees import NO_GUARANTEES, Assignments, Guarantees
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
 from aoi_service.protocol.streams.latest.suggestions import Suggestions
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.queue import Ticket, refuse_full
 from aoi_service.protocol.streams.queued.readers import Delivery, Readers
 from aoi_service.protocol.wire.packets import Hello

@@ -14,7 +14,8 @@ from aoi_service.protocol.handshake.keys import Key
 from aoi_service.protocol.health.record import Health
 from aoi_service.protocol.health.report import Parts, Report, State
 from aoi_service.protocol.streams.expiry import Expiry
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire.packets import Hello
 from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface, is_once
 from aoi_service.reasons import Reason

@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator
 
 from aoi_service import limits
 from aoi_service.protocol.handshake.offset import MAX_DRIFT
-from aoi_service.protocol.streams.latest.store import Peer, Store, Stream
+from aoi_service.protocol.streams.latest.store import Store, Stream
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.readers import Delivery, Readers
 from aoi_service.protocol.streams.queued.waiting import VALUE_OVERHEAD, Pool

@@ -11,7 +11,7 @@ from itertools import count
 from typing import Protocol
 
 from aoi_service import limits
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.streams.queued.queues import explain
 from aoi_service.protocol.streams.queued.waiting import VALUE_OVERHEAD, Pool, Waiting, total
 from aoi_service.protocol.wire.segments import Fate, Record

@@ -7,7 +7,7 @@ import pytest
 
 from aoi_service import limits
 from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.streams.latest.store import Peer
+from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import packets, subscriptions
 from tests.protocol.session.sharing.scene import Reader, Scene
 from tests.protocol.test_keys import Client
