@@ -16,6 +16,8 @@ from aoi_service.net.race import race
 _LOOK = 0.25
 """Seconds between looks at the readers."""
 
+_NO_PARTS = names.BRIDGE, names.CALL, names.REPLY, names.ASKED
+
 Reader = tuple[Sequence[str], Sequence[str]]
 """The patterns that it has asked for, and those that it may read."""
 
@@ -85,5 +87,5 @@ def _covers(patterns: Sequence[str], stream: str) -> bool:
     return any(
         fnmatchcase(stream, each.partition("/@")[0]) or fnmatchcase(f"{stream}/@", each)
         for each in patterns
-        if not each.partition("/@")[0].endswith(names.ROOT)
+        if not each.partition("/@")[2].startswith(_NO_PARTS)
     )

@@ -36,6 +36,8 @@ _MOST_WARNINGS = 1000
 class Ros2(Connector):
     def check(self) -> None:
         self.settings = parse_target(self.target)
+        if names.ROOT in self.prefix.split("/"):
+            raise InputError(f"the ros2 bridge adds {names.ROOT}/ itself: choose another --prefix")
         self._slash = "/" if self.prefix and not self.prefix.endswith("/") else ""
         # A robot with a prefix must not be sent what passes between the base and other robots.
         self.streams = [glob.escape(self.prefix) + self._slash + each for each in names.PATTERNS]
@@ -110,11 +112,10 @@ class _Driver:
 
     async def tick(self) -> None:
         while True:
-            for prefix in self._router.prefixes:
-                # A bridge has no events for what its own receiver publishes.
-                name = self._read_prefix + prefix + names.stream_of(names.ASKED)
-                if (held := self._node.held.get(name)) is not None and held.peer.local:
-                    self._router.ask(prefix, held.value)
+            # A bridge has no events for what its own receiver publishes.
+            for prefix in self._router.prefixes if self._node.listens else ():
+                held = self._node.held.get(prefix + names.stream_of(names.ASKED))
+                self._router.ask(prefix, held.value if held else None)
             self._router.advance(now())
             await asyncio.sleep(_TICK)
 

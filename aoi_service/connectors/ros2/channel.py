@@ -5,7 +5,7 @@ since a hub also holds those of ends that crashed, and of this end's own earlier
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from aoi_service.connectors.ros2.inbound import Inbound
 from aoi_service.connectors.ros2.outbound import Outbound
 from aoi_service.connectors.ros2.records import MOST_NAMES, Manifest, read
 from aoi_service.connectors.ros2.services import Services
-from aoi_service.connectors.ros2.sides import Graph, Scope, Terms, Value
+from aoi_service.connectors.ros2.sides import Graph, Offers, Scope, Terms, Value
 
 RENEWAL = 5.0
 """Seconds between manifests. One that has not changed costs a few bytes."""
@@ -37,7 +37,7 @@ class _End(NamedTuple):
 
 
 class Channel:
-    def __init__(self, scope: Scope, offers: Callable[[str], bool]) -> None:
+    def __init__(self, scope: Scope, offers: Offers, now: float) -> None:
         self.scope = scope
         self.stream = scope.prefix + names.stream_of(names.BRIDGE, part=scope.end)
         self.outbound, self.inbound = Outbound(scope, offers), Inbound(scope)
@@ -47,6 +47,8 @@ class Channel:
         self._graph = Graph({}, {}, {})
         self._told: object = None
         self._renew_at = -math.inf
+        self.heard = now
+        """When a far end was last heard, or else when the channel opened."""
         self._editions = count(1)
 
     def saw(self, graph: Graph, now: float) -> None:
@@ -64,6 +66,7 @@ class Channel:
             self.scope.link.warn(f"only {_MOST_ENDS} bridges may share a prefix")
         elif self.scope.is_new(value):
             self.ends[value.stream] = _End(manifest, min(value.born, now))
+            self.heard = now
             if before is None or before.manifest.run != manifest.run:
                 self._renew_at = now  # So that it can count this end too.
 
@@ -77,7 +80,6 @@ class Channel:
         topics = {topic: offer for each in far for topic, offer in each.topics.items()}
         topics = dict(islice(topics.items(), MOST_NAMES))
         self.inbound.advance(topics, {each.run for each in far}, self._graph.subscribers, now)
-        self.inbound.flush()
         services = {n: (kind, each.run) for each in far for n, kind in each.services.items()}
         self.services.advance(dict(islice(services.items(), MOST_NAMES)))
         wanted = {topic for end in ends if now - end.heard < LEASE for topic in end.manifest.wants}

@@ -1,51 +1,48 @@
 """Far topics: their publishers here, which of them are wanted, and what is published.
 
 Invariants: a value that is not latched is published when it comes or never, and only by the run
-during which it was made, unless it waited in a queue. A latched one is published while its
-sender's run lasts.
+during which it was made, unless it waited in a queue. A latched one is held while its sender's run
+lasts.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from aoi_service.connectors.ros2 import cdr, parts
-from aoi_service.connectors.ros2.outbound import MOST_PARTS, depth_of
-from aoi_service.connectors.ros2.records import Offer, Tag, read_tag
+from aoi_service.connectors.ros2.latched import Latched, Part
+from aoi_service.connectors.ros2.outbound import LINGER, MOST_PARTS, depth_of
+from aoi_service.connectors.ros2.records import MOST_NAMES, Offer, Tag, read_tag
 from aoi_service.connectors.ros2.sides import Endpoint, Scope, Value
+from aoi_service.limits import MAX_QUEUE_BYTES, MAX_QUEUE_VALUES
 
-_UNION = "union"
-"""The slot of the one publisher that holds all of a topic's parts."""
-
-_MOST_LATCHED = 20_000
-"""Parts in one channel, which is as many streams as a sender may have."""
-
-EARLY, _MOST_EARLY = 10.0, 10_000
-"""Seconds after the start, and values. A queue's backlog comes before ROS has found its readers."""
+_MATCHING, _DISCOVERY = 0.5, 3.0
+"""Seconds for a new publisher to meet a subscriber that we know of, and to find one."""
 
 
-class _Latched(NamedTuple):
-    tag: Tag
-    born: float
-    data: bytes
+@dataclass
+class _Outlet:
+    """A topic's first publisher. Latched values have others, which come and go with them."""
+
+    offer: Offer
+    opened: float
+    lasts: float = -math.inf
+    """Until then it stays although nobody offers it, since a queue's backlog is still coming."""
+    waiting: list[tuple[Value, Tag, bytes]] | None = field(default_factory=list)
+    """Queued values, until it has met its subscribers."""
 
 
 class Inbound:
-    """A topic's first publisher has the slot "". Latched values have others, which go with them."""
-
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
         self.wanted: list[str] = []
-        self._outlets: dict[str, Offer] = {}
+        self._outlets: dict[str, _Outlet] = {}
         self._runs: Collection[str] = ()
-        self._latched: defaultdict[str, dict[str, _Latched]] = defaultdict(dict)
-        """By topic and stream."""
-        self._slots: defaultdict[str, dict[str, bytes]] = defaultdict(dict)
-        """What each latched publisher holds, by topic and slot."""
+        self._latched: dict[str, Latched] = {}
         self._changed: set[str] = set()
         self._due: defaultdict[str, list[tuple[bytes, float]]] = defaultdict(list)
-        self._early: list[tuple[str, Value]] = []
+        self._waiting_values = self._waiting_bytes = 0
 
     def advance(
         self,
@@ -55,39 +52,55 @@ class Inbound:
         now: float,
     ) -> None:
         """`offers` are those of the ends with these `runs`."""
-        scope, was_wanted = self._scope, set(self.wanted)
-        for topic in [each for each, offer in self._outlets.items() if offers.get(each) != offer]:
-            del self._outlets[topic]
-            for slot in ["", *self._slots.pop(topic, ())]:
-                scope.ros.send("unadvertise", scope.key(topic, slot))
-        for topic in offers.keys() - self._outlets.keys():
-            self._outlets[topic] = offers[topic]
-            self._advertise(topic, "", depth_of(offers[topic]))
-            self._changed.add(topic)
         if runs != self._runs:
             self._runs = runs
             self._changed.update(self._latched)
+        for topic, outlet in list(self._outlets.items()):
+            if offers.get(topic, outlet.offer if now < outlet.lasts else None) != outlet.offer:
+                self._close(topic)
+        for topic in offers.keys() - self._outlets.keys():
+            self._open(topic, offers[topic], now)
         self.wanted = sorted(
             topic
-            for topic in offers.keys() & subscribers.keys()
+            for topic in self._outlets.keys() & subscribers.keys()
             if sum(self._suits(topic, each) for each in subscribers[topic])
         )
-        early, self._early = self._early, []
-        for topic, value in early:
-            if topic in was_wanted:  # Its publisher has had a moment to meet the subscriber.
-                self.arrived(topic, value, math.inf)
-            elif now - scope.started < EARLY:
-                self._early.append((topic, value))
+        for topic, outlet in self._outlets.items():
+            if outlet.waiting is not None:
+                patience = _MATCHING if topic in self.wanted else _DISCOVERY
+                if now - outlet.opened >= patience:
+                    self._release(topic, outlet)
+        self.flush()
+
+    def _open(self, topic: str, offer: Offer, now: float) -> None:
+        self._outlets[topic] = _Outlet(offer, now)
+        self._advertise(topic, "", depth_of(offer))
+        self._changed.add(topic)
+
+    def _close(self, topic: str) -> None:
+        self._release(topic, self._outlets[topic])
+        self.flush()
+        del self._outlets[topic]
+        latched = self._latched.get(topic) or Latched()
+        for slot in ["", *latched.slots]:
+            self._scope.ros.send("unadvertise", self._scope.key(topic, slot))
+        latched.slots = {}
+        self._changed.add(topic)
+
+    def _release(self, topic: str, outlet: _Outlet) -> None:
+        waiting, outlet.waiting = outlet.waiting or [], None
+        for value, tag, data in waiting:
+            self._waiting_values -= 1
+            self._waiting_bytes -= len(data)
+            self._take(topic, value, tag, data)
 
     def _advertise(self, topic: str, slot: str, depth: int) -> None:
-        scope, offer = self._scope, self._outlets[topic]
-        qos = offer.reliable, offer.latched, depth
-        scope.ros.send(
-            "advertise", scope.key(topic, slot), scope.namespace + topic, offer.type, *qos
-        )
+        scope, offer = self._scope, self._outlets[topic].offer
+        details = scope.namespace + topic, offer.type, offer.reliable, offer.latched, depth
+        scope.ros.send("advertise", scope.key(topic, slot), *details)
 
     def _suits(self, topic: str, subscriber: Endpoint) -> bool:
-        offer, hashed = self._outlets[topic], subscriber.hash[:4].hex()
+        offer, hashed = self._outlets[topic].offer, subscriber.hash
         if subscriber.type != offer.type:
             why = f"its type is {subscriber.type}, and the far end's is {offer.type}"
         elif hashed and offer.hash and hashed != offer.hash:
@@ -104,72 +117,80 @@ class Inbound:
     def arrived(self, topic: str, value: Value, now: float) -> None:
         """Call `flush` once all that came together has been given."""
         data, tag = value.data, read_tag(value.meta)
-        if value.stream in self._latched.get(topic, ()):
-            del self._latched[topic][value.stream]
-            self._changed.add(topic)
         if not (tag and isinstance(data, bytes) and cdr.is_cdr(data)):
-            return
-        starting = now - self._scope.started < EARLY and len(self._early) < _MOST_EARLY
-        if value.queued and starting and (topic not in self.wanted or self._is_early(topic)):
-            self._early.append((topic, value))
-        elif tag.offer.latched and value.expires == math.inf:
-            self._latch(topic, value, _Latched(tag, value.born, data))
-        elif value.queued or self._scope.is_new(value):
-            outlet = self._outlets.get(topic)
-            if outlet and not outlet.latched and outlet.type == tag.offer.type:
-                self._due[topic].append((data, value.expires))
-            elif outlet and outlet.latched:
-                self._scope.link.warn(f"{topic} is latched at one far end, and not at another")
+            self._unlatch(topic, value.stream)
+        elif not (value.queued and self._holds_back(topic, value, tag, data, now)):
+            self._take(topic, value, tag, data)
 
-    def _is_early(self, topic: str) -> bool:
-        return any(topic == each for each, _ in reversed(self._early))
+    def _holds_back(self, topic: str, value: Value, tag: Tag, data: bytes, now: float) -> bool:
+        """A backlog can come before the manifest that offers its topic, or outlast it."""
+        if topic not in self._outlets and len(self._outlets) < MOST_NAMES:
+            self._open(topic, tag.offer, now)
+        if (outlet := self._outlets.get(topic)) is None:
+            return False
+        outlet.lasts = now + LINGER
+        if outlet.waiting is None or value.expires < math.inf:
+            return False
+        if self._waiting_values >= MAX_QUEUE_VALUES or self._waiting_bytes >= MAX_QUEUE_BYTES:
+            self._release(topic, outlet)
+            return False
+        outlet.waiting.append((value, tag, data))
+        self._waiting_values += 1
+        self._waiting_bytes += len(data)
+        return True
 
-    def _latch(self, topic: str, value: Value, latched: _Latched) -> None:
-        total = sum(map(len, self._latched.values()))
-        if total >= _MOST_LATCHED or len(self._latched.get(topic, ())) >= MOST_PARTS:
-            self._scope.link.warn(f"{topic} has too many latched parts: later ones are dropped")
+    def _take(self, topic: str, value: Value, tag: Tag, data: bytes) -> None:
+        if tag.offer.latched and value.expires == math.inf:
+            self._latch(topic, value, Part(tag, value.born, data))
             return
-        self._latched[topic][value.stream] = latched
+        self._unlatch(topic, value.stream)
+        outlet = self._outlets.get(topic)
+        if outlet is None or not (value.queued or self._scope.is_new(value)):
+            return
+        if outlet.offer.type != tag.offer.type or outlet.offer.latched:
+            self._scope.link.warn(f"far ends differ on the type or the durability of {topic}")
+        else:
+            self._due[topic].append((data, value.expires))
+
+    def _latch(self, topic: str, value: Value, part: Part) -> None:
+        held = self._latched.setdefault(topic, Latched()).parts
+        if value.stream not in held and len(held) >= MOST_PARTS:
+            del held[min(held, key=lambda stream: held[stream].born)]
+        held[value.stream] = part
         self._changed.add(topic)
         if value.queued:  # The next must not replace it.
             self.flush()
 
+    def _unlatch(self, topic: str, stream: str) -> None:
+        if (latched := self._latched.get(topic)) and stream in latched.parts:
+            del latched.parts[stream]
+            self._changed.add(topic)
+
     def flush(self) -> None:
         scope = self._scope
         for topic, due in self._due.items():
-            if (outlet := self._outlets.get(topic)) is None:
-                continue
-            if parts.can_join(outlet.type) and not outlet.queued:
+            offer = self._outlets[topic].offer
+            if parts.can_join(offer.type) and not offer.queued:
                 deadline = min(expires for _, expires in due)
-                joined = parts.join(outlet.type, (data for data, _ in due))
-                due = [(data, deadline) for data in joined]
+                due = [(each, deadline) for each in parts.join(offer.type, (d for d, _ in due))]
             for data, deadline in due:
                 scope.ros.send("publish", scope.key(topic), deadline, data)
         self._due.clear()
         while self._changed:
-            self._refill(self._changed.pop())
+            if latched := self._latched.get(topic := self._changed.pop()):
+                self._refill(topic, latched)
 
-    def _refill(self, topic: str) -> None:
-        """Makes the topic's latched publishers hold what the far ends' do."""
+    def _refill(self, topic: str, latched: Latched) -> None:
         scope, outlet = self._scope, self._outlets.get(topic)
-        held = self._latched.get(topic) or self._latched.pop(topic, {})
-        if outlet is None or not outlet.latched:
-            return
-        current = {
-            stream: each.data
-            for stream, each in sorted(held.items(), key=lambda item: item[1].born)
-            if each.tag.run in self._runs and each.tag.offer.type == outlet.type
-        }
-        if is_union := parts.can_join(outlet.type) and not outlet.queued:
-            union = parts.union(outlet.type, current.values())
-            current = {f"{_UNION}{index}": data for index, data in enumerate(union)}
-        slots = self._slots[topic]
-        for slot in slots.keys() - current.keys():
-            scope.ros.send("unadvertise", scope.key(topic, slot))
-        for slot, data in current.items():
-            if slot not in slots:
-                self._advertise(topic, slot, depth_of(outlet) if outlet.queued else 1)
-            # Equal messages of one publisher are each news, but an equal union is not.
-            if slots.get(slot) is not data and not (slots.get(slot) == data and is_union):
-                scope.ros.send("publish", scope.key(topic, slot), math.inf, data)
-        self._slots[topic] = current
+        if outlet and outlet.offer.latched:
+            for slot, is_new, data in latched.changes(outlet.offer, self._runs):
+                if is_new:
+                    self._advertise(
+                        topic, slot, depth_of(outlet.offer) if outlet.offer.queued else 1
+                    )
+                if data is None:
+                    scope.ros.send("unadvertise", scope.key(topic, slot))
+                else:
+                    scope.ros.send("publish", scope.key(topic, slot), math.inf, data)
+        if not latched.parts:
+            del self._latched[topic]

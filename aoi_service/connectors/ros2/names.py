@@ -23,7 +23,11 @@ PATTERNS = f"{ROOT}/@*", f"{ROOT}/[!@]*"
 
 ROS_NAME = r"(?:/[A-Za-z_][A-Za-z0-9_]*)+"
 
-_STREAM = re.compile(rf"((?:.*?/)??){ROOT}(?:/@([a-z]+))?({ROS_NAME})?(?:/@(.*))?", re.DOTALL)
+TYPE_NAME = "[A-Za-z0-9_]+/[a-z]+/[A-Za-z0-9_]+"
+
+_AFTER_ROOT = re.compile(rf"(?:/@([a-z]+))?({ROS_NAME})?(?:/@(.*))?", re.DOTALL)
+_LONGEST_NAME = 200
+"""Characters of a ROS name. A stream's name may have 255 bytes."""
 _LONGEST_PART = 64
 """Bytes. A longer one is cut, and ends in a digest."""
 
@@ -37,8 +41,16 @@ class Name(NamedTuple):
 
 
 def parse(stream: str) -> Name | None:
-    match = _STREAM.fullmatch(stream)
-    return Name(*match.groups("")) if match else None
+    before, root, after = f"/{stream}".partition(f"/{ROOT}/")
+    match = _AFTER_ROOT.fullmatch(f"/{after}")
+    prefix = f"{before}/"[1:]
+    return Name(prefix, *match.groups("")) if root and match and any(match.groups()[:2]) else None
+
+
+def can_cross(name: str, kind: str) -> bool:
+    """DDS allows names that ROS does not, and one such would spoil a whole manifest."""
+    fit = re.fullmatch(ROS_NAME, name) and re.fullmatch(TYPE_NAME, kind)
+    return bool(fit) and max(len(name), len(kind)) <= _LONGEST_NAME
 
 
 def stream_of(kind: str, subject: str = "", part: str = "") -> str:

@@ -1,13 +1,13 @@
 """Local topics: which are offered, and the streams of those that are wanted."""
 
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from aoi_service.connectors.ros2 import names, parts
 from aoi_service.connectors.ros2.records import MOST_NAMES, Offer, Tag
-from aoi_service.connectors.ros2.sides import Endpoint, Scope, Terms
+from aoi_service.connectors.ros2.sides import Endpoint, Offers, Scope, Terms
 
 COMMAND_EXPIRY = 0.5
 """Seconds. It is how long ROS's own drive controllers obey a velocity by default."""
@@ -36,7 +36,7 @@ _EVENTS = {"rcl_interfaces/msg/Log", "rcl_interfaces/msg/ParameterEvent"}
 
 
 def depth_of(offer: Offer) -> int:
-    """The messages that DDS keeps for a slow reader. A latched publisher's are given to each."""
+    """The messages that DDS keeps for a slow reader."""
     return 1000 if offer.queued or parts.has_parts(offer.type) else 5
 
 
@@ -61,7 +61,7 @@ class _Feed:
 
 
 class Outbound:
-    def __init__(self, scope: Scope, offers: Callable[[str], bool]) -> None:
+    def __init__(self, scope: Scope, offers: Offers) -> None:
         self._scope, self._offers = scope, offers
         self.offered: dict[str, Offer] = {}
         self._publishers: Mapping[str, Sequence[Endpoint]] = {}
@@ -71,7 +71,9 @@ class Outbound:
 
     def saw(self, publishers: Mapping[str, Sequence[Endpoint]], now: float) -> None:
         before = self._publishers
-        self._publishers = {name: each for name, each in publishers.items() if self._offers(name)}
+        self._publishers = {
+            name: each for name, each in publishers.items() if self._offers(name, each[0].type)
+        }
         for topic in before.keys() - self._publishers.keys():
             self._orphans[topic] = now
         for topic, endpoints in self._publishers.items():
@@ -94,7 +96,7 @@ class Outbound:
         expires = terms.expire is not None or scope.link.expires(stream, local)
         return Offer(
             type=first.type,
-            hash=first.hash[:4].hex(),
+            hash=first.hash,
             reliable=all(each.reliable for each in alike),
             latched=all(each.latched for each in alike) and not expires,
             queued=terms.queue is not None or scope.link.is_queued(stream, local),
@@ -115,6 +117,8 @@ class Outbound:
             if feed := self._feeds.get(topic):
                 feed.wanted = now if is_wanted else feed.wanted
                 is_wanted |= offer.queued and now - feed.wanted < QUEUED_LINGER
+                if feed.mark != mark and not offer.latched:
+                    self._rename(feed, mark)
                 if is_wanted and (feed.offer, feed.mark) == (offer, mark):
                     self._prune(topic, feed, now)
                     continue
@@ -133,6 +137,12 @@ class Outbound:
         self._scope.ros.send("unsubscribe", self._scope.key(topic))
         for stream in self._feeds.pop(topic).parts:
             self._scope.link.remove(stream)
+
+    def _rename(self, feed: _Feed, mark: str) -> None:
+        """The subscription stays, so nothing is missed. A latched one is made anew instead."""
+        feed.mark = mark
+        for stream in list(feed.parts):
+            self._drop(feed, stream)
 
     def close(self) -> None:
         for topic in list(self._feeds):

@@ -1,12 +1,13 @@
 """What bridges tell one another besides messages. It is all checked, since a peer wrote it."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any, TypeVar
 
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
 
-from aoi_service.connectors.ros2.names import ROS_NAME
+from aoi_service.connectors.ros2.names import ROS_NAME, TYPE_NAME
 
 MOST_NAMES = 2000
 """Topics that one end may offer. It may offer as many services."""
@@ -15,7 +16,7 @@ _LARGEST_TAG = 1024
 """Bytes."""
 
 RosName = Annotated[str, StringConstraints(pattern=f"^{ROS_NAME}$", max_length=255)]
-TypeName = Annotated[str, StringConstraints(pattern=r"^\w+/\w+/\w+$", max_length=255)]
+TypeName = Annotated[str, StringConstraints(pattern=f"^{TYPE_NAME}$", max_length=255)]
 Run = Annotated[str, StringConstraints(pattern="^[0-9a-f]{1,32}$")]
 """One run of a bridge."""
 
@@ -29,7 +30,8 @@ class _Record(BaseModel):
         return self.model_dump(exclude_defaults=True)
 
 
-class Offer(_Record):
+@dataclass(frozen=True, slots=True)
+class Offer:
     """A topic, as the far end is to publish it."""
 
     type: TypeName

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from aoi_service.connectors.ros2 import names
-from aoi_service.connectors.ros2.channel import Channel
+from aoi_service.connectors.ros2.channel import AWAY, Channel
 from aoi_service.connectors.ros2.sides import Graph, Link, Ros, Scope, Value
 from aoi_service.connectors.ros2.target import Target
 
@@ -37,10 +37,14 @@ class Router:
         namespace = names.namespace_of(prefix)
 
         @lru_cache(maxsize=20_000)
-        def offers(name: str) -> bool:
-            return self._target.offers(namespace + name) or self._target.offers(name)
+        def offers(name: str, kind: str) -> bool:
+            matches = self._target.offers(namespace + name) or self._target.offers(name)
+            if matches and not names.can_cross(name, kind):
+                self._scope.link.warn(f"{name} cannot cross: its name or type is too long or odd")
+                return False
+            return matches
 
-        channel = Channel(self._scope._replace(prefix=prefix, namespace=namespace), offers)
+        channel = Channel(self._scope._replace(prefix=prefix, namespace=namespace), offers, now)
         channel.saw(self._graph, now)
         self._channels[prefix] = channel
         return channel
@@ -105,8 +109,11 @@ class Router:
             self._due.pop().inbound.flush()
 
     def advance(self, now: float) -> None:
-        for channel in self._channels.values():
-            self._advance(channel, now)
+        for prefix, channel in list(self._channels.items()):
+            if prefix and now - channel.heard > AWAY:
+                self._channels.pop(prefix).close()
+            else:
+                self._advance(channel, now)
 
     def _advance(self, channel: Channel, now: float) -> None:
         asked = self._asked.get(channel.scope.prefix, ())

@@ -4,12 +4,12 @@ Invariant: a request names the one run of the one bridge that may carry it out, 
 it to that run once. So no restart, and no second server, makes it run twice.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import islice
 
 from aoi_service.connectors.ros2 import names
 from aoi_service.connectors.ros2.records import MOST_NAMES, Envelope, read
-from aoi_service.connectors.ros2.sides import Scope, Terms, Value
+from aoi_service.connectors.ros2.sides import Offers, Scope, Terms, Value
 
 CALL_EXPIRY = 5.0
 """Seconds. ROS does not tell a server that its caller has given up, and few wait longer."""
@@ -19,7 +19,7 @@ _REPLY_EXPIRY = 600.0
 
 
 class Services:
-    def __init__(self, scope: Scope, offers: Callable[[str], bool]) -> None:
+    def __init__(self, scope: Scope, offers: Offers) -> None:
         self._scope, self._offers = scope, offers
         self.offered: dict[str, str] = {}
         self._local: Mapping[str, str] = {}
@@ -29,7 +29,7 @@ class Services:
         self._begun: set[str] = set()
 
     def saw(self, services: Mapping[str, str]) -> None:
-        matching = ((name, kind) for name, kind in services.items() if self._offers(name))
+        matching = ((name, kind) for name, kind in services.items() if self._offers(name, kind))
         offered = dict(islice(matching, MOST_NAMES))
         self._follow(self.offered, offered, "connect", "disconnect")
         self.offered, self._local = offered, services

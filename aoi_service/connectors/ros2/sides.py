@@ -1,7 +1,10 @@
 """The two things that the bridge's logic acts on: the daemon, and the ROS graph."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
+
+Offers = Callable[[str, str], bool]
+"""Whether a name in a channel, with this type, is offered to the far end."""
 
 
 class Terms(NamedTuple):
@@ -39,7 +42,7 @@ class Endpoint(NamedTuple):
     """Another node's publisher or subscription."""
 
     type: str
-    hash: bytes = b""
+    hash: str = ""
     reliable: bool = True
     latched: bool = False
     id: bytes = b""

@@ -17,6 +17,8 @@ from urllib.parse import quote
 import psutil
 import pytest
 
+from aoi_service.connectors.ros2 import cdr
+from aoi_service.connectors.ros2.definitions import PACKAGES
 from bench.harness.daemons import Daemons, free_port, wait_until
 
 PYTHON = os.environ.get("ROS_PYTHON", "")
@@ -124,6 +126,10 @@ def test_transforms_share_a_narrow_link_and_static_ones_reach_a_late_joiner(daem
         notes = base.node.hears(f"{label} notes", 2)
         assert sorted(each["value"]["data"] for each in notes) == ["camera", "laser"]
     assert sorted(children(base.node.values("late"))) == ["camera", "imu", "laser"]
+    assert receiver.stop() == 0
+    since = time.monotonic()
+    daemons.receive(*base.bridge(), "--sink", "none", url=receiver.url)
+    wait_until(lambda: len(children(base.node.values("late", since)[-1:])) == 3)
 
 
 def test_no_stale_command_after_an_outage_or_a_restart(daemons, robot, base):
@@ -184,16 +190,17 @@ def test_a_topic_crosses_only_while_it_is_wanted(daemons, robot, base):
         return {each["stream"]: each for each in json.loads(receiver.get("/v1/streams"))["streams"]}
 
     receiver = daemons.receive(*base.bridge(), http=True)
-    daemons.send(receiver.url, *robot.bridge("*"))
+    sender = daemons.send(receiver.url, *robot.bridge("*"))
     picture = {"format": "jpeg", "data": JPEG}
     robot.node.publish("/camera", PICTURE, [picture], hertz=10, reliable=False)
     robot.node.publish("/speed", "std_msgs/msg/Float64", [{"data": 1.5}], hertz=10)
 
-    def is_advertised():
+    def publishers():
+        since = time.monotonic()
         base.node.publishers("/camera")
-        return [[PICTURE, "BEST_EFFORT"]] in base.node.values("publishers")
+        return base.node.hears("publishers", since=since)[0]["value"]
 
-    wait_until(is_advertised)
+    wait_until(lambda: publishers() == [[PICTURE, "BEST_EFFORT"]])
     assert all("/@" in name for name in streams())
     base.node.subscribe("/camera", PICTURE, reliable=False)
     first = base.node.hears("/camera")[0]
@@ -211,6 +218,8 @@ def test_a_topic_crosses_only_while_it_is_wanted(daemons, robot, base):
     assert streams()[manifest]["value"]["topics"].keys() == {"/camera", "/speed"}
     receiver.get(f"/page/values?whole={quote(manifest)}")
     wait_until(lambda: "ros2/speed" in streams())
+    assert sender.stop(signal.SIGINT) == 0
+    wait_until(lambda: not publishers())
 
 
 def test_a_plain_receiver_gets_everything(daemons, robot):
@@ -260,10 +269,13 @@ def test_both_ends_offer_one_topic_through_a_hub_with_no_echo(daemons, robot, ba
     base.node.subscribe("/events", TEXT)
     robot.node.publish("/events", TEXT, [{"data": str(n)} for n in range(150)], wait=True)
     assert [int(each["value"]["data"]) for each in base.node.hears("/events", 150)] == [*range(150)]
+    hub.kill()
+    since = time.monotonic()
+    daemons.receive("--share", "*", url=hub.url)
     for site, far in ((robot, "base"), (base, "robot")):
 
         def senders(node=site.node):
-            return Counter(each["header"]["frame_id"] for each in node.values("/chat"))
+            return Counter(each["header"]["frame_id"] for each in node.values("/chat", since))
 
         wait_until(lambda: senders()[far] >= 20)  # noqa: B023
         assert max(Counter(map(json.dumps, site.node.values("/chat"))).values()) == 1
@@ -287,6 +299,17 @@ def test_a_type_that_differs_gets_one_message_and_other_topics_carry_on(daemons,
     receiver.wait_for_log("/odd gets nothing")
     base.node.hears("/fine", 10, since=time.monotonic())
     assert receiver.log.count("alien_msgs is missing") == receiver.log.count("/odd") == 1
+
+
+def test_our_layouts_agree_with_those_of_ros():
+    kinds = [f"{package}/msg/{name}" for package, each in PACKAGES.items() for name in each]
+    program = [PYTHON, Path(__file__).with_name("samples.py"), *kinds]
+    lines = subprocess.run(program, capture_output=True, check=True).stdout.splitlines()
+    for kind, (data, names) in zip(kinds, map(json.loads, lines), strict=True):
+        message = cdr.decode(kind, data := bytes.fromhex(data), 10_000)
+        assert list(message) == names
+        assert cdr.decode(kind, cdr.encode(kind, message), 10_000) == message
+        assert 0 <= len(data) - len(cdr.encode(kind, message)) < 4
 
 
 def test_the_recipe_with_two_robots(daemons, base, tmp_path):

@@ -5,6 +5,7 @@ one of our calls to publish, and a source timestamp from during that call.
 """
 
 from collections import deque
+from itertools import chain, takewhile
 
 _KEPT = 1024
 """Messages of one topic, which is more than a subscription holds."""
@@ -34,8 +35,8 @@ class Echoes:
         self._latched.pop(publisher, None)
 
     def has(self, stamp: int, data: bytes) -> bool:
-        for calls in (reversed(self._calls), self._latched.values()):
-            for began, ended, start in calls:
-                if began <= stamp <= ended and data.startswith(start, 4):
-                    return True
-        return False
+        recent = takewhile(lambda call: call[1] >= stamp, reversed(self._calls))
+        return any(
+            began <= stamp <= ended and data.startswith(start, 4)
+            for began, ended, start in chain(recent, self._latched.values())
+        )

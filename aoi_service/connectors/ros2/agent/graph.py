@@ -9,8 +9,8 @@ from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 _THOROUGH = 8
 """Looks in which each topic is read afresh once. Otherwise only a change of its counts shows."""
 
-Endpoints = list[tuple[str, bytes, bool, bool, bytes]]
-"""Each has a type, its hash or nothing, whether it is reliable and latched, and an id."""
+Endpoints = list[tuple[str, str, bool, bool, bytes]]
+"""Each has a type, its hash if known, whether it is reliable and latched, and an id."""
 
 
 class Graph:
@@ -69,7 +69,7 @@ class Graph:
         self.services, self._named = services, named
 
 
-def _hash_of(info: Any) -> bytes:
+def _hash_of(info: Any) -> str:
     """Humble has no type hashes."""
     found = getattr(info, "topic_type_hash", None)
-    return bytes(found.value) if found is not None and found.version > 0 else b""
+    return bytes(found.value)[:4].hex() if found is not None and found.version > 0 else ""

@@ -4,6 +4,9 @@ import os
 import queue
 import socket
 import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from . import pipe
@@ -11,6 +14,9 @@ from .interfaces import MissingTypeError
 
 _LOOK = 0.25
 """Seconds between looks at the graph."""
+
+_LOOKING = 0.05
+"""The most of its time that looking may take. A graph of 400 topics takes 11 ms."""
 
 _BACKLOG = 64
 """Commands that were read and not yet obeyed. Past that the daemon waits, and skips old values."""
@@ -58,20 +64,32 @@ def _serve(ros: Any, link: socket.socket, tell: Any) -> None:
     tell("ready", ros.context.get_domain_id())
     look_at = 0.0
     while True:
-        if pipe.clock() >= look_at:
-            if graph.look():
-                tell("graph", graph.topics, graph.services)
-            look_at = pipe.clock() + _LOOK
-        node.wait(look_at - pipe.clock())
+        if (began := pipe.clock()) >= look_at:
+            spent = time.thread_time()
+            with _reporting(tell, "read its graph"):
+                if graph.look():
+                    tell("graph", graph.topics, graph.services)
+                node.send_calls()
+            look_at = began + max(_LOOK, (time.thread_time() - spent) / _LOOKING)
+        with _reporting(tell, "take a message"):
+            node.wait(look_at - pipe.clock())
         for _ in range(commands.qsize()):
             if not (command := commands.get()):
                 return
-            try:
-                getattr(node, command[0])(*command[1:])
-            except MissingTypeError as error:
-                tell("problem", str(error))
-            except Exception as error:  # Other topics carry on.
-                tell("problem", f"ROS cannot {command[0]} {command[1][1]}: {error}")
+            verb, key, *details = command
+            with _reporting(tell, f"{verb} {key[1]}"):
+                getattr(node, verb)(key, *details)
+
+
+@contextmanager
+def _reporting(tell: Any, action: str) -> Iterator[None]:
+    """Other topics carry on. If the daemon has gone, telling it raises ConnectionError."""
+    try:
+        yield
+    except MissingTypeError as error:
+        tell("problem", str(error))
+    except Exception as error:
+        tell("problem", f"ROS cannot {action}: {error}")
 
 
 def _read(link: socket.socket, commands: "queue.Queue[tuple[Any, ...]]", guard: Any) -> None:

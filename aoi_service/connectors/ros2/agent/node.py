@@ -28,7 +28,7 @@ _BURST = 64
 
 
 class Node:
-    """Each public method but `wait` is a command. A `key` is the daemon's name for an entity."""
+    """Its methods down to `call` are commands. A `key` is the daemon's name for an entity."""
 
     def __init__(self, node: Any, tell: Callable[..., None]) -> None:
         self._node, self._tell = node, tell
@@ -42,6 +42,7 @@ class Node:
         self._tickets = itertools.count()
         self._requests: dict[int, tuple[Hashable, Any]] = {}
         """Those of local clients, by ticket, which the far end has yet to answer."""
+        self._unsent: dict[int, tuple[Hashable, Any, float, object, Any]] = {}
         self._calls: dict[tuple[Hashable, int], object] = {}
         """The far end's tickets for those that a local server has yet to answer."""
 
@@ -107,11 +108,22 @@ class Node:
         if (client := self._clients.get(key)) is None:
             return
         request = deserialize_message(data, client.srv_type.Request)
-        if clock() > deadline:
-            self._tell("late", client.srv_name)
-            return
-        with client.handle:
-            _keep(self._calls, (key, client.handle.send_request(request)), ticket)
+        _keep(self._unsent, next(self._tickets), (key, client, deadline, ticket, request))
+        self.send_calls()
+
+    def send_calls(self) -> None:
+        """A request that left before its client had met the server would be lost."""
+        ready = {key for key, client, *_ in self._unsent.values() if self._is_ready(key, client)}
+        for number, (key, client, deadline, ticket, request) in list(self._unsent.items()):
+            if clock() > deadline:
+                self._tell("late", client.srv_name)
+                del self._unsent[number]
+            elif key in ready:
+                del self._unsent[number]
+                _keep(self._calls, (key, client.handle.send_request(request)), ticket)
+
+    def _is_ready(self, key: Hashable, client: Any) -> bool:
+        return client == self._clients.get(key) and bool(client.service_is_ready())
 
     def wait(self, seconds: float) -> None:
         """Until something comes, which it tells the daemon of."""

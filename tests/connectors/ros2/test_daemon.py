@@ -1,0 +1,50 @@
+"""The daemon's part, with no ROS."""
+
+import sys
+
+import pytest
+
+from aoi_service.connectors import Node
+from aoi_service.net.address import Url
+from aoi_service.net.interest import Interest
+from aoi_service.net.receiver import ReceiverDriver
+from aoi_service.net.sender import SenderDriver
+from aoi_service.pacing.settings import Pacing
+from aoi_service.protocol.streams.guarantees import Guarantees
+from bench.harness.daemons import Daemons
+from tests.connectors.pair import until
+
+
+@pytest.mark.parametrize(
+    ("python", "why"), [(sys.executable, "found no rclpy"), ("/no/python", "cannot run /no/python")]
+)
+def test_without_rclpy_it_says_so_in_one_line(tmp_path, python, why):
+    (tmp_path / "rclpy.py").write_text("raise ImportError('not built for this Python')")
+    with Daemons(tmp_path) as daemons:
+        done = daemons.run("receive", "udp://127.0.0.1:0", "--bridge", f"ros2:?python={python}")
+    assert done.process.returncode == 1
+    (line,) = [each for each in done.log.splitlines() if " info " not in each]
+    assert why in line
+
+
+async def test_the_users_patterns_match_an_alias():
+    async with ReceiverDriver([Url("udp", "127.0.0.1", 0)]) as receiver:
+        given = Guarantees.of(["/events"], {"/cmd_vel": "2s"})
+        pacing = Pacing.of(weight={"/tf": 7}, limit={"/tf": 4})
+        async with SenderDriver(receiver.urls[0], pacing, prefix="r/", guarantees=given) as sender:
+            node = Node(sender)
+            assert (node.is_queued("a", "/events"), node.is_queued("a")) == (True, False)
+            for stream, alias in (("a", "/events"), ("b", "/cmd_vel"), ("c", "/tf")):
+                node.suggest(stream, alias=alias, expire="9s" if stream == "b" else None)
+                node.publish(stream, 1)
+            await until(lambda: {"r/b", "r/c"} <= receiver.streams.keys())
+            assert (node.is_queued("a"), node.expiry_of("b")) == (True, 2.0)
+            assert (receiver.streams["r/c"].weight, sender.core.slots["r/c"].period) == (7, 0.25)
+
+
+def test_an_http_clients_interest_is_literal_and_fades():
+    interest = Interest()
+    interest.note(["ros2/*"], 0.0)
+    assert (interest.patterns(19.0), interest.patterns(21.0)) == (("ros2/[*]",), ())
+    interest.note(map(str, range(500)), 30.0)
+    assert len(interest.patterns(30.0)) == 100
