@@ -217,7 +217,8 @@ class Publisher(ABC):
         A queued stream's value is added instead, or raises QueueFullError, and `settled` is told
         its fate.
         """
-        born = clock.now() if born is None else born
+        now = clock.now()
+        born = now if born is None else born
         update = self._encode(value), born, meta, once
         if self._prefix:
             stream = self._named(stream)
@@ -226,8 +227,11 @@ class Publisher(ABC):
             self._enqueue(stream, update[0], born, meta, settled)
             return
         slot = self._slots.get(stream) if type(stream) is str else None
-        if slot is None or not self._batch.defer(slot, update):
-            self._submit(stream, update)
+        if slot is not None:
+            slot.note_value(now, born)
+            if self._batch.defer(slot, update):
+                return
+        self._submit(stream, update)
 
     def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
         """Ends a stream and its source, from any thread. Raises InputError if it cannot."""

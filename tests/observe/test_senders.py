@@ -1,4 +1,7 @@
+import asyncio
 import json
+
+import pytest
 
 from aoi_service import Receiver, Sender, Subscriber
 from aoi_service.net.link_url import parse_links
@@ -57,3 +60,14 @@ async def test_a_verdict_and_a_departure_cross_two_hubs():
             await eventually(lambda: told().get("verdict") == "budget spent")
         await eventually(lambda: told()["state"] == "left")
         assert not desk._driver.held["boat/depth"].peer.is_live()
+
+
+async def test_values_that_are_replaced_on_their_way_in_count_for_the_source():
+    async with Receiver("udp://127.0.0.1:0") as hub, Sender(hub.urls[0], interval="1h") as sender:
+        for name in "ab":
+            sender.publish(name, 0, age=100)
+        await eventually(lambda: hub.latest("a") or hub.latest("b"))
+        for age in range(99, 89, -1):
+            await asyncio.to_thread(sender.publish, "a", age, age=age)
+        slot = sender._driver.core.slots["a"]
+        assert (slot.offered, slot.late) == (11, pytest.approx(90, abs=5))

@@ -25,19 +25,19 @@ class _Sawtooth:
     __slots__ = ("born", "gaps", "skipped", "squares", "total")
 
     def __init__(self, slot: Slot) -> None:
-        self.born, self.total, self.skipped = slot.born, slot.squares, slot.skipped
+        self.born, self.total, self.skipped = slot.newest, slot.squares, slot.skipped
         self.gaps = self.squares = 0.0
 
     def part(self, now: float, slot: Slot) -> float:
-        gaps = max(slot.born - self.born, 0.0)
+        gaps = max(slot.newest - self.born, 0.0)
         kept = math.exp(-gaps / _MEMORY)
         self.gaps = kept * self.gaps + gaps
         self.squares = kept * self.squares + slot.squares - self.total
-        self.born, self.total, self.skipped = slot.born, slot.squares, slot.skipped
-        late = max(slot.late, 0.0)
+        self.born, self.total, self.skipped = slot.newest, slot.squares, slot.skipped
+        late = slot.late
         if slot.is_sampled:  # It is read whenever the link asks, and one read follows another.
-            return late + min(late, gaps) / 2 if slot.wants_sample else now - slot.born
-        idle = max(now - slot.born - late, 0.0)
+            return late + min(late, gaps) / 2 if slot.wants_sample else now - slot.newest
+        idle = max(now - slot.newest - late, 0.0)
         return late + (self.squares + idle * idle) / (2 * (self.gaps + idle) or 1.0)
 
 

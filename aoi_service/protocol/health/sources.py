@@ -45,12 +45,12 @@ class Sighting(NamedTuple):
     """A stream that has had more than one value."""
 
     name: str
-    born: float
-    """Of its newest value."""
+    last: float
+    """When its newest value came, however old that was then."""
     values: int
     """Rises by one with each."""
     first: float
-    """About when the first was born, for a stream that is new to the watch."""
+    """When the first came, for a stream that is new to the watch."""
     seen: int
     """How many it has had since."""
     period: float = 0.0
@@ -60,18 +60,18 @@ class Sighting(NamedTuple):
 class _Beat:
     """A stream's mean gap. It starts afresh when the gaps change too much for chance."""
 
-    __slots__ = ("_averaged", "_bar", "_quick", "born", "first", "gap", "longest", "seen", "values")
+    __slots__ = ("_averaged", "_bar", "_quick", "first", "gap", "last", "longest", "seen", "values")
 
     def __init__(self, sighting: Sighting) -> None:
-        _, self.born, self.values, self.first, self.seen, _ = sighting
-        self.gap = self.longest = max(self.born - self.first, 0.0) / max(self.seen, 1)
+        _, self.last, self.values, self.first, self.seen, _ = sighting
+        self.gap = self.longest = max(self.last - self.first, 0.0) / max(self.seen, 1)
         self._averaged, self._quick = min(self.seen, _AVERAGED), 0
         self._bar = math.inf
         """The last gap was over this, and a second would show a slower beat."""
 
     def note(self, sighting: Sighting) -> None:
-        new, span = sighting.values - self.values, max(sighting.born - self.born, 0.0)
-        self.born, self.values = sighting.born, sighting.values
+        new, span = sighting.values - self.values, max(sighting.last - self.last, 0.0)
+        self.last, self.values = sighting.last, sighting.values
         if new <= 0:
             return
         gap, self.seen = span / new, self.seen + new
@@ -89,11 +89,11 @@ class _Beat:
 
     @property
     def has_flowed(self) -> bool:
-        return self.seen >= _FLOWED and self.born - self.first >= _FLOWED_FOR
+        return self.seen >= _FLOWED and self.last - self.first >= _FLOWED_FOR
 
     @property
     def is_steady(self) -> bool:
-        mean = (self.born - self.first) / max(self.seen, 1)
+        mean = (self.last - self.first) / max(self.seen, 1)
         return self.seen >= _STEADY_VALUES and self.longest <= _STEADY_GAPS * mean
 
 
@@ -110,7 +110,7 @@ class SourceWatch:
         for sighting in sightings:
             beat = self._beats[sighting.name] = known.get(sighting.name) or _Beat(sighting)
             beat.note(sighting)
-            silent = now - beat.born
+            silent = now - beat.last
             if silent <= max(_SILENT, _SILENT_GAPS * max(beat.longest, sighting.period)):
                 gaps.append(beat.gap if beat.gap > _LIMIT_SLACK * sighting.period else 0.0)
             elif beat.has_flowed:

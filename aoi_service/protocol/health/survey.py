@@ -5,7 +5,8 @@ last before it is reported, so that a verdict does not flicker.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import islice
 
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.connection.path import Path
@@ -105,8 +106,8 @@ class Survey:
         return any(each.state(now) is not LinkState.DOWN for each in able)
 
     def _look(self, now: float) -> None:
-        slots = [slot for slot in self._outbox.slots.values() if slot.offered - slot.first_seq > 1]
-        updates = sum([slot.meter.updates for slot in self._outbox.slots.values()])
+        slots = self._outbox.slots.values()
+        updates = sum([slot.meter.updates for slot in slots])
         for each in self._links:
             each.look(now, updates, self._outbox.skipped)
         ranked = sorted(self._links, key=lambda each: each.rank(now))
@@ -117,14 +118,14 @@ class Survey:
         main = (ailing or live)[0]
         self._settle(now, main.limit if ailing else None)
 
-        moving = [slot for slot in slots if not slot.queued]
+        moving = [slot for slot in slots if slot.offered > 1 and not slot.queued]
         moving = moving[:: 1 + len(moving) // MOST_WATCHED]
         stranded = self._stranded(now)
         sources = self._sources.look(now, (self._sighting(s, len(moving)) for s in moving))
         parts = self._parts.look(now, moving, main.link.path.loss.heavy, stranded)
         links = tuple(each.health(now) for each in self._links if each.bonded)
         link_down = any(link.state is LinkState.DOWN for link in links)
-        self._weigh(slots if self._limit is Limit.LINK else [])
+        self._weigh(slots if self._limit is Limit.LINK else ())
         if main.link.path.loss.heavy:
             found = Report(State.LOSS)
         elif self._limit is Limit.BUDGET:
@@ -156,12 +157,12 @@ class Survey:
         if not alive or not all(options.only for options in alive):
             return []
         names = (name for name in self._outbox.slots if not any(o.carries(name) for o in alive))
-        return [name for name, _ in zip(names, range(MOST_WATCHED), strict=False)]
+        return list(islice(names, MOST_WATCHED))
 
-    def _weigh(self, slots: list[Slot]) -> None:
+    def _weigh(self, slots: Iterable[Slot]) -> None:
         """Notes the recent bytes of each stream. At first those are all that it has sent."""
         before, self._bytes = self._bytes, {}
-        for slot in slots:
+        for slot in (slot for slot in slots if slot.meter.updates > 1 or slot.offered > 1):
             total, recent = before.get(slot, (0, 0.0))
             self._bytes[slot] = slot.meter.bytes, _CULPRIT_FADE * recent + slot.meter.bytes - total
 
@@ -203,5 +204,5 @@ class Survey:
 
     def _sighting(self, slot: Slot, streams: int) -> Sighting:
         period = max(slot.period, streams * self._spacing) if slot.is_sampled else 0.0
-        seen = slot.offered - slot.first_seq - 1
-        return Sighting(slot.name, slot.born, slot.offered, slot.began, seen, period)
+        last = slot.newest + slot.late
+        return Sighting(slot.name, last, slot.offered, slot.began, slot.offered - 1, period)

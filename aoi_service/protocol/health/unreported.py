@@ -41,5 +41,4 @@ class Unreported:
 
 def _sighting(stream: "Stream") -> Sighting:
     meter = stream.meter
-    first = (meter.first or 0.0) - (meter.last - meter.born)
-    return Sighting(stream.name, meter.born, stream.seq, first, meter.updates - 1)
+    return Sighting(stream.name, meter.last, stream.seq, meter.first or 0.0, meter.updates - 1)

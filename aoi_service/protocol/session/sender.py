@@ -172,7 +172,10 @@ class SenderCore:
         if meta:
             self.outbox.check_meta(meta)
         slot = self._slot(now, stream, len(packed))
-        self.outbox.put(slot, packed, born if born < now else now, meta, once, now - born)
+        born = born if born < now else now
+        if born > slot.newest:
+            slot.note_value(now, born)
+        self.outbox.put(slot, packed, born, meta, once)
         if self.assignments.in_use:
             self._set_expiry(slot)
         self._changed(now, slot)
@@ -217,7 +220,8 @@ class SenderCore:
     def sampled(self, now: float, stream: str, packed: bytes, born: float) -> None:
         """Answers a SampleDue. If it raises InputError as `publish` does, answer again."""
         slot = self._slot(now, stream, len(packed))
-        self.outbox.put(slot, packed, born if born < now else now, b"", False, now - born)
+        slot.note_value(now, born := born if born < now else now)
+        self.outbox.put(slot, packed, born, b"", False)
         if self.assignments.in_use:
             self._set_expiry(slot)
         slot.await_sample()

@@ -36,6 +36,10 @@ def sampled(seed, *ways, **options):
     return Vehicle(seed, *ways, **options).sample("x")
 
 
+def constant(seed, **options):
+    return Vehicle(seed, **options).produce("x", 0.1, size=0)
+
+
 def settings(seed):
     vehicle = Vehicle(seed)
     for number in range(30):
@@ -101,6 +105,8 @@ HEALTHY = {
     "chosen interval": well(given(robot, interval="3s")),
     "sampled at an interval": well(given(sampled, interval="3s")),
     "sampled at a limit": well(given(sampled, limit=["*=0.2"])),
+    "on change": well(given(constant, on_change=True, budget="10MB/day")),
+    "old values": well(lambda seed: Vehicle(seed).produce("x", 0.5, age=30)),
     "ample budget": well(given(robot, budget="20kB/s")),
     "brief outage": well(robot, outage(3)),
     "narrow second link": well(given(drone, {}, {"rate": "32kbit"}, options=TWO)),

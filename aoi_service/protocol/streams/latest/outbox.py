@@ -3,6 +3,7 @@
 Only this folder writes a slot's fields.
 """
 
+import math
 from collections import Counter
 
 from aoi_service.errors import InputError
@@ -36,7 +37,6 @@ class Slot:
         "changed",
         "delivered_seq",
         "expiry",
-        "first_seq",
         "is_sampled",
         "key",
         "lag",
@@ -44,6 +44,8 @@ class Slot:
         "meta",
         "meter",
         "name",
+        "newest",
+        "offered",
         "once",
         "packed",
         "period",
@@ -70,10 +72,12 @@ class Slot:
         """The least time between its updates."""
         self.packed: bytes | None = None
         self.meta = b""
-        self.born = self.began = now
+        self.born = now
+        self.began = self.newest = -math.inf
+        self.offered = 0
+        """When its source gave the first value, when the last was born, and how many it gave."""
         self.late = self.squares = 0.0
-        """The newest value's age when it was published, and the sum of the squares of the gaps
-        between values. With those, `SourceParts` finds the source's part of the age."""
+        """How old the last was then, and the sum of the squares of the gaps between them."""
         self.is_sampled = False
         self.once = False
         """The value must not reach a second receiver, or one that has restarted."""
@@ -83,7 +87,7 @@ class Slot:
         self.skipped = 0
         """Values that a newer one replaced before they were sent."""
         self.removed = False
-        self.seq = self.acknowledged_seq = self.delivered_seq = self.first_seq = seq
+        self.seq = self.acknowledged_seq = self.delivered_seq = seq
         """`seq` counts the values that were sent. It skips those replaced before their turn."""
         self.unsent = False
         self.changed = True
@@ -102,10 +106,15 @@ class Slot:
         """Whether the receiver has acknowledged what is in the slot."""
         return not self.unsent and self.acknowledged_seq >= self.seq
 
-    @property
-    def offered(self) -> int:
-        """It rises by one with each value that is published."""
-        return self.seq + self.unsent + self.skipped
+    def note_value(self, now: float, born: float) -> None:
+        """Its source has given a value, which may be replaced before it is ever `put`. Any thread
+        may call it, and a value counts only the first time."""
+        if self.newest < born <= now:
+            if self.offered:
+                self.squares += (born - self.newest) ** 2
+            else:
+                self.began = now
+            self.newest, self.late, self.offered = born, now - born, self.offered + 1
 
     def read(self, now: float) -> AgeReading:
         """Our estimate of the age at the receiver."""
@@ -218,19 +227,14 @@ class Outbox:
             self._dropped[Reason.OVERSIZE] += 1
             raise InputError(f"the metadata takes {len(meta)} bytes and only {MAX_META} fit")
 
-    def put(
-        self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool, late: float = 0.0
-    ) -> None:
-        """The value is `late` seconds old already."""
+    def put(self, slot: Slot, packed: bytes, born: float, meta: bytes, once: bool) -> None:
         if slot.unsent and slot.changed:
             slot.skipped += 1
             self.skipped += 1
         if self._on_change:
             repeats = packed == slot.packed and meta == slot.meta
             slot.changed = not repeats or (slot.unsent and slot.changed)
-        gain, slot.late = born - slot.born, late
-        slot.squares += gain * gain
-        if gain > 0 and slot.changed:
+        if (gain := born - slot.born) > 0 and slot.changed:
             self.gain += slot.weight * (gain if gain < _MOST_GAIN else _MOST_GAIN)
             if gain < _QUICK:
                 self.quick_changes += 1
