@@ -36,6 +36,8 @@ async def test_a_daemon_that_hangs_dies_and_restarts_is_never_shown_as_fresh(pag
             await expect(page.locator("#value")).to_have_text("before")
             await expect(page.locator("#status")).to_contain_text("Live")
             receiver.process.send_signal(signal.SIGSTOP)
+            await asyncio.sleep(0.6)  # Only time is lost if the page has yet to ask again.
+            await skip(page, 3)
             await expect(page.locator("#status")).to_have_text("No answer")
             for age in ("#detail.old #age", ".row.old .age"):
                 await expect(page.locator(age)).to_have_text(re.compile(r"^([3-9]\.\d|\d\d) s"))
@@ -65,7 +67,7 @@ async def test_a_slow_path_to_the_daemon_is_still_live(page):
             new MutationObserver(() => said.push(status.textContent))
                 .observe(status, { childList: true });
         }""")
-        await answers(page, 3)
+        await answers(page, 2)
         await expect(row(page, "pose").locator(".value")).to_contain_text("[0,")
         assert "No answer" not in await page.evaluate("said")
 

@@ -142,11 +142,13 @@ async def test_every_sender_is_listed_the_worst_first_and_chooses_its_streams(pa
 
 async def test_a_sender_that_subscribes_shows_both_directions(page):
     hub = ReceiverDriver([parse_url("udp://127.0.0.1:0", listen=True)], share=["*"])
-    async with hub, new_sender(hub) as sender, new_sender(hub) as operator:
+    async with hub, new_sender(hub) as sender:
         way_back = SubscriberDriver(parse_links([str(hub.urls[0])]), ["*"], beside=sender.core)
         async with way_back, looking_at(page, sender, way_back=way_back):
             await deliver(sender, {"mode": "manual", "pose": 7})
-            await deliver(operator, {"mode": "auto"})
+            await row(page, "pose").wait_for()
+            async with new_sender(hub) as operator:  # Of two senders, the later one gets a name.
+                await deliver(operator, {"mode": "auto"})
             await names(page).to_have_text(["Sent", "mode", "pose", "Received", "mode"])
             values = ["2 streams", "manual", "7", "1 stream", "auto"]
             await expect(page.locator(".row .value")).to_have_text(values)
