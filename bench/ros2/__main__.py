@@ -86,7 +86,6 @@ def ages(args: argparse.Namespace) -> bool:
 def unwanted(args: argparse.Namespace) -> bool:
     case = CASES["rover-weak"]
     with _rig(args, case, bridged=True) as rig:
-        rig.bed.shape(time.monotonic())
 
         def rate() -> float:
             time.sleep(4)  # The ends meet, or tell each other of the camera.

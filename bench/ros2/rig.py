@@ -4,6 +4,7 @@ import contextlib
 import pickle
 import select
 import subprocess
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -54,6 +55,8 @@ class Rig:
             hosts.append(Host(side, apart if bridged else together))
         self._robot, self._base = hosts
         if bridged:
+            # A pacer that had begun on a perfect link would take the later delay for a queue.
+            self.bed.shape(time.monotonic())
             key, url = folder / "key", f"udp://{address(1)}:7400"
             self._base.start(*AOI, "keygen", key).wait()
             quiet = "sh", "-c", f'exec "$@" 2>>{folder / "log"}', "sh", *AOI

@@ -6,7 +6,7 @@ from typing import Any
 from rclpy.node import NodeNameNonExistentError
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 
-_THOROUGH = 8
+_THOROUGH = 16
 """Looks in which each topic is read afresh once. Otherwise only a change of its counts shows."""
 
 Endpoints = list[tuple[str, str, bool, bool, bytes]]

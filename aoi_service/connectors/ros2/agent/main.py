@@ -12,7 +12,7 @@ from typing import Any
 from . import pipe
 from .interfaces import MissingTypeError
 
-_LOOK = 0.25
+_LOOK = 0.1
 """Seconds between looks at the graph."""
 
 _LOOKING = 0.05
