@@ -64,7 +64,9 @@ class Channel:
                 self.scope.link.warn(f"{value.stream} is not the manifest of a ROS 2 bridge")
         elif len(self.ends) >= _MOST_ENDS:
             self.scope.link.warn(f"only {_MOST_ENDS} bridges may share a prefix")
-        elif self.scope.is_new(value):
+        elif not self.scope.is_new(value):
+            self._renew_at = now  # If that end lives, it answers with a newer one.
+        else:
             self.ends[value.stream] = _End(manifest, min(value.born, now))
             self.heard = now
             if before is None or before.manifest.run != manifest.run:

@@ -39,6 +39,15 @@ def test_a_topic_is_subscribed_to_only_while_it_is_wanted(world):
     assert "ros2/chat" not in world.held
 
 
+def test_ends_that_start_together_meet_at_once(world):
+    robot, base = End(world, "*"), End(world)
+    robot.has("publishers", "/chat", TEXT)
+    for end in (robot, base):
+        end.turn()  # Neither manifest is certainly newer than the other end.
+    world.run(1.5)
+    assert base.names("advertise") == {"/chat"}
+
+
 def test_a_topic_outlasts_its_publisher_only_for_a_moment(world):
     robot, base = joined(world)
     robot.says("/chat", text("last"))
