@@ -25,8 +25,8 @@ from bench.state.run import Run, perform
 
 ROOT = Path(__file__).parents[2]
 _DIAGNOSTICS, _CAMERA = "status/diagnostics", "sense/camera"
-_IDLE = 11.0
-"""Seconds in which an idle link's bytes are counted: ten heartbeats."""
+_IDLE = 20.0
+"""Seconds in which an idle link's bytes are counted. Each end renews its manifest four times."""
 
 
 @contextlib.contextmanager

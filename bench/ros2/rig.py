@@ -34,7 +34,7 @@ class Host:
 
 
 class Rig:
-    """With `bridged`, the two have different domains, and only `aoi` crosses the link."""
+    """With `bridged`, DDS keeps to each host's shared memory, and only `aoi` crosses the link."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Rig:
         self._folder, self._python, self._qos = folder, python, qos
         hosts = []
         for number, side in enumerate((self.bed.near, self.bed.far)):
-            apart = {"ROS_DOMAIN_ID": 1 + number, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+            apart = {"ROS_DOMAIN_ID": 1 + number, "FASTDDS_BUILTIN_TRANSPORTS": "SHM"}
             together = {"ROS_DOMAIN_ID": 1, "ROS_STATIC_PEERS": address(1 - number)}
             hosts.append(Host(side, apart if bridged else together))
         self._robot, self._base = hosts

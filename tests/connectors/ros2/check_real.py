@@ -301,6 +301,29 @@ def test_a_type_that_differs_gets_one_message_and_other_topics_carry_on(daemons,
     assert receiver.log.count("alien_msgs is missing") == receiver.log.count("/odd") == 1
 
 
+def test_an_operators_key_lets_it_drive_and_nothing_else(daemons, robot, base):
+    page = (Path(__file__).parents[3] / "docs/ros2.md").read_text(encoding="utf-8")
+    daemons.run(*shlex.split(re.search(r"hub\$ aoi (.*)", page.replace("\\\n", ""))[1]))
+    daemons.run("keygen", "robot.key", "--stream", "robot1/*", "--read", "robot1/*")
+    hub = daemons.receive("--share", "*ros2/*", "--key-dir", ".")
+    daemons.send(
+        hub.url, *robot.bridge("*,/rosout"), "--key-file", "robot.key", "--prefix", "robot1/"
+    )
+    flags = "--key-file", "operator.key", "--strip-prefix", "robot1/"
+    operator = daemons.send(hub.url, *base.bridge("/cmd_vel,/arm"), *flags)
+    robot.node.serve("/double")
+    for topic in ("/cmd_vel", "/arm"):
+        robot.node.subscribe(topic, TWIST)
+        base.node.publish(topic, TWIST, DRIVE, hertz=10)
+    base.node.subscribe("/rosout", "rcl_interfaces/msg/Log", latched=True)
+    robot.node.log(["one", "two", "two"])
+    assert [each["value"]["msg"] for each in base.node.hears("/rosout", 3)] == ["one", "two", "two"]
+    base.node.call("/double", [1])
+    operator.wait_for_log("forbidden")
+    robot.node.hears("/cmd_vel", 10, since=base.node.hears("called")[0]["at"])
+    assert robot.node.heard("/arm") == robot.node.heard("served") == []
+
+
 def test_our_layouts_agree_with_those_of_ros():
     kinds = [f"{package}/msg/{name}" for package, each in PACKAGES.items() for name in each]
     program = [PYTHON, Path(__file__).with_name("samples.py"), *kinds]

@@ -88,6 +88,10 @@ class Puppet:
         infos = self.node.get_publishers_info_by_topic(topic)
         say("publishers", [[each.topic_type, each.qos_profile.reliability.name] for each in infos])
 
+    def log(self, lines):
+        for line in lines:
+            self.node.get_logger().info(line)
+
     def serve(self, name):
         def double(request, response):
             say("served", request.int32_value)
