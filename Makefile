@@ -6,7 +6,7 @@ PIP ?= $(BIN)/pip
 # The tests start Python hundreds of times, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install pytest lint test-ros check-kubernetes clean
+.PHONY: demo test install pytest lint test-ros test-compiled check-kubernetes clean
 
 # `make demo HTTP=127.0.0.1:9400` also serves the live page there.
 demo: $(VENV)/.demo
@@ -35,6 +35,15 @@ test-ros: $(VENV)/.dev build/ros
 build/ros: bench/ros2/install.sh | $(BIN)/pip
 	PYTHON=$(PYTHON) PIP='$(PIP)' $< $@ || { rm -rf $@; exit 1; }
 	@touch $@
+
+# The suite again, in a copy with the compiled engine. Benchmarks that are run there measure that.
+test-compiled: build/compiled
+	cd $< && PYTHONPATH=. $(abspath $(BIN))/pytest -q -n 4 --dist worksteal
+
+build/compiled: $(VENV)/.dev $(shell git ls-files 2>/dev/null)
+	rm -rf $@ && git clone --quiet --no-checkout . $@
+	git ls-files | tar -cT - | tar -xC $@
+	AOI_COMPILE=1 $(BIN)/pip install --quiet --no-deps --upgrade --target $@ .
 
 # Needs etcd, kube-apiserver and kubectl on PATH.
 check-kubernetes: $(VENV)/.dev

@@ -42,7 +42,10 @@ class _OneLine(logging.Formatter):
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"aoi {version('aoi-service')}")
+        from aoi_service.protocol.wire import frames
+
+        compiled = "" if frames.__file__.endswith(".py") else " (compiled)"
+        print(f"aoi {version('aoi-service')}{compiled}")
         raise typer.Exit
 
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from aoi_service.net.fork import keep_from_children
+from aoi_service.net.fork import Descriptor, keep_from_children
 
 now: Callable[[], float] = time.perf_counter
 """Seconds. It keeps counting while the host sleeps, as age does. `time.monotonic` does not on
@@ -58,10 +58,7 @@ class FineTimer:
             self._fd = libc.timerfd_create(time.CLOCK_BOOTTIME, os.O_NONBLOCK | os.O_CLOEXEC)
         if self._fd >= 0:
             self._loop.add_reader(self._fd, self._fire)
-            keep_from_children(self)
-
-    def fileno(self) -> int:
-        return self._fd
+            self._descriptor = keep_from_children(Descriptor(self._fd))
 
     def set(self, deadline: float) -> None:
         """Replaces the deadline."""
@@ -115,5 +112,5 @@ class FineTimer:
             self._handle.cancel()
         if self._fd >= 0:
             self._loop.remove_reader(self._fd)
-            os.close(self._fd)
+            self._descriptor.close()
             self._fd = -1

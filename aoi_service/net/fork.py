@@ -40,6 +40,20 @@ class _HasDescriptor(Protocol):
     def fileno(self) -> int: ...
 
 
+class Descriptor:
+    """A bare descriptor, for `keep_from_children`."""
+
+    def __init__(self, number: int) -> None:
+        self._number = number
+
+    def fileno(self) -> int:
+        return self._number
+
+    def close(self) -> None:
+        number, self._number = self._number, -1
+        os.close(number)
+
+
 _Holder = TypeVar("_Holder", bound=_HasDescriptor)
 _private: weakref.WeakSet[_HasDescriptor] = weakref.WeakSet()
 

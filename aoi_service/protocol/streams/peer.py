@@ -1,5 +1,6 @@
 """Who a stream's values come from."""
 
+import math
 from typing import TYPE_CHECKING
 
 from aoi_service import limits
@@ -8,6 +9,7 @@ from aoi_service.protocol.health.record import Health
 from aoi_service.protocol.wire.packets import Hello
 
 if TYPE_CHECKING:
+    from aoi_service.protocol.streams.latest.mirror import Mirror
     from aoi_service.protocol.streams.latest.store import Stream
 
 
@@ -68,3 +70,21 @@ class Peer:
     def is_live(self, now: float) -> bool:
         patience = limits.SILENT_HEARTBEATS * self.heartbeat
         return self.local or (not self.gone and now - self.heard < patience)
+
+
+class Origin(Peer):
+    """For a subscriber, a sender beyond the receiver. We hear of it for as long as we hear the
+    receiver, and that has not said that it is gone."""
+
+    def __init__(self, now: float, sender: bytes, mirror: "Mirror", key: Key) -> None:
+        super().__init__(now, Hello(sender, 0.0, mirror.heartbeat, 0.0, False), key)
+        self.bonded, self.started = True, -math.inf  # The receiver does not say when it started.
+        self._mirror, self.health = mirror, Health(relayed=True)
+
+    @property
+    def heard(self) -> float:
+        return self.health.at - self.health.report.seconds if self.gone else self._mirror.heard
+
+    @heard.setter
+    def heard(self, _: float) -> None:
+        pass

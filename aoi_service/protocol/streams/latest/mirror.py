@@ -10,36 +10,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
-from aoi_service.protocol.handshake.keys import Key
-from aoi_service.protocol.health.record import Health
 from aoi_service.protocol.health.report import Parts, Report, State
 from aoi_service.protocol.streams.expiry import Expiry
 from aoi_service.protocol.streams.latest.store import Store, Stream
-from aoi_service.protocol.streams.peer import Peer
-from aoi_service.protocol.wire.packets import Hello
+from aoi_service.protocol.streams.peer import Origin, Peer
 from aoi_service.protocol.wire.subscriptions import SEQS, decode_preface, is_once
 from aoi_service.reasons import Reason
 
 Written = Callable[[str], float]
 """The birth time of what this program itself last sent under a name, or −∞."""
-
-
-class _Origin(Peer):
-    """A sender beyond the receiver. We hear of it for as long as we hear the receiver, and that
-    has not said that it is gone."""
-
-    def __init__(self, now: float, sender: bytes, mirror: "Mirror", key: Key) -> None:
-        super().__init__(now, Hello(sender, 0.0, mirror.heartbeat, 0.0, False), key)
-        self.bonded, self.started = True, -math.inf  # The receiver does not say when it started.
-        self._mirror, self.health = mirror, Health(relayed=True)
-
-    @property
-    def heard(self) -> float:
-        return self.health.at - self.health.report.seconds if self.gone else self._mirror.heard
-
-    @heard.setter
-    def heard(self, _: float) -> None:
-        pass
 
 
 class _Unwrapped(NamedTuple):
@@ -70,7 +49,7 @@ class Mirror(Store):
         self.receiver = b""
         """The run of the receiver that last answered."""
         self._written = written
-        self._origins: WeakValueDictionary[bytes, _Origin] = WeakValueDictionary()
+        self._origins: WeakValueDictionary[bytes, Origin] = WeakValueDictionary()
         self._places: dict[str, _Place] = {}
         self._doubts: dict[Peer, tuple[str, dict[str, _Place]]] = {}
         """For a new subscription, the name that ends its list, and the streams yet to be in it."""
@@ -186,7 +165,7 @@ class Mirror(Store):
 
     def writer(self, now: float, peer: Peer, origin: bytes) -> Peer:
         if (known := self._origins.get(origin or peer.sender)) is None:
-            known = _Origin(now, origin or peer.sender, self, peer.key)
+            known = Origin(now, origin or peer.sender, self, peer.key)
             self._origins[known.sender] = known
         return known
 
