@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import partial
+from typing import Any
 
 from aoi_service.errors import AoiError, InputError
 from aoi_service.net import clock
@@ -22,7 +23,10 @@ from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import Losses, Reason
-from aoi_service.values import encode_value
+from aoi_service.values import check_name, encode_value
+
+_Name = Any
+"""A stream's name as the user gave it. Were it `str`, compiled code would raise TypeError."""
 
 _PACKING = 5
 """Bytes that msgpack puts before bytes or a text, at the most."""
@@ -112,24 +116,26 @@ class Publisher(ABC):
     def _guarantee(self, stream: str) -> Guarantee:
         return self._assignments.of(stream) if self._assignments.in_use else LATEST
 
-    def is_queued(self, stream: str, alias: str = "") -> bool:
+    def is_queued(self, stream: _Name, alias: str = "") -> bool:
         """Any thread may call this and the next."""
         queue = self._guarantee(self._named(stream)).queue
         return (queue or self._assignments.of_alias(alias).queue) is not None
 
-    def expiry_of(self, stream: str, alias: str = "") -> float | None:
+    def expiry_of(self, stream: _Name, alias: str = "") -> float | None:
         expiry = self._guarantee(self._named(stream)).expiry
         expiry = expiry or self._assignments.of_alias(alias).expiry
         return expiry.seconds if expiry else None
 
-    def _named(self, stream: str) -> str:
-        return self._prefix + stream if self._prefix and isinstance(stream, str) else stream
+    def _named(self, stream: _Name) -> str:
+        if not isinstance(stream, str):
+            check_name(stream)
+        return self._prefix + stream if self._prefix else stream
 
-    def check(self, stream: str, size: int) -> None:
+    def check(self, stream: _Name, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""
         self._check(self._named(stream), size, b"")
 
-    def skip(self, stream: str, count: int) -> None:
+    def skip(self, stream: _Name, count: int) -> None:
         """Counts values that a newer one replaced in a source. Any thread may call it."""
         self._batch.skip(self._named(stream), count)
 
@@ -139,7 +145,7 @@ class Publisher(ABC):
 
     def suggest(
         self,
-        stream: str,
+        stream: _Name,
         *,
         weight: float | None = None,
         limit: float | str | None = None,
@@ -162,7 +168,7 @@ class Publisher(ABC):
             if is_first and self._thread is not None:
                 self._loop.call_soon_threadsafe(self._take_batch)
 
-    def sample(self, stream: str, source: Source) -> None:
+    def sample(self, stream: _Name, source: Source) -> None:
         """Reads `source` whenever it is `stream`'s turn, in place of any that it had.
 
         Call it before entering, or on the event loop's thread.
@@ -203,7 +209,7 @@ class Publisher(ABC):
 
     def publish(
         self,
-        stream: str,
+        stream: _Name,
         value: object,
         born: float | None = None,
         *,
@@ -220,20 +226,20 @@ class Publisher(ABC):
         now = clock.now()
         born = now if born is None else born
         update = self._encode(value), born, meta, once
-        if self._prefix:
+        if self._prefix or type(stream) is not str:
             stream = self._named(stream)
         self.owner.check()
         if settled is not None or (self._assignments.in_use and self._guarantee(stream).queue):
             self._enqueue(stream, update[0], born, meta, settled)
             return
-        slot = self._slots.get(stream) if type(stream) is str else None
+        slot = self._slots.get(stream)
         if slot is not None:
             slot.note_value(now, born)
             if self._batch.defer(slot, update):
                 return
         self._submit(stream, update)
 
-    def remove(self, stream: str, born: float | None = None, *, meta: bytes = b"") -> None:
+    def remove(self, stream: _Name, born: float | None = None, *, meta: bytes = b"") -> None:
         """Ends a stream and its source, from any thread. Raises InputError if it cannot."""
         self.owner.check()
         self._check_removal(stream := self._named(stream), meta)
@@ -250,14 +256,14 @@ class Publisher(ABC):
         if stream not in self._sampling:
             self._sources.stop(stream)
 
-    async def room(self, stream: str, size: int = 0) -> None:
+    async def room(self, stream: _Name, size: int = 0) -> None:
         """Returns once `stream` can take a value of `size` bytes."""
         if (queue := self._guarantee(stream := self._named(stream)).queue) is not None:
             async with self._queueing.turns[queue]:
                 await self._queueing.room(stream, queue, size + _PACKING)
 
     async def deliver(
-        self, stream: str, value: object, born: float | None = None, *, meta: bytes = b""
+        self, stream: _Name, value: object, born: float | None = None, *, meta: bytes = b""
     ) -> None:
         """Waits for room, publishes, and returns once the far readers have taken the value.
 

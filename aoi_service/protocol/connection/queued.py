@@ -377,7 +377,8 @@ class QueueSending:
                 segment.arrived = arrived
             self.queues.advance(now, queue)
 
-    passed = taken
+    def passed(self, now: float, piece: _Piece, arrived: float, outcome: Outcome) -> None:
+        self.taken(now, piece, arrived, outcome)
 
     def lost(self, now: float, piece: _Piece) -> None:
         if piece.segment is not None:

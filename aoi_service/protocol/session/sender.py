@@ -146,7 +146,7 @@ class SenderCore:
             self.outbox.check(stream, size)
 
     def _slot(self, now: float, stream: str, size: int) -> Slot:
-        slot = self.slots.get(stream) if type(stream) is str else None
+        slot = self.slots.get(stream)
         if slot is None or size > ALWAYS_FITS:
             self.check(stream, size)
         return slot or self.outbox.slot(now, stream)
