@@ -37,10 +37,14 @@ class _Packer(threading.local):
 packer = _Packer()
 
 
+def not_a_name(name: object) -> InputError:
+    return InputError(f"a stream's name must be text, not {type(name).__name__}")
+
+
 def check_name(name: object) -> int:
     """The size of a stream's name in bytes. Raises InputError if it cannot be one."""
     if not isinstance(name, str):
-        raise InputError(f"a stream's name must be text, not {type(name).__name__}")
+        raise not_a_name(name)
     try:
         size = len(name.encode())
     except UnicodeEncodeError:

@@ -23,7 +23,7 @@ from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.protocol.wire.segments import Record
 from aoi_service.reasons import Losses, Reason
-from aoi_service.values import check_name, encode_value
+from aoi_service.values import encode_value, not_a_name
 
 _Name = Any
 """A stream's name as the user gave it. Were it `str`, compiled code would raise TypeError."""
@@ -126,9 +126,9 @@ class Publisher(ABC):
         expiry = expiry or self._assignments.of_alias(alias).expiry
         return expiry.seconds if expiry else None
 
-    def _named(self, stream: _Name) -> str:
+    def _named(self, stream: object) -> str:
         if not isinstance(stream, str):
-            check_name(stream)
+            raise not_a_name(stream)
         return self._prefix + stream if self._prefix else stream
 
     def check(self, stream: _Name, size: int) -> None:
