@@ -4,6 +4,8 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
+from aoi_service.cli.main import is_compiled
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -12,6 +14,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("interpreted") and is_compiled():
+        pytest.skip("it replaces or inspects functions, which the compiled engine does not allow")
 
 
 @pytest.fixture(scope="session")

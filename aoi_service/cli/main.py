@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -40,12 +41,14 @@ class _OneLine(logging.Formatter):
         return f"{self.formatTime(record)} {record.levelname.lower()} {printable(message, 1000)}"
 
 
+def is_compiled() -> bool:
+    """Whether it was installed with AOI_COMPILE=1."""
+    return find_spec("aoi_service._engine__mypyc") is not None
+
+
 def _print_version(asked: bool) -> None:
     if asked:
-        from aoi_service.protocol.wire import frames
-
-        compiled = "" if frames.__file__.endswith(".py") else " (compiled)"
-        print(f"aoi {version('aoi-service')}{compiled}")
+        print(f"aoi {version('aoi-service')}{' (compiled)' * is_compiled()}")
         raise typer.Exit
 
 

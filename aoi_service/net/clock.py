@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Final
 
 from aoi_service.net.fork import Descriptor, keep_from_children
 
@@ -21,13 +22,14 @@ if sys.platform == "linux":
 elif sys.platform == "darwin":
     now = partial(time.clock_gettime, time.CLOCK_MONOTONIC_RAW)  # It is mach_continuous_time.
 
-_ABSOLUTE = 1  # TFD_TIMER_ABSTIME
-_ITIMERSPEC = struct.Struct("llll")
-_FARTHEST = 86400.0
+_ABSOLUTE: Final = 1  # TFD_TIMER_ABSTIME
+_ITIMERSPEC: Final = struct.Struct("llll")
+_FARTHEST: Final = 86400.0
 """Seconds. A later deadline wakes early instead, so that no time field overflows."""
-_MOST_LEAD = 300e-6
+_MOST_LEAD: Final = 300e-6
 """Seconds. A host takes tens of microseconds to wake from idle, and a virtual one over 100."""
-_LEAD_UP, _LEAD_DOWN = 1e-6, 15e-6
+_LEAD_UP: Final = 1e-6
+_LEAD_DOWN: Final = 15e-6
 """Seconds, after a late wake and an early one. So one in 16 is early, and sleeps again briefly."""
 
 

@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Self
+from typing import Final, Self
 
 from aoi_service.errors import AoiError, ExpiredError, InputError, RefusedError
 from aoi_service.net import clock
@@ -30,7 +30,7 @@ from aoi_service.reasons import Reason
 from aoi_service.units import format_time
 from aoi_service.values import check_name
 
-_SLICE = 0.002
+_SLICE: Final = 0.002
 """Seconds of sending on a link, after which ACKs and the rest of the program get a turn."""
 
 _BLOCKED = 1.0

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Collection
-from typing import Self
+from typing import Final, Self
 
 from aoi_service.net import clock
 from aoi_service.net.address import Url
@@ -20,13 +20,13 @@ from aoi_service.protocol.streams.guarantees import Guarantees
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.reasons import Reason
 
-_SLICE = 0.002
+_SLICE: Final = 0.002
 """Seconds of sending, after which ACKs, senders and the rest of the program get a turn."""
 
-_LINGER = 0.4
+_LINGER: Final = 0.4
 """Seconds that a receiver which closes waits for ACKs of its own last values."""
 
-_QUEUED_LINGER = 5.0
+_QUEUED_LINGER: Final = 5.0
 """The same for queued values, which no later run will send."""
 
 

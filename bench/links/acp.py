@@ -8,6 +8,8 @@ authors' published client (github.com/tanyashreedhar/AgeControlProtocolPlus). AC
 import math
 from collections import deque
 
+from aoi_service.pacing.pacer import Tally
+
 EPOCH = 10  # updates
 SMOOTHING = 0.2
 LEAST_STEP, MOST_STEP = 0.75, 1.25  # of the last rate
@@ -57,6 +59,7 @@ class AcpPacer:
         self._updates += 1
         self._flight.append(packet.number)
         self._sent = now
+        return Tally()
 
     def acked(self, now, ack):
         if not self._flight or ack.number < self._flight[0]:

@@ -10,7 +10,7 @@ from collections import deque
 from statistics import fmean
 from typing import NamedTuple
 
-from aoi_service.pacing.pacer import Ack, Sent
+from aoi_service.pacing.pacer import Ack, Sent, Tally
 
 LEAST_SPACING = 0.01  # seconds: the default --max-rate
 UPDATE_SIZE, ACK_SIZE = 100, 70  # IP bytes, about, for one small value
@@ -56,6 +56,7 @@ class FixedPacer:
     def sent(self, now, packet):
         self._flight.append(packet.number)
         self._sent = now
+        return Tally()
 
     def acked(self, now, ack):
         while self._flight and self._flight[0] <= ack.number:

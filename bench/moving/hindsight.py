@@ -8,6 +8,7 @@ from aoi_service.lab.link.model import Link
 from aoi_service.lab.simulator.added_age import LEAD
 from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.limits import MAX_DATAGRAM
+from aoi_service.pacing.pacer import Tally
 from aoi_service.pacing.settings import Pacing
 from bench.moving.trials import Trial
 
@@ -62,6 +63,7 @@ class FixedWindow:
         self._sent, self._free = now, max(self._free, now) + packet.size / _MOST_RATE
         self._flight.append(packet)
         self._in_flight += packet.size
+        return Tally()
 
     def acked(self, now, ack):
         while self._flight and self._flight[0].number <= ack.number:

@@ -90,7 +90,9 @@ def hide_a_hubs_restart(self, connection):
 # What is broken and how, the complaint, and the first seed that was found to make it.
 BREAKS = [
     (Expiry, "deadline", ignore_uncertainty, "late", 0),
-    (Sealer, "sure_offset", trust_the_wall_clock, "late", 342),
+    pytest.param(
+        (Sealer, "sure_offset", trust_the_wall_clock, "late", 342), marks=pytest.mark.interpreted
+    ),
     (Reader, "pop", hand_over_whenever, "late", 23),
     (Queue, "unseal", resend_commands_in_doubt, "twice|said to have expired", 67),
     (Queue, "unseal", forget_values_in_doubt, "delivered", 0),

@@ -59,12 +59,12 @@ def test_the_loop_is_not_told_of_a_take_that_is_due_at_once():
 @pytest.mark.parametrize("threaded", [False, True])
 async def test_deferred_values_arrive_with_no_flush(monkeypatch, threaded):
     monkeypatch.setattr(gather, "_PERIOD", 1000)  # So that loopback gathers as a long link does.
-    names, deferred, defer = "abcd", [], Batch.defer
-    monkeypatch.setattr(Batch, "defer", lambda *args: deferred.append(defer(*args)) or deferred[-1])
+    names, deferred = "abcd", []
 
     def publish(value):
         for name in names:
             sender.publish(name, value)
+        deferred.append(names[-1] in sender._batch._values and sender._batch._bytes > 0)
 
     def has(value):
         held = receiver.core.streams

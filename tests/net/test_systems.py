@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PLATFORMS = {"macos": "darwin", "windows": "win32"}
+pytestmark = pytest.mark.interpreted
 ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="it needs the imitation")
 
 

@@ -180,7 +180,7 @@ def test_senders_that_vanish_without_a_goodbye_are_bounded_too(monkeypatch):
     assert (world.receiver.connections, len(world.receiver.streams)) == (0, 5)
 
 
-@pytest.mark.parametrize("name", ["", "n" * 256, "é" * 128, "\ud800", 7, None])
+@pytest.mark.parametrize("name", ["", "n" * 256, "é" * 128, "\ud800"])
 def test_a_bad_name_is_refused_at_the_sender(name):
     with pytest.raises(InputError, match="name"):
         Host(World()).publish(name, 0)

@@ -8,7 +8,8 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import filterfalse
+from typing import Any, Final, NamedTuple
 
 from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.net import clock
@@ -21,30 +22,32 @@ from aoi_service.protocol.connection.receiving import Receipt
 from aoi_service.protocol.wire.packets import CONNECTION_ID, is_data
 from aoi_service.reasons import Reason
 
-_BATCH, _RESTED_BATCH = 32, 128
+_BATCH: Final = 32
+_RESTED_BATCH: Final = 128
 """Datagrams read in one go, before timers and other sockets get a turn; and after a rest."""
 
-_DRAINS, _DRAIN_BATCH = 16, 256
+_DRAINS: Final = 16
+_DRAIN_BATCH: Final = 256
 """Batches, and the datagrams in each, that are read in one go while some are only being queued. One
 key's backlog then waits in its own queue, and not in the kernel's ahead of the others."""
 
-_QUEUED = 700
+_QUEUED: Final = 700
 """Bytes of memory that a queued datagram takes besides its data."""
 
-_BUSY = 4
+_BUSY: Final = 4
 """Datagrams in a read. After fewer, the next is read as soon as it comes."""
 
-_LEAST_REST = 0.0005
+_LEAST_REST: Final = 0.0005
 """Seconds. The loop's timers count milliseconds, so a shorter rest between reads is not taken."""
 
-_RECEIVE_BUFFER = 4 << 20
+_RECEIVE_BUFFER: Final = 4 << 20
 """Bytes asked of the kernel, to ride out a burst from a fleet. net.core.rmem_max caps it."""
 
-_MOST_ADDRESSES = 4
+_MOST_ADDRESSES: Final = 4
 """Addresses tried at once while none has answered."""
 
-_IP_PKTINFO = 8  # Linux; the socket module has it from Python 3.12
-_CONTROL_SIZE = 64
+_IP_PKTINFO: Final = 8  # Linux; the socket module has it from Python 3.12
+_CONTROL_SIZE: Final = 64
 
 _Datagram = tuple[Any, ...]
 """As `recvfrom` or `recvmsg` gives it, with the packet first and its origin last."""
@@ -138,7 +141,7 @@ class UdpListener:
         turns = self._turns
         if turns is not None and turns.is_shared:
             kept = self._sift(turns, arrived) if turns.shut else arrived
-            self._answer_all(each for each in kept if not self._defers(turns, each))
+            self._answer_all(filterfalse(partial(self._defers, turns), kept))
         else:
             self._answer_all(arrived)
         return len(arrived)

@@ -4,6 +4,7 @@ A packet has at most one frame of a stream, so it changes each stream at most on
 """
 
 from dataclasses import dataclass
+from typing import Final
 
 from aoi_service.limits import MAX_FRAMES, MAX_VALUE
 from aoi_service.protocol.connection.delivery import Fragments
@@ -12,10 +13,10 @@ from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.streams.latest.turn import Turn
 from aoi_service.protocol.wire import frames
 
-_LEAST_FRAGMENT = 64
+_LEAST_FRAGMENT: Final = 64
 """Bytes. A packet with less room left is not worth a fragment's head."""
 
-_CROWDED = 0.1
+_CROWDED: Final = 0.1
 """Seconds that a large value waits when the receiver has no room for its fragments."""
 
 

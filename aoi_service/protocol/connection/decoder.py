@@ -8,6 +8,7 @@ dropped once taken, unless a newer update of its stream has arrived. Each table 
 import math
 from bisect import bisect_left
 from collections import OrderedDict
+from typing import Final
 
 from aoi_service import limits
 from aoi_service.protocol.handshake.offset import MAX_DRIFT
@@ -28,7 +29,9 @@ from aoi_service.protocol.wire.health import decode_health
 from aoi_service.protocol.wire.packets import HISTORY
 from aoi_service.reasons import Dropped, PacketError, Reason
 
-_BASE, _ID, _PARTIAL = 240, 500, 800
+_BASE: Final = 240
+_ID: Final = 500
+_PARTIAL: Final = 800
 """Bytes of memory that each takes besides its data, with its place in the tables."""
 
 _Base = tuple[int, int, bytes, bytes]
@@ -36,7 +39,7 @@ _Base = tuple[int, int, bytes, bytes]
 
 _NO_BASE = (0, 0, b"", b"")
 
-_UNHEARD = 16 * HISTORY
+_UNHEARD: Final = 16 * HISTORY
 """Packets that a sender may send before it has an ACK for an earlier one."""
 
 

@@ -7,7 +7,7 @@ sending again only what was lost, unless a newer one is acknowledged or the rece
 
 from collections.abc import Callable
 from itertools import count
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from aoi_service import limits
 from aoi_service.protocol.streams.latest.outbox import Slot
@@ -15,14 +15,15 @@ from aoi_service.protocol.streams.latest.turn import Turn
 from aoi_service.protocol.wire import deltas, frames
 from aoi_service.protocol.wire.frames import UNIT
 
-_WORTH_DEFLATING = 20
+_WORTH_DEFLATING: Final = 20
 """Bytes. Deflate seldom gets below this."""
-_SHRUNK, _SPARSE = 7 / 8, 1 / 8
+_SHRUNK: Final = 7 / 8
+_SPARSE: Final = 1 / 8
 """Shares of a value's size: coding that gets under the first is worth its time, and a mask that
 gets under the second leaves deflate nothing to gain."""
-_FADE = 127 / 128
+_FADE: Final = 127 / 128
 """What each update leaves of the size that deflate is expected to give, so it is tried again."""
-_LONGEST_REST = 32
+_LONGEST_REST: Final = 32
 """Updates that go whole after coding has failed. The rest doubles up to this."""
 
 

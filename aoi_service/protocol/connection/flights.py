@@ -2,18 +2,19 @@
 
 import math
 from collections import OrderedDict, deque
+from typing import Final
 
 from aoi_service.pacing.pacer import Tally
 from aoi_service.protocol.connection.handlers import Carried
 from aoi_service.protocol.wire.packets import HISTORY
 
-_MOST_IN_FLIGHT = 8192
+_MOST_IN_FLIGHT: Final = 8192
 """Packets remembered in silence. An open loop at 100 Hz fills this in 82 s."""
 
-_FADE = 15 / 16
+_FADE: Final = 15 / 16
 """What is left of the reordering window after each packet that was really lost."""
 
-_HALF_LIFE = 10.0
+_HALF_LIFE: Final = 10.0
 """Seconds in which it also halves. A link that still reorders widens it again well before."""
 
 

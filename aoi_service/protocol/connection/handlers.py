@@ -1,6 +1,6 @@
 """What each kind of frame must say of its own ACK, refusal and loss."""
 
-from typing import Any, Protocol, TypeVar
+from typing import Any, Final, Protocol, TypeVar
 
 from aoi_service.protocol.connection.encoder import Outgoing
 from aoi_service.protocol.connection.path import Path
@@ -52,7 +52,7 @@ class Rider(Protocol):
         """At most `MOST_RIDING`, in at most `room` bytes, for a packet on `path`."""
 
 
-MOST_RIDING = 32
+MOST_RIDING: Final = 32
 
 Carried = tuple[Handler[Any], Any]
 """A frame in flight: its kind's handler, and what that needs to know of it."""

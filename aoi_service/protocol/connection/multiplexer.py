@@ -1,6 +1,7 @@
 """How one connection's packets are divided between the latest values and the queues."""
 
 import math
+from typing import Final
 
 from aoi_service import limits
 from aoi_service.protocol.connection.builder import Builder, Contents, Room
@@ -10,16 +11,16 @@ from aoi_service.protocol.connection.queued import LONE, QueueSending
 from aoi_service.protocol.streams.latest.scheduler import Scheduler
 from aoi_service.protocol.wire import frames
 
-_MOST_LEAD = 2 * limits.MAX_DATAGRAM
+_MOST_LEAD: Final = 2 * limits.MAX_DATAGRAM
 """Bytes by which lone queued values may put the queues ahead of their half."""
 
-_LEAST_STATE = 48
+_LEAST_STATE: Final = 48
 """Bytes of room that are worth offering to the streams, after the queues have had theirs."""
 
-_PIECE_HEAD = 16
+_PIECE_HEAD: Final = 16
 """Bytes before a backlog's data in a frame, about. Like a packet's, they are in neither half."""
 
-_HURRIED = 6
+_HURRIED: Final = 6
 """Packets in a round trip that lone queued values may send while the pacer's window is shut."""
 
 

@@ -1,10 +1,11 @@
 """What one end knows of a link's round trip and loss. It outlasts each connection on that link."""
 
 import math
+from typing import Final
 
 from aoi_service.protocol.health.loss import LossMeter
 
-_SMOOTHING = 8
+_SMOOTHING: Final = 8
 """Round trips over which the estimate is averaged, as in TCP (RFC 6298)."""
 
 

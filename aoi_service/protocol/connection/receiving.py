@@ -5,7 +5,7 @@ Invariant: a packet's number is admitted once, so an ACK's nonce is never used t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Protocol
+from typing import ClassVar, Final, Protocol
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -20,9 +20,9 @@ from aoi_service.protocol.wire import packets
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, HISTORY, VERSION
 from aoi_service.reasons import Dropped, PacketError, Reason
 
-_WINDOW_MASK = (2 << HISTORY) - 1
+_WINDOW_MASK: Final = (2 << HISTORY) - 1
 
-_FEW_REFUSALS = 3
+_FEW_REFUSALS: Final = 3
 """Frames that an ACK can always answer one by one, so that the smallest packets make progress."""
 
 Receipt = tuple[bytes | None, int | None, list[Stream | Dropped]]

@@ -6,7 +6,7 @@ This is format 2. `format1.py` overrides what differs for an older receiver.
 import math
 from collections import Counter
 from functools import partial
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from aoi_service import limits
 from aoi_service.pacing.estimators.mtu import LEAST, PathMtu
@@ -28,18 +28,19 @@ from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import frames, packets
 from aoi_service.reasons import PacketError, Reason
 
-_ENVELOPE = packets.HEADER_SIZE + packets.TAG_SIZE + frames.LONGEST_STAMP
+_ENVELOPE: Final = packets.HEADER_SIZE + packets.TAG_SIZE + frames.LONGEST_STAMP
 
-_FOLLOW_UP = 2
+_FOLLOW_UP: Final = 2
 """Spacings, and at least a timeout. After packets this close, another will soon ask for an ACK."""
 
-_SMALL_PROBE = 2
+_SMALL_PROBE: Final = 2
 """Every so many timeouts in a row the probe is small, in case it is size that the link drops."""
 
-_RIDERS_SHARE = 3
+_RIDERS_SHARE: Final = 3
 """Riders get one part in so many of a packet with other frames."""
 
-_SHOWN, _SHOWN_ALONE = 3200, 32_000
+_SHOWN: Final = 3200
+_SHOWN_ALONE: Final = 32_000
 """Bytes of a queue's backlog that the pacer hears of: beside other traffic, and with none. It
 makes packets larger for a backlog, and everything else waits behind each."""
 

@@ -9,17 +9,18 @@ polygon allows, and the uncertainty is half their range.
 
 import math
 from itertools import pairwise
+from typing import Final
 
-MAX_DRIFT = 250e-6
+MAX_DRIFT: Final = 250e-6
 """Seconds a second between the clocks: two crystals 100 ppm off in opposite ways, and a margin."""
 
-_RESOLUTION = 1e-6
+_RESOLUTION: Final = 1e-6
 """Seconds that a timestamp on the wire may be rounded by."""
 
-_MEMORY = 120.0
+_MEMORY: Final = 120.0
 """Seconds. Drift wanders with temperature, so evidence is kept for one to two of these."""
 
-_REUSE = 0.1
+_REUSE: Final = 0.1
 """Seconds for which an estimate is reused, with its uncertainty widened by the most drift."""
 
 _NO_ESTIMATE = (math.inf, 0.0, 0.0)

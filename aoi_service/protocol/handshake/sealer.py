@@ -1,6 +1,7 @@
 """What a handshake leaves the end that sends data: ciphers, packet numbers and a clock."""
 
 from collections.abc import Callable, Sequence
+from typing import Final
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -12,7 +13,7 @@ from aoi_service.protocol.wire.frames import TICK
 from aoi_service.protocol.wire.packets import HEADER, HEADER_SIZE, VERSION
 from aoi_service.reasons import PacketError, Reason
 
-_SYNC_TOLERANCE = 0.001
+_SYNC_TOLERANCE: Final = 0.001
 """Seconds by which synced wall clocks may contradict the round trips and still be trusted."""
 
 

@@ -7,6 +7,7 @@ age is the same, with up to 30% fewer packets.
 """
 
 import math
+from typing import Final
 
 from aoi_service.pacing.settings import STREAM_RATE
 from aoi_service.protocol.streams.latest.outbox import Outbox
@@ -14,22 +15,23 @@ from aoi_service.protocol.streams.latest.outbox import Outbox
 _PERIOD = 1 / 7
 """Of the round trip. Gathering adds about half as much to the age."""
 
-_LONGEST_PERIOD = 1 / STREAM_RATE
+_LONGEST_PERIOD: Final = 1 / STREAM_RATE
 """Seconds. A longer one would hold a stream under its own limit."""
 
-_SOONEST, _LATEST = 0.125, 2.25
+_SOONEST: Final = 0.125
+_LATEST: Final = 2.25
 """Periods between packets."""
 
-_ENOUGH = 1.25
+_ENOUGH: Final = 1.25
 """Periods' worth of gain. It is over 1 because the value that reaches it does not wait at all."""
 
-_SMOOTHING = 32
+_SMOOTHING: Final = 32
 """Packets over which the usual gain is averaged."""
 
-_OUTLIER = 4
+_OUTLIER: Final = 4
 """Times the usual gain. A packet with more counts as this, so that it does not delay the next."""
 
-_STEADY = 0.1
+_STEADY: Final = 0.1
 """Seconds for which packets keep a fixed period after a stream has changed quickly, since a longer
 wait would skip that stream's values."""
 

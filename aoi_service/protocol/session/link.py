@@ -8,6 +8,7 @@ Invariant: a source is sampled only once the pacer allows an update.
 
 import math
 from collections import Counter
+from typing import Final
 
 from aoi_service import limits
 from aoi_service.pacing.pacer import Pacer
@@ -23,11 +24,11 @@ from aoi_service.protocol.streams.latest.scheduler import Scheduler
 from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.reasons import Reason
 
-HEARTBEAT = 1.1
+HEARTBEAT: Final = 1.1
 """Seconds between packets when idle, so that a restarted receiver is refilled within 2 s. It is
 over 1 s so that a producer at 1 Hz needs none."""
 
-SAMPLE_GRACE = 0.005
+SAMPLE_GRACE: Final = 0.005
 """Seconds for which a packet waits while its sources are read."""
 
 NONE_SPARE = 0.0, 0.0, -math.inf

@@ -5,6 +5,7 @@ Give it packets, call `poll` until it returns None, and call it again at `deadli
 
 import math
 from collections import Counter
+from typing import Final
 
 from aoi_service import limits
 from aoi_service.pacing.pacer import Pacer
@@ -24,13 +25,13 @@ from aoi_service.protocol.streams.queued.queues import Queues
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import PacketError, Reason
 
-_PATIENCE = 0.9
+_PATIENCE: Final = 0.9
 """Seconds of silence before the address is doubted: just under the spacing of probes."""
 
-_PATIENCE_AGAIN = _PATIENCE / 2
+_PATIENCE_AGAIN: Final = _PATIENCE / 2
 """The same for each new one. It is judged at a probe, so none is then kept for over a second."""
 
-_PATIENCE_TRIPS = 3
+_PATIENCE_TRIPS: Final = 3
 """Round trips that an address is given at the least, on a link too slow for those."""
 
 

@@ -8,7 +8,7 @@ restarted.
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from aoi_service import limits
 from aoi_service.protocol.connection.path import Path
@@ -24,19 +24,19 @@ from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.protocol.wire.subscriptions import Request
 from aoi_service.reasons import Dropped, PacketError, Reason
 
-_JITTER = 0.1
+_JITTER: Final = 0.1
 """Seconds by which a packet may be late before it is asked for. A needless request costs little."""
 
-_GAP_MEMORY = 5.0
+_GAP_MEMORY: Final = 5.0
 """Seconds over which the longest gap between packets fades by a factor of e."""
 
-_RETRY = 0.45
+_RETRY: Final = 0.45
 """Seconds between unanswered requests, or two round trips if that is longer."""
 
-_REFUSED_RETRY = 5.0
+_REFUSED_RETRY: Final = 5.0
 """Seconds after a refusal before asking again. The receiver may be upgraded or restarted."""
 
-_PIECE = 128
+_PIECE: Final = 128
 """Bytes of patterns in a request, unless one alone is longer. Every link carries that much."""
 
 

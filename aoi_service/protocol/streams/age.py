@@ -1,12 +1,12 @@
 """Exact accounting of one stream's age: the area under its sawtooth."""
 
 from bisect import bisect_left
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 PEAK_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 60.0, 600.0)
 """Upper bounds of the peak age histogram in seconds, from a LAN to a sleeping sensor."""
 
-_AVERAGE_SPAN = 30.0
+_AVERAGE_SPAN: Final = 30.0
 """Seconds. The live averages cover between one and two spans, and begin at a delivery."""
 
 

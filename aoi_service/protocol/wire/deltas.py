@@ -5,24 +5,25 @@ Decoders raise PacketError and nothing else, and never produce more than they ar
 
 import zlib
 from functools import lru_cache
+from typing import Final
 
 from aoi_service.reasons import PacketError, Reason
 
-_PLAIN_MASK = 4
+_PLAIN_MASK: Final = 4
 """Bytes. A longer mask is mostly zeros, and is itself coded as a mask and bytes."""
 
-_SHORT = 64 * _PLAIN_MASK
+_SHORT: Final = 64 * _PLAIN_MASK
 """Bytes. Such a value has two masks at most. What they mean is remembered, since a stream mostly
 changes in the same places."""
 
-_MISMATCH = "a delta that does not match its mask"
+_MISMATCH: Final = "a delta that does not match its mask"
 
-_WINDOW = 1 << 15
+_WINDOW: Final = 1 << 15
 """Bytes that deflate can look back over."""
 
 _number = int.from_bytes  # Looking up a class method takes as long as calling this one.
 
-_BITS = b"0" + b"1" * 255
+_BITS: Final = b"0" + b"1" * 255
 _PLACES = [b"".join(b"%c" if bit == "1" else b"\0" for bit in f"{n:08b}") for n in range(256)]
 """For each byte of a mask, a format that puts bytes in their places with no loop in Python."""
 

@@ -35,12 +35,16 @@ FRAGMENT: Final = 6
 BLOCK: Final = 7
 GOODBYE: Final = 15
 HEALTH: Final = 47
-_ASK, _SEGMENT, _PIECE = 23, 31, 39
+_ASK: Final = 23
+_SEGMENT: Final = 31
+_PIECE: Final = 39
 _QUEUE_HEADS = _ASK, _SEGMENT, _PIECE
 
-_NAMED, _META = 8, 16
-_STEP_SHIFT, _LONG_STEP = 5, 7
-_WEIGHT = struct.Struct("!f")
+_NAMED: Final = 8
+_META: Final = 16
+_STEP_SHIFT: Final = 5
+_LONG_STEP: Final = 7
+_WEIGHT: Final = struct.Struct("!f")
 
 UNIT: Final = 16
 """Bytes. Fragments begin at multiples of this, so that one bit can stand for each unit."""
@@ -54,10 +58,10 @@ LONGEST_FRAGMENTED: Final = MAX_VALUE + MAX_META + MAX_NAME + 100
 LONGEST_BLOCK: Final = 1 << 16
 """Bytes of frames in a block, once inflated."""
 
-_LONGEST_QUIET = 3600.0
-_PLACES = tuple(1 << shift for shift in range(7, 63, 7))
-_EACH_FRAME = range(MAX_FRAMES)
-_ONE_BYTE = [bytes([n]) for n in range(256)]
+_LONGEST_QUIET: Final = 3600.0
+_PLACES: Final = tuple(1 << shift for shift in range(7, 63, 7))
+_EACH_FRAME: Final = range(MAX_FRAMES)
+_ONE_BYTE: Final = [bytes([n]) for n in range(256)]
 
 UpdateFields = tuple[
     int, int, str | None, float, int, int, float, bytes | None, bytes, int, Expiry | None

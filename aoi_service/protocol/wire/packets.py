@@ -28,7 +28,7 @@ REJECT: Final = 5
 REQUEST: Final = 6
 CHALLENGE: Final = 7
 
-HEADER = struct.Struct("!BBQI")
+HEADER: Final = struct.Struct("!BBQI")
 """Version, type, connection id, packet number. Every version begins with these 14 bytes."""
 HEADER_SIZE: Final = HEADER.size
 CONNECTION_ID: Final = slice(2, 10)
@@ -48,7 +48,7 @@ REJECTIONS: Final = {
     3: Reason.UNKNOWN_CONNECTION,
     4: Reason.CONNECTION_LIMIT,
 }
-_REJECTION_CODES = {reason: code for code, reason in REJECTIONS.items()}
+_REJECTION_CODES: Final = {reason: code for code, reason in REJECTIONS.items()}
 
 REFUSALS: Final = (
     None,
@@ -67,8 +67,8 @@ REFUSALS: Final = (
 
 _FLAGS = "resumes", "queues", "peeks", "health"
 
-_MAX_FIELDS = 64
-_MAX_MICROS = 2**60
+_MAX_FIELDS: Final = 64
+_MAX_MICROS: Final = 2**60
 """Larger times are refused, so that a birth time worked out from them still fits in 64 bits."""
 
 

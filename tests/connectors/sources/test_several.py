@@ -64,6 +64,7 @@ async def test_the_feed_ends_when_every_source_has(tmp_path):
         assert ends.values == {"x": b"1", "far/x": b"2"}
 
 
+@pytest.mark.interpreted
 def test_a_scope_covers_every_method_that_names_a_stream():
     methods = inspect.getmembers(SenderDriver, inspect.isfunction)
     naming = {name for name, method in methods if "stream" in inspect.signature(method).parameters}

@@ -95,6 +95,19 @@ def test_metadata_crosses_only_when_it_differs_from_the_base():
     assert sent == [b"m", None, b"n", b"", None]
 
 
+@pytest.mark.interpreted
+def test_deflate_is_seldom_tried_while_a_mask_beats_it(monkeypatch):
+    tries, deflate, rng, coder = [], deltas.deflate, random.Random(1), Coder()
+    monkeypatch.setattr(deltas, "deflate", lambda *given: tries.append(1) or deflate(*given))
+    kinds = [
+        coder.send(b"".join(rng.randbytes(4) + NOISE[n : n + 4] for n in range(12))).kind
+        for _ in range(500)
+    ]
+    assert (set(kinds[1:]), len(tries) < 50) == ({frames.SPARSE}, True)
+    assert coder.send(b"shifted" + NOISE[:16] * 5).kind == frames.DEFLATED
+
+
+@pytest.mark.interpreted
 def test_what_does_not_shrink_is_seldom_tried(monkeypatch):
     tries, deflate, rng, coder = [], deltas.deflate, random.Random(1), Coder()
     monkeypatch.setattr(deltas, "deflate", lambda *given: tries.append(1) or deflate(*given))

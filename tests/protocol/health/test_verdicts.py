@@ -122,6 +122,7 @@ def test_a_restarted_hub_is_told_again():
     assert vehicle.states(6)[-1] == "link_full"
 
 
+@pytest.mark.interpreted
 def test_a_subscriber_learns_nothing_of_what_it_does_not_read():
     vehicle = ills.drone(0, {"rate": "32kbit"})
     Host(vehicle).sample("other")

@@ -104,6 +104,7 @@ def test_on_change_does_not_hold_back_a_value_that_was_lost():
     assert queue.take() == "s"
 
 
+@pytest.mark.interpreted
 def test_the_work_of_a_pick_is_flat_and_the_heaps_are_bounded(monkeypatch):
     calls, gain = Counter(), module._gain
     monkeypatch.setattr(module, "_gain", lambda *given: calls.update([streams]) or gain(*given))

@@ -110,6 +110,7 @@ def test_both_readers_find_in_the_frames_what_the_page_says():
     assert reader.kinds == set(range(8))
 
 
+@pytest.mark.interpreted
 def test_the_independent_reader_follows_a_real_sender(monkeypatch):
     reader, seal, rng, world = Reader(), Sealer.seal, random.Random(0), World()
 

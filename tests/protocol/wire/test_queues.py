@@ -50,6 +50,7 @@ def test_our_receiver_takes_them_and_answers_as_the_page_says():
     assert packets.encode_ack(0.02, 0, [], None, decoder.reports).hex() == ack
 
 
+@pytest.mark.interpreted
 def test_the_independent_reader_follows_a_real_sender(monkeypatch):
     reader, seal, rng, world = Reader(), Sealer.seal, random.Random(0), World()
 

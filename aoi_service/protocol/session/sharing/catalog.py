@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from aoi_service import limits
 from aoi_service.protocol.streams.expiry import Expiry
@@ -14,17 +14,18 @@ from aoi_service.protocol.wire.frames import TICK
 from aoi_service.protocol.wire.packets import ID_SIZE
 from aoi_service.protocol.wire.subscriptions import SEQS, Preface
 
-_LONGEST_STEP = 1 << 20
+_LONGEST_STEP: Final = 1 << 20
 """Seqs. A sender's longer jump counts as one step, so that no sender can use the seqs up."""
 
-_MARGIN, _LEAST_MARGIN = 1 / 32, 10
+_MARGIN: Final = 1 / 32
+_LEAST_MARGIN: Final = 10
 """A share, and ticks. An uncertainty is stated this much too high, and stands until it is wrong
 or four margins too high. So it seldom changes, and costs no bytes until it does."""
 
-NOBODY = bytes(ID_SIZE)
+NOBODY: Final = bytes(ID_SIZE)
 """The origin of a removal that no sender made."""
 
-_NO_PREFACE = Preface(b"", 0, 0)
+_NO_PREFACE: Final = Preface(b"", 0, 0)
 
 Reader = TypeVar("Reader")
 

@@ -1,11 +1,13 @@
 """Codes a value once for all the subscribers that hold the same base."""
 
+from typing import Final
+
 from aoi_service.protocol.connection.encoder import Coding, smallest
 
-_MOST_BYTES = 8 << 20
+_MOST_BYTES: Final = 8 << 20
 """Of values, bases and codings. Those of the last moments are all that is asked for again."""
 
-_ENTRY = 400
+_ENTRY: Final = 400
 """Bytes of memory that one takes besides its data."""
 
 

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
+from typing import Final
 
 from aoi_service import limits
 from aoi_service.errors import InputError
@@ -28,11 +29,13 @@ from aoi_service.protocol.streams.peer import Peer
 from aoi_service.protocol.wire import packets
 from aoi_service.reasons import Dropped, Reason
 
-_TURN = 500e-6
+_TURN: Final = 500e-6
 """Seconds that each reader of a stream may add, on a slow host, between another's turns. A packet
 can leave it to the next turn's to ask for an ACK, so a crowd sends fewer."""
 
-_FIRST_REFILL, _REFILL_PAUSE, _LONGEST_REFILL = 10.0, 5.0, 600.0
+_FIRST_REFILL: Final = 10.0
+_REFILL_PAUSE: Final = 5.0
+_LONGEST_REFILL: Final = 600.0
 """Seconds. Senders refill a receiver that has just started, so a stream that it lacks may yet come.
 It waits the first of these, and then for a pause in new streams, but no longer than the last."""
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Container, Mapping
 from itertools import islice
+from typing import Final
 
 from aoi_service.pacing.budget import Budget
 from aoi_service.pacing.settings import Pacing, make_pacer
@@ -23,7 +24,7 @@ from aoi_service.protocol.wire import packets, subscriptions
 from aoi_service.reasons import Reason
 from aoi_service.units import SECONDS_IN
 
-BATCH = 256
+BATCH: Final = 256
 """Streams that one subscriber's turn deals with, so that a long list holds up no other."""
 
 

@@ -73,7 +73,7 @@ class Mirror(Store):
             if (
                 stream is None
                 or stream.queued
-                or self._places[name] is not place
+                or self._places[name][:2] != place[:2]
                 or is_once(stream.meta)
             ):
                 continue

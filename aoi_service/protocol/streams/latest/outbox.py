@@ -5,6 +5,7 @@ Only this folder writes a slot's fields.
 
 import math
 from collections import Counter
+from typing import Final
 
 from aoi_service.errors import InputError
 from aoi_service.limits import MAX_META, MAX_STREAMS_PER_SENDER, MAX_VALUE
@@ -16,13 +17,13 @@ from aoi_service.protocol.streams.latest.suggestions import Suggestions
 from aoi_service.reasons import Reason
 from aoi_service.values import check_name
 
-_QUICK = 1.5 / STREAM_RATE
+_QUICK: Final = 1.5 / STREAM_RATE
 """Seconds between the values of a stream that is near its default limit."""
 
-_MOST_GAIN = 60.0
+_MOST_GAIN: Final = 60.0
 """Seconds that one value counts for, so that a wild birth time cannot swamp the sum."""
 
-_UNMETERED = 1 << 63
+_UNMETERED: Final = 1 << 63
 """Above every seq, so that no delivery is counted. Nobody reads a relayed stream's meter."""
 
 
@@ -111,7 +112,7 @@ class Slot:
         may call it, and a value counts only the first time."""
         if self.newest < born <= now:
             if self.offered:
-                self.squares += (born - self.newest) ** 2
+                self.squares += (born - self.newest) * (born - self.newest)
             else:
                 self.began = now
             self.newest, self.late, self.offered = born, now - born, self.offered + 1

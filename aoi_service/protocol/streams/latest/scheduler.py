@@ -15,27 +15,28 @@ from collections import OrderedDict, defaultdict, deque
 from fractions import Fraction
 from heapq import heapify, heappop, heappush, heapreplace
 from itertools import count
+from typing import Final
 
 from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.protocol.streams.latest.outbox import Slot
 from aoi_service.protocol.streams.latest.turn import Turn
 
-_TIMER_SLACK = 0.005
+_TIMER_SLACK: Final = 0.005
 """Seconds by which an update may be late for its rate limit without putting off the next."""
 
-_POLL = 0.01
+_POLL: Final = 0.01
 """Seconds between reads of a source that has no limit and keeps giving the same value."""
 
-_RERANKS = 2
+_RERANKS: Final = 2
 """Waiting streams whose index is brought up to date at each pick."""
 
-_YIELD = 1 / 3
+_YIELD: Final = 1 / 3
 """Of its index, for an update in fragments. Small streams then go 1.7 times as often in between,
 which it hardly notices."""
-_MOST_UNRANKED = 64
+_MOST_UNRANKED: Final = 64
 """Streams whose ranking may be put off, which bounds the work of a pick."""
 
-_SIZE_CLASS = 1024
+_SIZE_CLASS: Final = 1024
 """Bytes. First values within this of each other keep their order, so like names go together."""
 
 _Heap = list[tuple[float, int, Turn]]

@@ -229,6 +229,7 @@ def test_as_many_patterns_as_allowed_cross_a_link_of_small_packets():
         [f"{n:200}" for n in range(21)],
     ],
 )
+@pytest.mark.interpreted
 def test_unusable_patterns_are_refused_at_both_ends(patterns):
     with pytest.raises(InputError, match="pattern"):
         check_subscription(patterns)
