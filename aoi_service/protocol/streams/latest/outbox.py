@@ -23,6 +23,9 @@ _QUICK: Final = 1.5 / STREAM_RATE
 _MOST_GAIN: Final = 60.0
 """Seconds that one value counts for, so that a wild birth time cannot swamp the sum."""
 
+_LONGEST_SILENCE: Final = 86400.0
+"""Seconds. The same for a gap between a source's values, in the sum of their squares."""
+
 _UNMETERED: Final = 1 << 63
 """Above every seq, so that no delivery is counted. Nobody reads a relayed stream's meter."""
 
@@ -112,7 +115,8 @@ class Slot:
         may call it, and a value counts only the first time."""
         if self.newest < born <= now:
             if self.offered:
-                self.squares += (born - self.newest) * (born - self.newest)
+                gap = min(born - self.newest, _LONGEST_SILENCE)
+                self.squares += gap * gap
             else:
                 self.began = now
             self.newest, self.late, self.offered = born, now - born, self.offered + 1
