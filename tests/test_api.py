@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -217,6 +218,20 @@ async def test_a_thread_may_remove_and_publish_again_but_not_add_a_source():
             await asyncio.to_thread(sender.sample, "more", list)
         with pytest.raises(InputError, match="name"):
             await asyncio.to_thread(sender.remove, "")
+
+
+@pytest.mark.parametrize("name", [7, None, b"name", ["name"]])
+@pytest.mark.parametrize("prefix", ["", "site/"])
+async def test_a_name_that_is_not_text_is_refused(name, prefix):
+    async with (
+        Receiver("udp://127.0.0.1:0") as receiver,
+        Sender(receiver.urls[0], prefix=prefix) as sender,
+    ):
+        for use in (partial(sender.publish, name, 0), partial(sender.sample, name, list)):
+            with pytest.raises(InputError, match="must be text"):
+                use()
+        with pytest.raises(InputError, match="must be text"):
+            sender.remove(name)
 
 
 async def test_iteration_skips_a_removed_stream():
