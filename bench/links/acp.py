@@ -16,7 +16,7 @@ LEAST_STEP, MOST_STEP = 0.75, 1.25  # of the last rate
 
 
 class AcpPacer:
-    window, pair_due = math.inf, False
+    window, rate, pair_due = math.inf, None, False
 
     def __init__(self, max_rate=100.0):
         self._max_rate = max_rate

@@ -27,7 +27,7 @@ class Setting(NamedTuple):
 class FixedPacer:
     """Sends `spacing` apart while the window has room, and after `timeout` of silence if not."""
 
-    pair_due = False
+    rate, pair_due = None, False
 
     def __init__(self, setting):
         self.window, self.threshold, self.timeout = setting
