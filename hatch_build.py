@@ -20,7 +20,7 @@ from mypyc.build import mypycify
 from setuptools import setup
 
 options = ["--follow-imports=silent", "--ignore-missing-imports"]
-extensions = mypycify(options + {files}, opt_level="1", debug_level="0", group_name="{group}")
+extensions = mypycify(options + {files}, opt_level="2", debug_level="0", group_name="{group}")
 setup(packages=[], ext_modules=extensions)
 """
 
