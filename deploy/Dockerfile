@@ -5,7 +5,7 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends \
         build-essential libffi-dev ninja-build patchelf pkg-config
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY aoi_service aoi_service
 RUN python -m venv /opt/aoi && /opt/aoi/bin/pip install --no-cache-dir ".[mqtt,nats]"
 
