@@ -95,9 +95,9 @@ def split(text: str, role: Role) -> tuple[str, str] | None:
     kind, colon, target = text.partition(":")
     if built_in := BUILT_IN.get(kind):
         form = built_in.forms.get(role)
-        fits = form is not None and bool(
-            target.strip() or ":[" in form if ":" in form else not colon
-        )
+        _, takes, shape = (form or "").partition(":")
+        has_target = bool(target.strip()) or shape.startswith("[")
+        fits = form is not None and (has_target if takes else not colon)
     else:
         fits = bool(_NAME.fullmatch(kind)) and kind in _installed()
     return (kind, target) if fits else None

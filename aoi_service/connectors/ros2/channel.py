@@ -43,7 +43,7 @@ class Channel:
         self.outbound, self.inbound = Outbound(scope, offers), Inbound(scope)
         self.services = Services(scope, offers)
         self.ends: dict[str, _End] = {}
-        """By stream, with the one that was heard last at the end."""
+        """By the stream of its manifest."""
         self._graph = Graph({}, {}, {})
         self._told: object = None
         self._renew_at = -math.inf

@@ -77,7 +77,7 @@ async def _running(python: str, domain: int | None) -> AsyncIterator[Agent]:
     with theirs:
         try:
             # Ctrl-C does not reach its own session, and our standard output may be a sink's.
-            process = subprocess.Popen(  # noqa: ASYNC220 - it must end even with no event loop
+            process = subprocess.Popen(  # noqa: ASYNC220 - only the fork blocks
                 [python, "-c", _START, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=sys.stderr,

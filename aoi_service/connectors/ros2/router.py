@@ -4,6 +4,7 @@ Tell it what ROS and the far end say. Call `flush` after values that came togeth
 after anything else and a few times a second.
 """
 
+from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
 from typing import Any
@@ -13,9 +14,13 @@ from aoi_service.connectors.ros2.channel import AWAY, Channel
 from aoi_service.connectors.ros2.sides import Graph, Link, Ros, Scope, Value
 from aoi_service.connectors.ros2.target import Target
 
-_MOST_CHANNELS = 1000
+_MOST_ROBOTS = 1000
 
 _parse = lru_cache(maxsize=20_000)(names.parse)
+
+
+def _root(prefix: str) -> str:
+    return prefix.partition("/")[0]
 
 
 class Router:
@@ -88,10 +93,20 @@ class Router:
     def _channel(self, prefix: str, value: Value, now: float) -> Channel | None:
         if prefix in self._channels or value.data is None:
             return self._channels.get(prefix)
-        if len(self._channels) >= _MOST_CHANNELS:
-            self._scope.link.warn(f"only {_MOST_CHANNELS} robots are bridged")
-            return None
+        if len(self._channels) > _MOST_ROBOTS:
+            self._scope.link.warn(f"only {_MOST_ROBOTS} robots are bridged")
+            if not self._make_room(_root(prefix)):
+                return None
         return self._open(prefix, now)
+
+    def _make_room(self, root: str) -> bool:
+        """A key's scope is mostly one root, so the root that has most robots gives one up."""
+        counts = Counter(map(_root, filter(None, self._channels)))
+        largest, most = counts.most_common(1)[0]
+        if yields := most > counts[root] + 1:
+            last = next(each for each in reversed(self._channels) if _root(each) == largest)
+            self._channels.pop(last).close()
+        return yields
 
     def ask(self, prefix: str, topics: object) -> None:
         """Takes the value of a channel's `@asked`."""

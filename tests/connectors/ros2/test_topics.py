@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from aoi_service.connectors.ros2 import channel, outbound
+from aoi_service.connectors.ros2 import channel, outbound, router
 from aoi_service.connectors.ros2.sides import Endpoint, Value
 from tests.connectors.ros2.world import TEXT, TF, TWIST, End, World, children, text, transforms
 
@@ -262,6 +262,15 @@ def test_each_robot_has_a_namespace_and_only_its_own_commands(world):
     del world.ends[1:]
     world.run(channel.AWAY + 2)
     assert list(base.router.prefixes) == [""]
+
+
+def test_one_keys_prefixes_cannot_shut_out_another_robot(world, monkeypatch):
+    monkeypatch.setattr(router, "_MOST_ROBOTS", 3)
+    base = End(world)
+    for prefix in ("greedy/a/", "greedy/b/", "greedy/c/", "greedy/d/", "modest/"):
+        End(world, "*", prefix).has("publishers", "/chat", TEXT)
+    world.run(12)
+    assert base.names("advertise") == {"/greedy/a/chat", "/greedy/b/chat", "/modest/chat"}
 
 
 def test_other_readers_can_ask_and_a_mute_receiver_gets_all(world):
