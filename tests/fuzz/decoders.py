@@ -112,8 +112,8 @@ SEEDS = {
     ],
     queues: [GAP.join(queue_frames(b"\1")[::way]) for way in (1, -1)],
     health: [
-        bytes.fromhex("94001cee0551780268001cee056c"),
-        bytes.fromhex("0600ffffff02007800036c746502ff0003e282ac1cee05ff"),
+        bytes.fromhex("94001cee0551780268001cee052400"),
+        bytes.fromhex("0600ffffff02007800036c746502ff0003e282ac1cee05ffff"),
     ],
     key_file: [_KEY, _KEY.replace(b" ", "\xa0".encode()), _KEY.decode().encode("utf-16")],
 }

@@ -4,8 +4,12 @@ import math
 
 from aoi_service.limits import SILENT_HEARTBEATS
 
-_HEAVY, _LIGHT = 0.1, 0.05
+HEAVY, _LIGHT = 0.1, 0.05
 """Shares of packets. Loss is heavy from the first, and stays so down to the second."""
+
+_INCIDENTAL, _STILL_INCIDENTAL = 0.16, 0.33
+"""Shares of packets. A full link's loss is incidental below the first, and stays so up to the
+second. A policer drops that much of what probes it, and more can make any link seem full."""
 
 _DEVIATIONS = 1.5
 """Standard deviations by which the count must exceed light loss, so that bad luck is not enough."""
@@ -41,6 +45,11 @@ class LossMeter:
         sent = self._sent + self._new
         return min(max(self._lost + self._new_lost, 0.0) / sent, 1.0) if sent > 0 else 0.0
 
+    def prevails(self, *, full: bool, was_full: bool) -> bool:
+        """Whether loss is the verdict on a link that may be `full`, and was last called so."""
+        incidental = full and self.share < (_STILL_INCIDENTAL if was_full else _INCIDENTAL)
+        return self.heavy and not incidental
+
     def note(self, now: float, packets: int, lost: int) -> None:
         """So many more packets have been sent, and a run of `lost` is missing. That is −1 when one
         which was missing has come after all."""
@@ -62,7 +71,7 @@ class LossMeter:
             self.heavy = lost > _LIGHT * sent
         else:
             sure = lost - _DEVIATIONS * math.sqrt(lost)
-            self.heavy = lost > _HEAVY * sent and sure > _LIGHT * sent
+            self.heavy = lost > HEAVY * sent and sure > _LIGHT * sent
 
 
 def patience(loss: float) -> float:

@@ -37,6 +37,10 @@ _PARTS_SHARE, _FEW_PARTS = 0.01, 2
 _ONSET, _RECOVERY = 3.5, 5.5
 """Seconds for which a limit must hold, and be gone, before that is reported."""
 
+_RELAPSE, _SLOW_RECOVERY = 30.0, 11.5
+"""Seconds. A limit that is back within the first must then be gone for the second, so a link that a
+large value fills now and then does not flicker."""
+
 _SCARCE = 8.0
 """Seconds between a budgeted link's heartbeats, from which its first packet says that the budget
 is spent. The next may be long in coming."""
@@ -71,6 +75,7 @@ class Survey:
         self._limit = self._candidate = Limit.BUDGET if scarce else None
         self._since = self._looked = now
         """Since when the candidate has been what limits it, and when it last looked."""
+        self._eased, self._recovery = -math.inf, _RECOVERY
         self._next_look = self.due = now if scarce else now + LOOK
         self._told: object = None
         self._repeats, self._reported, self._named = 0, -math.inf, -math.inf
@@ -126,7 +131,8 @@ class Survey:
         links = tuple(each.health(now) for each in self._links if each.bonded)
         link_down = any(link.state is LinkState.DOWN for link in links)
         self._weigh(slots if self._limit is Limit.LINK else ())
-        if main.link.path.loss.heavy:
+        was_full = self.health.report.state is State.LINK_FULL
+        if main.link.path.loss.prevails(full=self._limit is Limit.LINK, was_full=was_full):
             found = Report(State.LOSS)
         elif self._limit is Limit.BUDGET:
             found = Report(State.BUDGET)
@@ -149,8 +155,13 @@ class Survey:
             return
         if found is not self._candidate:
             self._candidate, self._since = found, self._looked
-        if now - self._since >= (_ONSET if found else _RECOVERY):
-            self._limit = found
+        if found is self._limit or now - self._since < (_ONSET if found else self._recovery):
+            return
+        if found is None:
+            self._eased = now
+        else:
+            self._recovery = _SLOW_RECOVERY if now - self._eased < _RELAPSE else _RECOVERY
+        self._limit = found
 
     def _stranded(self, now: float) -> list[str]:
         alive = [each.options for each in self._links if each.state(now) is not LinkState.DOWN]

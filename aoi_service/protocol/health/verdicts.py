@@ -7,7 +7,7 @@ found, so a verdict is a plain function of what is known now.
 from collections.abc import Collection
 from itertools import takewhile
 
-from aoi_service.protocol.health.loss import patience
+from aoi_service.protocol.health.loss import HEAVY, patience
 from aoi_service.protocol.health.report import LinkState, Report, State, tag
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.peer import Peer
@@ -26,7 +26,8 @@ def verdict(peer: Peer, now: float) -> Report:
     if meter is not None and peer.heard - meter.noted < _CLEAN:
         told = report.loss or 0.0
         report = report._replace(loss=meter.share if meter.heavy else max(meter.share, told))
-        if meter.heavy and report.state in _ALSO_FROM_LOSS:
+        full = report.state is State.LINK_FULL
+        if meter.prevails(full=full, was_full=full) and report.state in _ALSO_FROM_LOSS:
             report = report._replace(state=State.LOSS, culprit=0)
     if peer.local or not report.state.is_up:
         return report
@@ -71,11 +72,13 @@ def describe(report: Report, streams: Collection[str]) -> str:
         for number, link in enumerate(report.links, 1)
         if link.state is LinkState.DOWN
     ]
+    loss = f"{report.loss or 0:.0%} loss"
+    full = "link full" + f": {culprit} takes {report.share:.0%}" * bool(culprit)
     return {
         State.DOWN: f"not heard for {seconds}",
         State.SOURCE_SILENT: f"source silent for {seconds}" + f": {culprit}" * bool(culprit),
-        State.LOSS: f"{report.loss or 0:.0%} loss",
-        State.LINK_FULL: "link full" + f": {culprit} takes {report.share:.0%}" * bool(culprit),
+        State.LOSS: loss,
+        State.LINK_FULL: f"{full}, {loss}" if (report.loss or 0) >= HEAVY else full,
         State.BUDGET: "budget spent",
         State.LINK_DOWN: f"link down: {', '.join(down)}",
         State.SOURCE_SLOW: f"slow source: a value every {seconds}",

@@ -22,7 +22,8 @@ from aoi_service.protocol.wire.packets import ID_SIZE
 from aoi_service.reasons import PacketError, Reason
 
 _TAG_SIZE = TAG_BITS // 8
-PART_SIZE: Final = _TAG_SIZE + 1
+_AGE_SIZE = 2
+PART_SIZE: Final = _TAG_SIZE + _AGE_SIZE
 
 _STATES = (
     State.OK,
@@ -41,22 +42,27 @@ _LINK_STATES = LinkState.UP, LinkState.STANDBY, LinkState.DOWN, LinkState.DOWN
 _LIMIT_SHIFT, _ORIGIN, _CULPRIT = 4, 0x40, 0x80
 
 _UNKNOWN = 255
-_TIME, _RATE = (1e-4, 12), (1.0, 8)
-"""Scales: what the code 0 stands for, and the codes to a doubling. They end at 235 s and 3 GB/s."""
+_Scale = tuple[float, int, int]
+"""What the code 0 stands for, the codes to a doubling, and the last code, which is unknown."""
+_TIME, _RATE = (1e-4, 12, _UNKNOWN), (1.0, 8, _UNKNOWN)
+"""They end at 235 s and 3 GB/s."""
+_AGE = 1e-4, 1024, 0xFFFF
+"""Any age, and finely, since what a source's part leaves out is put down to the link."""
 _TENTHS = 10
 _LONGEST_NAME = 16
 """Bytes of a link's name that are sent."""
 
 
-def _scaled(value: float | None, scale: tuple[float, int]) -> int:
+def _scaled(value: float | None, scale: _Scale) -> int:
+    least, steps, unknown = scale
     if value is None:
-        return _UNKNOWN
-    least, steps = scale
-    return round(min(steps * math.log2(max(value / least, 1.0)), _UNKNOWN - 1))
+        return unknown
+    return round(min(steps * math.log2(max(value / least, 1.0)), unknown - 1))
 
 
-def _unscaled(code: int, scale: tuple[float, int]) -> float | None:
-    return None if code == _UNKNOWN else scale[0] * 2 ** (code / scale[1])
+def _unscaled(code: int, scale: _Scale) -> float | None:
+    least, steps, unknown = scale
+    return None if code == unknown else least * 2 ** (code / steps)
 
 
 def _percent(share: float | None) -> int:
@@ -83,7 +89,7 @@ def encode_health(
         body += bytes([_LINK_STATES.index(state), _scaled(rtt, _TIME), _percent(loss), len(name)])
         body += name
     for tag, part in parts:
-        body += tag.to_bytes(_TAG_SIZE) + bytes([_scaled(part, _TIME)])
+        body += tag.to_bytes(_TAG_SIZE) + _scaled(part, _AGE).to_bytes(_AGE_SIZE)
     return bytes([HEALTH]) + varint(len(body)) + body
 
 
@@ -104,7 +110,7 @@ def _decode(body: bytes) -> tuple[bytes, Report, Parts]:
     culprit, share = 0, 0.0
     if head & _CULPRIT:
         culprit, share = int.from_bytes(body[at : at + _TAG_SIZE]), _share(body[at + _TAG_SIZE])
-        at += PART_SIZE
+        at += _TAG_SIZE + 1
     rtt, loss, rate, count = body[at : (at := at + 4)]
     if count > MAX_LINKS:
         raise ValueError
@@ -115,10 +121,12 @@ def _decode(body: bytes) -> tuple[bytes, Report, Parts]:
         text = name[:_LONGEST_NAME].decode(errors="replace")
         figures = _unscaled(own_rtt, _TIME), _share(own_loss)
         links.append(LinkHealth(text, _LINK_STATES[state & 3], *figures))
-    parts = {
-        int.from_bytes(body[start : start + _TAG_SIZE]): _unscaled(body[start + _TAG_SIZE], _TIME)
-        for start in range(at, len(body), PART_SIZE)
-    }
+    if (len(body) - at) % PART_SIZE:
+        raise ValueError
+    parts: Parts = {}
+    for start in range(at, len(body), PART_SIZE):
+        age = int.from_bytes(body[start + _TAG_SIZE : start + PART_SIZE])
+        parts[int.from_bytes(body[start : start + _TAG_SIZE])] = _unscaled(age, _AGE)
     report = Report(
         _STATES[head & 15],
         tenths / _TENTHS,

@@ -91,6 +91,7 @@ def well(make, onset=None):
 
 STOP = periods(pose=None, battery=None)
 NARROW = {"rate": "64kbit"}
+THROTTLED = {"police": "64kbit", "police_burst": "30kB"}
 FULL, LOSS = r"link full: camera takes 9\d%", r"[1-8]\d% loss"
 QUOTA = [LinkOptions(name="sat", quota=parse_quota("1MB/h"))]
 
@@ -122,6 +123,8 @@ ILLS = {
     "narrows": Ill(drone, FULL, "link_full", relink(**NARROW)),
     "narrow tcp": Ill(given(drone, NARROW, options=[LinkOptions(tcp=True)]), FULL, "link_full"),
     "narrow, window 1": Ill(given(drone, NARROW, window=1), FULL, "link_full"),
+    "narrow, 8% loss": Ill(given(drone, NARROW | {"loss": 0.08}), FULL + ".*", "link_full"),
+    "throttled": Ill(given(drone, THROTTLED), FULL + r"(, [12]\d% loss)?", "link_full"),
     "2,400 bit/s": Ill(given(robot, {"rate": "2400bit"}), "link full: pose .*", "link_full"),
     "narrow, sampled": Ill(given(sampled, {"rate": "9600bit"}), ".* x takes 100%", "link_full"),
     "35% loss": Ill(robot, LOSS, "loss", relink(loss=0.35)),

@@ -38,6 +38,24 @@ def test_the_figures_are_the_links():
         assert (report.loss, report.limit) == (0, "link")
 
 
+def test_a_link_that_a_large_value_fills_now_and_then_settles_as_full():
+    vehicle = ills.robot(0, {"rate": "256kbit"}).produce("picture", 10, 150_000)
+    vehicle.run(28)
+    assert set(vehicle.states(22)) == {"link_full"}
+    vehicle.periods["picture"] = None
+    assert vehicle.states(20)[-1] == "ok"
+
+
+def test_a_full_link_tells_of_its_loss_until_that_is_the_worse_ill():
+    vehicle = ills.drone(0, ills.NARROW)
+    vehicle.run(10)
+    vehicle.relink(loss=0.2, **ills.NARROW)
+    assert set(vehicle.states(20)) == {"link_full"}
+    assert re.fullmatch(rf"{ills.FULL}, {ills.LOSS}", vehicle.words())
+    vehicle.relink(loss=0.6, **ills.NARROW)
+    assert vehicle.states(25)[-1] == "loss"
+
+
 def test_no_stream_is_blamed_for_a_link_that_many_fill():
     vehicle = Vehicle(0, {"rate": "9600bit"})
     for number in range(20):
@@ -66,6 +84,13 @@ def test_the_sources_part_of_the_age_is_half_its_gap_whatever_the_link_adds(way,
         }
         expected = {"v/pose": 0.05 + age, "v/battery": 2.0, "v/camera": 0.1}
         assert parts == pytest.approx(expected, rel=0.06, abs=0.015)
+
+
+def test_values_that_are_an_hour_old_when_published_are_not_blamed_on_the_link():
+    vehicle = Vehicle(0).produce("fix", 0.5, age=3600)
+    vehicle.run(15)
+    assert link_age(vehicle.receiver.streams["v/fix"], vehicle.now) < 3
+    assert link_age(vehicle.reader.core.streams["v/fix"], vehicle.reader.now) < 3
 
 
 def test_a_subscribers_narrow_link_and_a_death_are_not_blamed_on_the_source():
