@@ -11,11 +11,14 @@ import pytest
 from aoi_service import Receiver, Sender, Subscriber
 from aoi_service.cli.settings import ReceiveSettings
 from aoi_service.errors import InputError
+from aoi_service.net.clock import now
 from aoi_service.net.link_url import parse_links
 from aoi_service.net.state.keeping import keeping
 from aoi_service.net.state.values import LastValues
 from aoi_service.net.upstream import Upstream
-from aoi_service.protocol.handshake.keys import OPEN_KEY
+from aoi_service.protocol.handshake.keys import OPEN_KEY, Key
+from aoi_service.protocol.streams.peer import Peer
+from aoi_service.protocol.wire.packets import Hello
 from bench.harness.daemons import Daemons, free_port
 from tests.connectors.pair import until
 
@@ -120,6 +123,21 @@ async def test_a_sender_here_outranks_the_upstream_until_it_leaves_and_word_of_l
             assert second.latest("pose").value == "near"
         await until(lambda: second.latest("pose").value == "far")
         await until(lambda: not second._driver.held["pose"].peer.is_live())
+
+
+async def test_a_key_that_claims_a_far_senders_id_cannot_hide_its_streams():
+    async with (
+        Receiver(ANY_PORT, share="*") as first,
+        Receiver(ANY_PORT) as second,
+        chained(second, first.urls[0]) as link,
+        Sender(first.urls[0]) as far,
+    ):
+        hello = Hello(far._driver.core.id, 0.0, 60.0, 0.0, False)
+        second._driver.core.store.enrol(namesake := Peer(now(), hello, Key(b"k" * 32, ("own/*",))))
+        far.publish("pose", 1)
+        await until(lambda: "pose" in link.streams)
+        assert namesake.is_live(now())
+        assert second.latest("pose").value == 1
 
 
 async def test_a_sender_takes_back_what_its_restarted_hub_got_from_the_other():

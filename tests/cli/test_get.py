@@ -9,6 +9,7 @@ import pytest
 from aoi_service import Receiver, Sender, Subscriber
 from aoi_service.cli.main import run
 from aoi_service.net.keyfile import create_key
+from aoi_service.reasons import Reason
 from bench.harness.daemons import free_port
 from tests.connectors.pair import until
 
@@ -85,6 +86,7 @@ async def test_a_setpoint_is_printed_only_until_it_expires(get):
         assert await get(hub.urls[0], "fresh") == (0, b"1\n", "")
         hub._driver.streams["fresh"].meter.born -= 100
         await failure(get, "expired", hub.urls[0], "fresh")
+        assert not hub._driver.core.dropped[Reason.EXPIRED]
 
 
 async def test_it_takes_no_queued_command_from_a_subscriber_that_is_away_or_yet_to_come(get):

@@ -93,7 +93,8 @@ class Chain:
         it has restored from its last run does not count, so that the upstream takes that over."""
         if (last := self._store.last(name)) is None:  # It may just have been deleted here.
             sender = self._store.by_origin.get(origin)
-            return sender is not None and sender.is_live(now)
+            # Any key may claim the origin's id, and must not hide names that it may not write.
+            return sender is not None and sender.is_live(now) and sender.may_write(name)
         return last.owner.origin == origin and seq <= last.seq and last.owner.heard >= self._began
 
     def take(self, now: float, stream: Stream) -> list[Stream]:

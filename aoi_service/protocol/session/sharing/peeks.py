@@ -29,7 +29,8 @@ class Peeks:
         name = _name(feed)
         if self._shares(name) and matcher(feed.subscription.key.read)(name):
             self.names.setdefault(name, {})[feed] = None
-            if stream := self._streams.get(name):
+            # To show an expired value would count as losing it, each time that someone asked.
+            if (stream := self._streams.get(name)) and now <= stream.expires:
                 self._show(now, stream, feed)
 
     def end(self, feed: Feed) -> None:
