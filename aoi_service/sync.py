@@ -64,6 +64,7 @@ class Sender(_Blocking[api.Sender]):
 
         Raises InputError if it cannot be sent, and QueueFullError if its queue is full.
         """
+        self._background.check()
         self._end.publish(stream, value, age=age)
 
     def deliver(
@@ -87,6 +88,7 @@ class Sender(_Blocking[api.Sender]):
 
     def remove(self, stream: str) -> None:
         """Ends `stream` at the receiver, and stops its source. It never blocks."""
+        self._background.check()
         self._end.remove(stream)
 
     def flush(self, timeout: float | str | None = None) -> None:

@@ -65,7 +65,7 @@ def test_values_cross_a_hub_both_ways_and_closing_ends_a_loop():
         subscriber.close()
         assert commands.result(PATIENCE) == ["open"]
     for late in (sender.flush, lambda: sender.publish("a", 1), hub.__enter__, lambda: list(hub)):
-        with pytest.raises(AoiError, match="has closed"):
+        with pytest.raises(AoiError, match="has closed: make a new one"):
             late()
     wait_until(lambda: threading.active_count() <= threads)
 
