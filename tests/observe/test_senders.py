@@ -4,13 +4,16 @@ import json
 import pytest
 
 from aoi_service import Receiver, Sender, Subscriber
+from aoi_service.net.clock import now
 from aoi_service.net.link_url import parse_links
+from aoi_service.net.sender import SenderDriver
 from aoi_service.net.upstream import Upstream
 from aoi_service.observe import documents, senders
 from aoi_service.observe.http import serve_http
 from aoi_service.observe.views import view_of
+from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.handshake.keys import OPEN_KEY
-from tests.ends import both_ends, deliver, eventually, get, new_sender
+from tests.ends import both_ends, deliver, eventually, get, new_receiver, new_sender
 from tests.observe.test_metrics import samples, scrape
 
 ODD = 'a"\\\n<b>'
@@ -63,11 +66,14 @@ async def test_a_verdict_and_a_departure_cross_two_hubs():
 
 
 async def test_values_that_are_replaced_on_their_way_in_count_for_the_source():
-    async with Receiver("udp://127.0.0.1:0") as hub, Sender(hub.urls[0], interval="1h") as sender:
+    async with (
+        new_receiver() as hub,
+        SenderDriver(hub.urls[0], Pacing.of(interval="1h")) as sender,
+    ):
         for name in "ab":
-            sender.publish(name, 0, age=100)
-        await eventually(lambda: hub.latest("a") or hub.latest("b"))
+            sender.publish(name, 0, now() - 100)
+        await eventually(lambda: hub.streams)
         for age in range(99, 89, -1):
-            await asyncio.to_thread(sender.publish, "a", age, age=age)
-        slot = sender._driver.core.slots["a"]
+            await asyncio.to_thread(sender.publish, "a", age, now() - age)
+        slot = sender.core.slots["a"]
         assert (slot.offered, slot.late) == (11, pytest.approx(90, abs=5))
