@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 from aoi_service.connectors import Connector, Node
 from aoi_service.connectors.sinks.record_file import RecordFile
-from aoi_service.connectors.sources.workload_lines import VERSION, Row, value_fields
+from aoi_service.connectors.sources.workload_lines import OLDEST, VERSION, Row, value_fields
 from aoi_service.errors import AoiError
 from aoi_service.limits import MAX_STREAMS
 from aoi_service.net.clock import now
@@ -79,7 +79,7 @@ class _Lines:
         self._last = max(self._last, change.arrived)
         row = {"t": round(self._last - self._began, 6), "stream": change.name}
         row |= value_fields(change.packed, change.meta)
-        row["age"] = round(max(self._last - change.born, 0.0), 6)
+        row["age"] = round(min(max(self._last - change.born, 0.0), OLDEST), 6)
         if change.queued:  # A queue's name does not travel, so it gets its first stream's.
             row["queue"] = self._queues.setdefault(change.order, change.name)
         if change.expires < math.inf:

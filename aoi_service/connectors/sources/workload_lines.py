@@ -21,7 +21,10 @@ LATEST = 30 * 86400
 """Seconds. A later time is surely a date, and a replay would wait for ever."""
 
 _LATEST_RECORDED = 10**9
-"""Seconds, or 32 years, in a recording's times and ages."""
+"""Seconds, or 32 years, in a recording's times."""
+
+OLDEST = 5 * 10**9
+"""Seconds, or 158 years, in a recording's ages. A source whose clock is unset gives decades."""
 
 EXAMPLE = 'A line looks like {"t": 1.25, "stream": "a/b", "text": "21.5"}'
 
@@ -145,7 +148,7 @@ def _recorded(row: Row) -> Recorded:
             payload.removed = True
         case _:
             raise InputError('give one of "text", "base64", "value", "msgpack" or "removed": true')
-    payload.age = parse_seconds(row, "age")
+    payload.age = parse_seconds(row, "age", OLDEST)
     if "meta" in row:
         payload.meta = _decoded(row, "meta")
     if "expire" in row:

@@ -19,6 +19,7 @@ from aoi_service.connectors.sinks.record_file import RecordFile
 from aoi_service.connectors.sources import workload
 from aoi_service.connectors.sources.workload import Workload, load_workload
 from aoi_service.errors import InputError
+from aoi_service.net.clock import now
 from aoi_service.reasons import Reason
 from bench.harness import data
 from bench.harness.daemons import Daemons
@@ -100,6 +101,17 @@ async def test_a_replay_is_recorded_as_the_session_was(tmp_path, name):
     ]
     assert [row[3] for row in rows if row[2]] == [b"", b"why"]
     assert run(["simulate", "--workload", str(first), "--runs", "1"]) == 0
+
+
+async def test_values_with_wild_birth_times_leave_the_recording_readable(tmp_path):
+    async with recording(path := tmp_path / "file") as ends:
+        ends.sender.publish("unset clock", 1, now() - 1.8e9)
+        ends.sender.publish("nonsense", 2, -1e300)
+        await ends.sender.flush()
+    assert [each.payload.age > 1e9 for each in load(path)[0]] == [True, True]
+    async with pair() as ends, ends.sender:
+        await kinds.find(f"replay:{path}", "source").source(Node(ends.sender))
+        assert set(ends.receiver.streams) == {"unset clock", "nonsense"}
 
 
 async def test_a_replay_keeps_each_values_time_and_age(tmp_path):
