@@ -40,13 +40,16 @@ _ADVICE = {
     Reason.SUBSCRIBER_LIMIT: "it has all the subscribers that it can take",
     Reason.UNSUPPORTED: "it gives a reason that this version does not know",
 }
+_HUB_ADVICE = _ADVICE | {
+    Reason.UNKNOWN_KEY: "the keys differ: give --upstream-key-file a key that the upstream has"
+}
 
 
 class _Dialled:
     """One link's sockets and log."""
 
-    def __init__(self, link: SubscriberLink, target: LinkUrl) -> None:
-        self.link, self.target = link, target
+    def __init__(self, link: SubscriberLink, target: LinkUrl, advice: dict[Reason, str]) -> None:
+        self.link, self.target, self._advice = link, target, advice
         self.log = ThrottledLog("aoi_service.subscriber")
         self.silent = False
         self.refusal: str | None = None
@@ -63,9 +66,9 @@ class _Dialled:
     def report(self, news: Connected | Rejected | None) -> None:
         """None is data, after a silence."""
         if isinstance(news, Rejected):
-            if news.reason in _ADVICE:
+            if news.reason in self._advice:
                 self.silent = True
-                self.refusal = f"cannot subscribe to {self.target}: {_ADVICE[news.reason]}"
+                self.refusal = f"cannot subscribe to {self.target}: {self._advice[news.reason]}"
                 self.log.warning(news.reason, self.refusal)
             return
         self.refusal, self.dialer.problem = None, ""
@@ -122,7 +125,8 @@ class SubscriberDriver(ReadingDriver):
             wall=clock.wall,
         )
         super().__init__(core, [each.url for each in usable], "subscriber")
-        self._links = [_Dialled(*pair) for pair in zip(core.links, usable, strict=True)]
+        advice = _HUB_ADVICE if hub else _ADVICE
+        self._links = [_Dialled(*pair, advice) for pair in zip(core.links, usable, strict=True)]
         self._started = False
         self._due = math.inf
         self._hint: asyncio.TimerHandle | None = None

@@ -183,6 +183,16 @@ async def test_a_queued_value_is_taken_upstream_only_once_the_second_hubs_reader
         await updates.aclose()
 
 
+async def test_a_wrong_key_is_blamed_on_the_upstreams_own_flag():
+    async with (
+        Receiver(ANY_PORT, share="*") as first,
+        Receiver(ANY_PORT) as second,
+        Upstream(second._driver, parse_links(first.urls), ["*"], Key(b"k" * 32)) as link,
+    ):
+        await until(lambda: link.refusal)
+        assert "--upstream-key-file" in link.refusal
+
+
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [

@@ -22,15 +22,8 @@ class State(StrEnum):
     OK = "ok"
 
     @property
-    def rank(self) -> int:
-        return _RANKS[self]
-
-    @property
     def is_up(self) -> bool:
         return self is not State.DOWN and self is not State.LEFT
-
-
-_RANKS = {state: rank for rank, state in enumerate(State)}
 
 
 class Limit(StrEnum):
