@@ -87,6 +87,7 @@ def test_those_of_a_hub_a_subscriber_and_several_links_remain(released, current,
         routes = ROUTES + ROUTES_SINCE_0_2
         for link in "ab":
             sender.wait_for(partial(sender.metric, "aoi_sender_link_rtt_seconds", link=link))
+        subscriber.wait_for_update(lambda update: update["seq"] > 20)
         # Its first value may be past any seq, and a stream counts in the mean once it has moved.
         subscriber.wait_for(partial(subscriber.metric, "aoi_weighted_mean_age_seconds"))
         found = surface(routes, sender, subscriber)
