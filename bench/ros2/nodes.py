@@ -24,6 +24,9 @@ from tf2_msgs.msg import TFMessage
 _BODY = 24
 """Where a payload of the workload has its numbers, after its stamp and its frame."""
 
+_DISCOVERY = 3.5
+"""Seconds. Fast DDS may find a new node only at its next announcement, and those are 3 s apart."""
+
 
 def _set(numbers, *vectors):
     for vector in vectors:
@@ -153,6 +156,7 @@ def watch(node, path, qos):
         path.write_bytes(pickle.dumps(seen[:]))
         print("saved", flush=True)
 
+    time.sleep(_DISCOVERY)
     print(time.monotonic(), flush=True)
     for stream, (topic, kind, _) in TOPICS.items():
         node.create_subscription(kind, topic, lambda it, stream=stream: note(stream, it), qos)
