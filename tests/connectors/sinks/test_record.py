@@ -195,8 +195,8 @@ def test_a_recording_past_the_limits_is_still_replayed_whole(tmp_path, monkeypat
         b"my notes\n",
         b'{"stream": "a", "seq": 1, "age": 0.1, "value": 1}\n',
         line(1, "a").encode("utf-16"),
-        gzip.compress(b"my notes\n")[:-3],
-        gzip.compress(line(1, "a").encode()) + b"damage",
+        gzip.compress(b"my notes\n", mtime=0)[:-3],
+        gzip.compress(line(1, "a").encode(), mtime=0) + b"damage",
     ],
 )
 def test_a_file_that_cannot_take_a_recording_is_left_alone(tmp_path, content):
