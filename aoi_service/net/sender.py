@@ -143,7 +143,7 @@ class SenderDriver(Publisher):
         if self.owner.is_other():
             return
         self._answered.set()
-        if self._soon:  # What was published just now still gets its packet.
+        if self._soon or not self._batch.closed:  # What was just published still gets its packet.
             self._pump()
         self._closed = True
         self._batch.forbid()

@@ -6,6 +6,7 @@ import pytest
 from aoi_service.errors import InputError
 from aoi_service.net import batch as batch_module
 from aoi_service.net.batch import Batch
+from aoi_service.net.clock import now
 from aoi_service.net.sender import SenderDriver
 from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.session import gather
@@ -78,6 +79,20 @@ async def test_deferred_values_arrive_with_no_flush(monkeypatch, threaded):
                 await asyncio.to_thread(publish, value) if threaded else publish(value)
                 await asyncio.sleep(0.003)
         await eventually(lambda: has(value))
+
+
+async def test_a_value_that_is_deferred_just_before_closing_still_leaves(monkeypatch):
+    monkeypatch.setattr("aoi_service.net.sender._SLICE", 60)  # A busy host must not cut it short.
+    async with new_receiver() as receiver:
+        async with SenderDriver(receiver.urls[0], Pacing()) as sender:
+            for name in "ab":
+                sender.publish(name, 0)
+            await sender.flush()
+            link = sender.core.links[0]
+            turn = link.scheduler.turns[sender.core.slots["a"]]
+            await eventually(lambda: now() > max(link.spare()[2], turn.not_before))
+            sender.publish("a", 1)
+        await eventually(lambda: decode_value(receiver.core.streams["a"].packed) == 1)
 
 
 @pytest.mark.parametrize("role", ["sender", "receiver"])
