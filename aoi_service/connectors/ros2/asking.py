@@ -11,7 +11,6 @@ from fnmatch import fnmatchcase
 from aoi_service.connectors import Node, Removed, Updated
 from aoi_service.connectors.ros2 import names
 from aoi_service.errors import InputError
-from aoi_service.net.race import race
 
 _LOOK = 0.25
 """Seconds between looks at the readers."""
@@ -54,7 +53,9 @@ async def speak_for(
                 told = answers
             await asyncio.sleep(_LOOK)
 
-    await race([asyncio.create_task(follow()), asyncio.create_task(answer())])
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(follow())
+        await answer()
 
 
 def asked(offers: dict[str, frozenset[str]], readers: Iterable[Reader]) -> dict[str, list[str]]:

@@ -17,8 +17,6 @@ from aoi_service.connectors.ros2.router import Router
 from aoi_service.connectors.ros2.sides import Endpoint, Graph, Terms, Value
 from aoi_service.connectors.ros2.target import parse_target
 from aoi_service.errors import AoiError, InputError, QueueFullError, RefusedError
-from aoi_service.net.race import race
-from aoi_service.net.throttle import ThrottledLog
 from aoi_service.text import printable
 
 log = logging.getLogger("aoi_service.ros2")
@@ -30,7 +28,10 @@ _ANSWER = 4.0
 """Seconds, and as long again as the manifest took, in which a far end that can answer it does."""
 
 _MOST_WARNINGS = 1000
-"""Texts that are remembered, so that each is logged once. Further ones are throttled."""
+"""Texts that are remembered, so that each is logged once."""
+
+_QUIET = 10.0
+"""Seconds between further ones."""
 
 
 class Ros2(Connector):
@@ -51,12 +52,16 @@ class Ros2(Connector):
         return True
 
     async def bridge(self, node: Node) -> None:
-        async with child.start(self.settings.python, self.settings.domain) as agent:
+        run = secrets.token_hex(6)
+        async with child.start(self.settings.python, self.settings.domain, run) as agent:
             log.info("bridging ROS domain %d", agent.domain)
-            driver = _Driver(self, node, agent, self._slash)
+            driver = _Driver(self, node, agent, self._slash, run)
             try:
-                jobs = driver.read(), driver.listen(), driver.tick(), driver.greet()
-                await race([asyncio.create_task(job) for job in jobs])
+                async with asyncio.TaskGroup() as tasks:
+                    for job in driver.read, driver.listen, driver.tick, driver.greet:
+                        tasks.create_task(job())
+            except ExceptionGroup as errors:
+                raise errors.exceptions[0] from None
             finally:
                 driver.close()
 
@@ -64,16 +69,18 @@ class Ros2(Connector):
 class _Driver:
     """It is the router's `Link` and `Ros`. The router knows nothing of this daemon's own prefix."""
 
-    def __init__(self, connector: Ros2, node: Node, agent: child.Agent, slash: str) -> None:
+    def __init__(
+        self, connector: Ros2, node: Node, agent: child.Agent, slash: str, run: str
+    ) -> None:
         self._node, self._agent = node, agent
         self._read_prefix = connector.prefix + slash
         self._slash, self._strip = slash, "" if connector.prefix else connector.strip_prefix
-        self._log = ThrottledLog(log.name)
         self._warned: set[str] = set()
+        self._quiet_until = -math.inf
         self._flushing: asyncio.Handle | None = None
         host = re.sub(r"[^\w.-]", "_", socket.gethostname())
         end = f"{host}-{agent.domain}"
-        self._router = Router(self, self, connector.settings, end, secrets.token_hex(6), now())
+        self._router = Router(self, self, connector.settings, end, run, now())
 
     def close(self) -> None:
         if self._flushing:
@@ -98,14 +105,14 @@ class _Driver:
     async def listen(self) -> None:
         while report := await self._agent.hear():
             match report:
-                case "graph", topics, services:
-                    self._router.saw(_graph(topics, services), now())
+                case "graph", topics, services, bridges:
+                    self._router.saw(_graph(topics, services, bridges), now())
                     self._router.advance(now())
                 case "problem", text:
                     self.warn(text)
                 case "late", name:
                     self._node.count("sink_error")
-                    self._log.warning("late", f"a value for {name} expired before ROS took it")
+                    self.warn(f"a value for {name} expired before ROS took it")
                 case kind, key, born, *details:
                     self._router.heard(kind, key, born + now() - clock(), *details, now=now())
         raise AoiError("the ros2 bridge's ROS node has stopped")
@@ -129,7 +136,6 @@ class _Driver:
             if not self._router.is_answered and not self._node.listens:
                 log.info("the receiver does not say which topics it wants, so all of them cross")
                 self._router.sends_all = True
-        await asyncio.Event().wait()
 
     def send(self, *command: Any) -> None:
         if command[0] in ("publish", "call") and command[2] < math.inf:
@@ -155,7 +161,7 @@ class _Driver:
             pass  # The daemon counts and logs it.
         except InputError as error:
             self._node.count("source_error")
-            self._log.warning("refused", f"dropping a value of {stream}: {error}")
+            self.warn(f"dropping values of {stream}", f": {error}")
 
     def remove(self, stream: str) -> None:
         with contextlib.suppress(AoiError):
@@ -171,17 +177,18 @@ class _Driver:
             return self._node.expiry_of(self._named(stream), alias) is not None
         return False
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, detail: str = "") -> None:
         if text in self._warned:
             return
         if len(self._warned) < _MOST_WARNINGS:
             self._warned.add(text)
-            log.warning("%s", printable(text, 600))
-        else:
-            self._log.warning("many", text)
+        elif now() < self._quiet_until:
+            return
+        self._quiet_until = now() + _QUIET
+        log.warning("%s", printable(text + detail, 600))
 
 
-def _graph(topics: dict[str, Any], services: dict[str, str]) -> Graph:
+def _graph(topics: dict[str, Any], services: dict[str, str], bridges: list[str]) -> Graph:
     publishers, subscribers = (
         {
             name: [Endpoint(*each) for each in both[side]]
@@ -190,4 +197,4 @@ def _graph(topics: dict[str, Any], services: dict[str, str]) -> Graph:
         }
         for side in (0, 1)
     )
-    return Graph(publishers, subscribers, services)
+    return Graph(publishers, subscribers, services, bridges)

@@ -6,13 +6,14 @@ since a hub also holds those of ends that crashed, and of this end's own earlier
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import count, islice
 from typing import NamedTuple
 
 from aoi_service.connectors.ros2 import names
 from aoi_service.connectors.ros2.inbound import Inbound
 from aoi_service.connectors.ros2.outbound import Outbound
-from aoi_service.connectors.ros2.records import MOST_NAMES, Manifest, read
+from aoi_service.connectors.ros2.records import MOST_NAMES, Manifest, Offer, read, read_tag
 from aoi_service.connectors.ros2.services import Services
 from aoi_service.connectors.ros2.sides import Graph, Offers, Scope, Terms, Value
 
@@ -56,6 +57,19 @@ class Channel:
         self.outbound.saw(self._graph.publishers, now)
         self.services.saw(self._graph.services)
 
+    def arrived(self, topic: str, value: Value, now: float) -> None:
+        if not ((tag := read_tag(value.meta)) and self._is_near(tag.run)):
+            self.inbound.arrived(topic, value, now)
+
+    def _is_near(self, run: str) -> bool:
+        """Each end would hear what the other published, so a command would go round for ever."""
+        if is_near := run in self._graph.bridges:
+            self.scope.link.warn(
+                "a far bridge is also in this ROS domain, so nothing crosses between the two: "
+                "give them different domains"
+            )
+        return is_near
+
     def met(self, value: Value, now: float) -> None:
         """Takes a far end's manifest, or its removal."""
         before, manifest = self.ends.pop(value.stream, None), read(Manifest, value.data)
@@ -75,16 +89,16 @@ class Channel:
     def advance(self, asked: Collection[str] | None, now: float) -> None:
         """`asked` has the topics that other readers than bridges want, or is None for all."""
         self.ends = {name: end for name, end in self.ends.items() if now - end.heard < AWAY}
-        ends = self.ends.values()
+        ends = [end for end in self.ends.values() if not self._is_near(end.manifest.run)]
         # Of two ends that offer one name, the live one counts, and else the same one each time.
         ranked = sorted(ends, key=lambda end: (now - end.heard < LEASE, end.manifest.run))
         far = [end.manifest for end in ranked]
-        topics = {topic: offer for each in far for topic, offer in each.topics.items()}
-        topics = dict(islice(topics.items(), MOST_NAMES))
+        live = [end.manifest for end in ends if now - end.heard < LEASE]
+        topics = _topics(far, live)
         self.inbound.advance(topics, {each.run for each in far}, self._graph.subscribers, now)
         services = {n: (kind, each.run) for each in far for n, kind in each.services.items()}
         self.services.advance(dict(islice(services.items(), MOST_NAMES)))
-        wanted = {topic for end in ends if now - end.heard < LEASE for topic in end.manifest.wants}
+        wanted = {topic for each in live for topic in each.wants}
         wanted.update(self.outbound.offered if asked is None else asked)
         awaited = {topic for each in far for topic in each.wants}
         self.outbound.advance(wanted, awaited, topics, now)
@@ -116,3 +130,13 @@ class Channel:
         self.services.advance({})
         if self._told is not None:
             self.scope.link.remove(self.stream)
+
+
+def _topics(ranked: list[Manifest], live: list[Manifest]) -> dict[str, Offer]:
+    """The last offer of each, which is latched only if it is so at every live end."""
+    topics = {topic: offer for each in ranked for topic, offer in each.topics.items()}
+    for each in live:
+        for topic, offer in each.topics.items():
+            if topics[topic].latched > offer.latched and topics[topic].type == offer.type:
+                topics[topic] = replace(topics[topic], latched=False)
+    return dict(islice(topics.items(), MOST_NAMES))

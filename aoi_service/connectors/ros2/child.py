@@ -47,12 +47,12 @@ class Agent:
 
 
 @contextlib.asynccontextmanager
-async def start(python: str | None, domain: int | None) -> AsyncIterator[Agent]:
+async def start(python: str | None, domain: int | None, run: str) -> AsyncIterator[Agent]:
     """Raises AoiError if ROS cannot start."""
     usual = filter(None, map(shutil.which, [sys.executable, "python3", "/usr/bin/python3"]))
     tried = []
     for each in [python] if python else dict.fromkeys(usual):
-        async with _running(each, domain) as agent:
+        async with _running(each, domain, run) as agent:
             match await agent.hear():
                 case "ready", number:
                     agent.domain = number
@@ -71,9 +71,9 @@ async def start(python: str | None, domain: int | None) -> AsyncIterator[Agent]:
 
 
 @contextlib.asynccontextmanager
-async def _running(python: str, domain: int | None) -> AsyncIterator[Agent]:
+async def _running(python: str, domain: int | None, run: str) -> AsyncIterator[Agent]:
     ours, theirs = socket.socketpair()
-    arguments = Path(__file__).parent, theirs.fileno(), "" if domain is None else domain
+    arguments = Path(__file__).parent, theirs.fileno(), "" if domain is None else domain, run
     with theirs:
         try:
             # Ctrl-C does not reach its own session, and our standard output may be a sink's.

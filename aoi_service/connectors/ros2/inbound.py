@@ -140,11 +140,13 @@ class Inbound:
         return True
 
     def _take(self, topic: str, value: Value, tag: Tag, data: bytes) -> None:
+        outlet = self._outlets.get(topic)
         if tag.offer.latched and value.expires == math.inf:
             self._latch(topic, value, Part(tag, value.born, data))
-            return
-        self._unlatch(topic, value.stream)
-        outlet = self._outlets.get(topic)
+            if outlet and outlet.offer.latched:
+                return
+        else:
+            self._unlatch(topic, value.stream)
         if outlet is None or not (value.queued or self._scope.is_new(value)):
             return
         if outlet.offer.type != tag.offer.type or outlet.offer.latched:

@@ -81,7 +81,7 @@ class Router:
         elif (channel := self._channel(name.prefix, value, now)) is None:
             return
         elif name.kind == names.TOPIC:
-            channel.inbound.arrived(name.subject, value, now)
+            channel.arrived(name.subject, value, now)
             self._due.add(channel)
         elif name.kind in (names.CALL, names.REPLY):
             channel.services.arrived(name.kind, name.subject, value)

@@ -1,6 +1,6 @@
 """The two things that the bridge's logic acts on: the daemon, and the ROS graph."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 Offers = Callable[[str, str], bool]
@@ -54,15 +54,17 @@ class Graph(NamedTuple):
     publishers: Mapping[str, Sequence[Endpoint]]
     subscribers: Mapping[str, Sequence[Endpoint]]
     services: Mapping[str, str]
+    bridges: Collection[str] = ()
+    """The runs of other bridges that have a node in it."""
 
     def under(self, namespace: str) -> "Graph":
         """The names in it, as they are without it."""
         start = f"{namespace}/"
         publishers, subscribers, services = (
             {name[len(namespace) :]: each for name, each in table.items() if name.startswith(start)}
-            for table in self
+            for table in (self.publishers, self.subscribers, self.services)
         )
-        return Graph(publishers, subscribers, services)  # type: ignore[arg-type]
+        return Graph(publishers, subscribers, services, self.bridges)  # type: ignore[arg-type]
 
 
 class Value(NamedTuple):

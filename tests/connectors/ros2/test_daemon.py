@@ -1,10 +1,14 @@
 """The daemon's part, with no ROS."""
 
+import re
+import signal
 import sys
+from pathlib import Path
 
+import psutil
 import pytest
 
-from aoi_service.connectors import Node
+from aoi_service.connectors import Node, ros2
 from aoi_service.net.address import Url
 from aoi_service.net.interest import Interest
 from aoi_service.net.receiver import ReceiverDriver
@@ -13,6 +17,51 @@ from aoi_service.pacing.settings import Pacing
 from aoi_service.protocol.streams.guarantees import Guarantees
 from bench.harness.daemons import Daemons
 from tests.connectors.pair import until
+
+
+@pytest.fixture
+def daemons(tmp_path):
+    script = tmp_path / "python"
+    stand_in = Path(__file__).with_name("stand_in.py")
+    script.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{stand_in}" "$@"\n')
+    script.chmod(0o755)
+    with Daemons(tmp_path) as daemons:
+        yield daemons
+
+
+def bridge(domain):
+    return "--bridge", f"ros2:*?python=./python&domain={domain}"
+
+
+def test_a_hub_that_restarts_repeats_no_message(daemons):
+    hub = daemons.receive("--share", "*", "--sink", "none")
+    robot = daemons.send(hub.url, *bridge(2), env={"ROLE": "listener"})
+    robot.wait_for_log("bridging")
+    daemons.send(hub.url, *bridge(1), env={"ROLE": "talker"})
+    robot.wait_for_log("published /goal")
+    hub.kill()
+    daemons.receive("--share", "*", "--sink", "none", url=hub.url)
+    robot.wait_for_log(r"(?s)has restarted(.*?published /tick){10}")
+    assert robot.log.count("published /goal") == 1
+
+
+def test_it_stops_in_one_line_when_its_child_dies_and_takes_the_child_along_otherwise(daemons):
+    ends = [daemons.receive(*bridge(1), "--sink", "none", env={"ROLE": "talker"}) for _ in "ab"]
+    for end in ends:
+        end.wait_for_log("bridging")
+    (victim,), (other,) = (psutil.Process(end.process.pid).children() for end in ends)
+    victim.kill()
+    other.suspend()
+    assert (ends[0].wait(), ends[1].stop(signal.SIGINT)) == (1, 0)
+    (line,) = [each for each in ends[0].log.splitlines() if " info " not in each]
+    assert "ROS node has stopped" in line
+    assert not other.is_running()
+
+
+def test_it_imports_nothing_of_the_daemon():
+    code = "".join(each.read_text("utf-8") for each in Path(ros2.__file__).parent.rglob("*.py"))
+    parts = set(re.findall(r"(?:from|import) aoi_service\.(\w+)", code))
+    assert parts == {"connectors", "errors", "limits", "text", "values"}
 
 
 @pytest.mark.parametrize(

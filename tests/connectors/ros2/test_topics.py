@@ -283,3 +283,29 @@ def test_other_readers_can_ask_and_a_mute_receiver_gets_all(world):
     world.put(None, Value("ros2/@asked", ["/b"], b"", world.now, 0.0, math.inf, False))
     world.run()
     assert robot.names("subscribe") == {"/b"}
+
+
+@pytest.mark.parametrize("queue", [(), ["/cmd_vel"]])
+def test_ends_that_share_a_ros_domain_publish_nothing_of_each_other(world, queue):
+    robot, base = joined(world, "/cmd_vel", TWIST, queue=queue)
+    base.graph = base.graph._replace(bridges=[robot.run])
+    base.router.saw(base.graph, world.now)
+    robot.says("/cmd_vel", text("go"))
+    world.run(2)
+    (warning,) = base.warnings
+    assert "different domains" in warning
+    assert (base.published, base.names("advertise")) == ([], set())
+
+
+@pytest.mark.parametrize("latches", [0, 1])
+def test_a_latched_end_and_a_volatile_one_are_both_heard(world, latches):
+    *operators, robot = End(world, "*"), End(world, "*"), End(world)
+    for number, operator in enumerate(operators):
+        operator.has("publishers", "/goal", Endpoint(TEXT, latched=number == latches))
+    robot.has("subscribers", "/goal", TEXT)
+    world.run(3)
+    for operator in operators:
+        operator.says("/goal", text(operator.name))
+    world.run(2 * channel.RENEWAL)
+    assert robot.heard("/goal") == [text("end0"), text("end1")]
+    assert not robot.late_joiner("/goal")

@@ -66,9 +66,8 @@ class End:
         """As after a crash."""
         self.entities, self.latched, self.terms = {}, {}, {}
         self.inbox = [each for each in self.world.held.values() if not each.queued]
-        self.router = Router(
-            self, self, self._target, self.name, f"{next(_runs):x}", self.world.now
-        )
+        self.run = f"{next(_runs):x}"
+        self.router = Router(self, self, self._target, self.name, self.run, self.world.now)
         self.router.saw(self.graph, self.world.now)
 
     def turn(self):

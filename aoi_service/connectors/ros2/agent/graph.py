@@ -6,6 +6,9 @@ from typing import Any
 from rclpy.node import NodeNameNonExistentError
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 
+NODE = "aoi_bridge_"
+"""A bridge's node has this name, and then its run."""
+
 _THOROUGH = 16
 """Looks in which each topic is read afresh once. Otherwise only a change of its counts shows."""
 
@@ -21,15 +24,19 @@ class Graph:
         self.topics: dict[str, tuple[Endpoints, Endpoints]] = {}
         """The publishers and the subscriptions of each."""
         self.services: dict[str, str] = {}
+        self.bridges: list[str] = []
+        """The runs of the others."""
         self._named: object = None
 
     def look(self) -> bool:
         """Whether anything has changed."""
         self._looks += 1
-        before = self.topics, self.services
+        before = self.topics, self.services, self.bridges
         self._look_at_topics()
-        self._look_at_services()
-        return before != (self.topics, self.services)
+        nodes = set(self._node.get_node_names_and_namespaces()) - {self._us}
+        self.bridges = sorted(name[len(NODE) :] for name, _ in nodes if name.startswith(NODE))
+        self._look_at_services(nodes)
+        return before != (self.topics, self.services, self.bridges)
 
     def _look_at_topics(self) -> None:
         node, topics, counts = self._node, {}, {}
@@ -55,10 +62,9 @@ class Graph:
             if (each.node_name, each.node_namespace) != self._us
         )
 
-    def _look_at_services(self) -> None:
+    def _look_at_services(self, nodes: set[tuple[str, str]]) -> None:
         """The list of names has those that only a client uses, so each node must be asked."""
         node, services = self._node, {}
-        nodes = set(node.get_node_names_and_namespaces()) - {self._us}
         named = nodes, node.get_service_names_and_types()
         if named == self._named and self._looks % _THOROUGH:
             return

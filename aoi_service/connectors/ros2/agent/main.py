@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from . import pipe
@@ -25,29 +25,31 @@ _EXIT = 2.0
 """Seconds for which it may outlive the daemon."""
 
 
-def main(descriptor: str, domain: str) -> None:
-    link = socket.socket(fileno=int(descriptor))
-    link.setblocking(True)
+def main(descriptor: str, domain: str, run: str) -> None:
+    with socket.socket(fileno=int(descriptor)) as link, suppress(ConnectionError):
+        link.setblocking(True)
+        _live(link, domain, run)
 
+
+def _live(link: socket.socket, domain: str, run: str) -> None:
     def tell(*report: object) -> None:
         link.sendall(pipe.pack(*report))
 
     try:
         import rclpy
         from rclpy.signals import SignalHandlerOptions
-    except ImportError as error:
+
+        from .graph import NODE
+    except Exception as error:  # A library that was built for another Python may raise anything.
         return tell("absent", str(error).partition("\n")[0])
     try:
         number = int(domain) if domain else None
         rclpy.init(args=[], domain_id=number, signal_handler_options=SignalHandlerOptions.NO)
-        name = f"aoi_bridge_{os.urandom(3).hex()}"
-        node = rclpy.create_node(name, enable_rosout=False, start_parameter_services=False)
+        node = rclpy.create_node(NODE + run, enable_rosout=False, start_parameter_services=False)
     except Exception as error:
         return tell("failed", str(error))
     try:
         _serve(node, link, tell)
-    except ConnectionError:
-        pass
     finally:
         node.destroy_node()  # Others then see it go at once.
         rclpy.shutdown()
@@ -68,7 +70,7 @@ def _serve(ros: Any, link: socket.socket, tell: Any) -> None:
             spent = time.thread_time()
             with _reporting(tell, "read its graph"):
                 if graph.look():
-                    tell("graph", graph.topics, graph.services)
+                    tell("graph", graph.topics, graph.services, graph.bridges)
                 node.send_calls()
             look_at = began + max(_LOOK, (time.thread_time() - spent) / _LOOKING)
         with _reporting(tell, "take a message"):
@@ -94,18 +96,19 @@ def _reporting(tell: Any, action: str) -> Iterator[None]:
 
 def _read(link: socket.socket, commands: "queue.Queue[tuple[Any, ...]]", guard: Any) -> None:
     """An empty command means that the daemon has gone."""
-    file = link.makefile("rb")
-    try:
+
+    def hand_over(command: tuple[Any, ...]) -> None:
+        commands.put(command)
+        with suppress(Exception):  # The node may have noticed first, and destroyed the guard.
+            guard.trigger()
+
+    with suppress(OSError), link.makefile("rb") as file:
         while len(head := file.read(pipe.LENGTH.size)) == pipe.LENGTH.size:
             (size,) = pipe.LENGTH.unpack(head)
             if len(data := file.read(size)) < size:
                 break
-            commands.put(pipe.unpack(data))
-            guard.trigger()
-    except ConnectionError:
-        pass
+            hand_over(pipe.unpack(data))
     deadline = threading.Timer(_EXIT, os._exit, [0])
     deadline.daemon = True
     deadline.start()
-    commands.put(())
-    guard.trigger()
+    hand_over(())

@@ -56,8 +56,7 @@ class Node:
             publisher, topic = self._publishers.pop(key)
             self._node.destroy_publisher(publisher)
             self._echoes[topic].forget(key)
-            if all(topic != other for _, other in self._publishers.values()):
-                del self._echoes[topic]
+            self._tidy(topic)
 
     def publish(self, key: Hashable, deadline: float, data: bytes) -> None:
         if key not in self._publishers:
@@ -77,7 +76,9 @@ class Node:
 
     def unsubscribe(self, key: Hashable) -> None:
         if key in self._subscriptions:
-            self._node.destroy_subscription(self._subscriptions.pop(key)[0])
+            subscription, topic = self._subscriptions.pop(key)
+            self._node.destroy_subscription(subscription)
+            self._tidy(topic)
 
     def serve(self, key: Hashable, name: str, kind: str) -> None:
         self._servers[key] = self._node.create_service(
@@ -121,6 +122,12 @@ class Node:
             elif key in ready:
                 del self._unsent[number]
                 _keep(self._calls, (key, client.handle.send_request(request)), ticket)
+
+    def _tidy(self, topic: str) -> None:
+        """A subscription may still hold the messages of a publisher of ours that has gone."""
+        users = itertools.chain(self._publishers.values(), self._subscriptions.values())
+        if all(topic != other for _, other in users):
+            self._echoes.pop(topic, None)
 
     def _is_ready(self, key: Hashable, client: Any) -> bool:
         return client == self._clients.get(key) and bool(client.service_is_ready())
