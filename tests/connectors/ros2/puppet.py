@@ -57,6 +57,7 @@ def profile(latched=False, reliable=True):
 class Puppet:
     def __init__(self, node):
         self.node, self.ends, self.timers = node, {}, {}
+        self.lines = queue.Queue()
 
     def publish(self, topic, kind, messages, hertz=0, wait=False, **qos):
         """Back to back, once or at a rate. With `wait`, only once it has a subscriber."""
@@ -89,6 +90,9 @@ class Puppet:
         say("publishers", [[each.topic_type, each.qos_profile.reliability.name] for each in infos])
 
     def log(self, lines):
+        """Only once it has a subscriber, since /rosout keeps a line for just 10 s."""
+        while not self.node.count_subscribers("/rosout"):
+            time.sleep(0.05)
         for line in lines:
             self.node.get_logger().info(line)
 
@@ -118,12 +122,16 @@ class Puppet:
             sequence = [0, 1]
             while len(sequence) < goal.request.order:
                 sequence.append(sum(sequence[-2:]))
+            while self.lines.empty():
                 goal.publish_feedback(kind.Feedback(sequence=sequence))
                 time.sleep(0.2)
             goal.succeed()
             return kind.Result(sequence=sequence)
 
         self.ends[name] = ActionServer(self.node, kind, name, execute)
+
+    def finish(self):
+        """A goal under way has ended on seeing this line."""
 
     def send_goal(self, name, order):
         kind = find("test_msgs/action/Fibonacci")
@@ -142,7 +150,8 @@ class Puppet:
 
 def main():
     rclpy.init(domain_id=int(sys.argv[1]))
-    puppet, lines = Puppet(rclpy.create_node(sys.argv[2])), queue.Queue()
+    puppet = Puppet(rclpy.create_node(sys.argv[2]))
+    lines = puppet.lines
 
     def obey():
         while not lines.empty():
