@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 from collections.abc import AsyncGenerator, Callable, Collection, Generator, Iterable, Iterator
+from itertools import islice
 
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.clock import now
@@ -83,8 +84,8 @@ def sender_fields(
 ) -> Generator[str, None, None]:
     """The members `sender_states` and `senders` of an object, with the `most` worst of those."""
     found = yield from senders.survey(view, streams)
-    yield f'"sender_states": {json.dumps(senders.states(found))}, "senders": ['
-    for index, sender in enumerate(found[:most]):
+    yield f'"sender_states": {json.dumps(found.states)}, "senders": ['
+    for index, sender in enumerate(islice(found, most)):
         yield (",\n" if index else "\n") + json.dumps(senders.entry(view, sender))
     yield "]"
 

@@ -1,7 +1,8 @@
 """Each sender's verdict and figures, for the HTTP API, the page and the metrics alike."""
 
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 from prometheus_client.core import GaugeMetricFamily as Gauge
@@ -20,7 +21,6 @@ _BATCH, _SENDERS_BATCH = 400, 20
 _MOST_AVERAGED = 32
 """Streams of one sender in its mean ages. Of more, an even sample is taken."""
 
-
 _MOST_SCRAPED = 1000
 """The worst so many senders have series of their own."""
 
@@ -38,33 +38,52 @@ def origin_id(origin: Peer | None) -> int:
     return hash(origin.origin) & (1 << 48) - 1 if origin else 0
 
 
-def survey(view: View, streams: Sequence[AnyStream]) -> Generator[str, None, list[Sender]]:
-    """The senders of `streams`, worst first and then by name. It yields as `surveys` do."""
-    owned: dict[Peer | None, list[AnyStream]] = {None: []} if view.role == "sender" else {}
+class Ranking:
+    """A view's senders, worst first and then by name.
+
+    Each `Sender` is made only as it is read. To keep thousands of objects through a scrape would
+    bring on the garbage collector, which stops a large receiver for tenths of a second.
+    """
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self.names: dict[Peer | None, str] = {}
+        self.origins: dict[State, list[Peer | None]] = {state: [] for state in State}
+
+    @property
+    def states(self) -> dict[str, int]:
+        """How many are in each state that occurs."""
+        return {state.value: len(origins) for state, origins in self.origins.items() if origins}
+
+    def streams_of(self, origin: Peer | None) -> Mapping[str, AnyStream]:
+        return self._view.streams if origin is None else origin.streams
+
+    def __iter__(self) -> Iterator[Sender]:
+        for origin in chain.from_iterable(self.origins.values()):
+            report, streams = self._view.verdict(origin, now()), self.streams_of(origin)
+            yield Sender(self.names[origin], origin, report, list(streams.values()))
+
+
+def survey(view: View, streams: Sequence[AnyStream]) -> Generator[str, None, Ranking]:
+    """Ranks the senders of `streams`. It yields as `surveys` do."""
+    ranking = Ranking(view)
+    names = ranking.names = {None: ""} if view.role == "sender" else {}
     for start in range(0, len(streams), _BATCH):
-        for stream in streams[start : start + _BATCH]:
-            owned.setdefault(view.origin(stream), []).append(stream)
+        names.update(dict.fromkeys(map(view.origin, streams[start : start + _BATCH]), ""))
         yield ""
-    found: dict[str, list[Sender]] = {}
-    for index, (origin, own) in enumerate(owned.items()):
-        name = name_of([stream.name for stream in own])
-        found.setdefault(name, []).append(Sender(name, origin, view.verdict(origin, now()), own))
+    for index, origin in enumerate(names):
+        names[origin] = name_of(ranking.streams_of(origin))
         if not index % _SENDERS_BATCH:
             yield ""
-    ranked: dict[State, list[Sender]] = {state: [] for state in State}
-    for index, name in enumerate(sorted(found)):
-        for sender in found[name]:
-            if len(found[name]) > 1:  # A stream has one owner, so it tells namesakes apart.
-                first = min(stream.name for stream in sender.streams)
-                sender = sender._replace(name=f"{name} ({first.removeprefix(name + '/')})")
-            ranked[sender.report.state].append(sender)
-        if not index % _BATCH:
+    namesakes = Counter(names.values())
+    for index, origin in enumerate(sorted(names, key=names.__getitem__)):
+        if namesakes[name := names[origin]] > 1:  # A stream has one owner, so it tells them apart.
+            first = min(ranking.streams_of(origin), default="")
+            names[origin] = f"{name} ({first.removeprefix(name + '/')})"
+        ranking.origins[view.verdict(origin, now()).state].append(origin)
+        if not index % _SENDERS_BATCH:
             yield ""
-    return [sender for senders in ranked.values() for sender in senders]
-
-
-def states(senders: list[Sender]) -> dict[str, int]:
-    return dict(Counter(sender.report.state.value for sender in senders))
+    return ranking
 
 
 def _ages(view: View, sender: Sender, moment: float) -> tuple[float | None, ...]:
@@ -119,27 +138,31 @@ _COUNTS = "The senders whose streams it holds, by their state."
 _STATE = "1 for the state that a sender is in."
 
 
-def sender_families(view: View, senders: list[Sender]) -> Iterator[Metric]:
+def sender_families(view: View, ranking: Ranking) -> Iterator[Metric]:
     """Each piece is a few senders' samples of one family, and a family's pieces come together."""
-    counts, totals = states(senders), Gauge("aoi_origins", _COUNTS, labels=["state"])
+    counts, totals = ranking.states, Gauge("aoi_origins", _COUNTS, labels=["state"])
     for state in State:
         totals.add_metric([state], counts.get(state, 0))
     yield totals
-    senders = senders[:_MOST_SCRAPED]
-    batches = [senders[n : n + _SENDERS_BATCH] for n in range(0, len(senders), _SENDERS_BATCH)]
-    rows: list[list[tuple[float | None, ...]]] = []
-    for batch in batches:
+    senders = islice(ranking, _MOST_SCRAPED)
+    batches: list[dict[str, tuple[float | None, ...]]] = []
+    while batch := list(islice(senders, _SENDERS_BATCH)):
         family = Gauge("aoi_origin_state", _STATE, labels=["sender", "state"])
-        for name, _, report, _ in batch:
+        batches.append({})
+        for sender in batch:
+            name, _, report, _ = sender
             family.add_metric([name, report.state], 1)
-        ages = [_ages(view, each, now())[1:] for each in batch]
-        reports = (each.report for each in batch)
-        rows.append([(*a, r.rtt, r.loss, r.rate) for a, r in zip(ages, reports, strict=True)])
+            batches[-1][name] = (
+                *_ages(view, sender, now())[1:],
+                report.rtt,
+                report.loss,
+                report.rate,
+            )
         yield family
-    for column, (name, meaning) in enumerate(_FIGURES.items()):
-        for batch, values in zip(batches, rows, strict=True):
-            family = Gauge(f"aoi_origin_{name}", meaning, labels=["sender"])
-            for sender, row in zip(batch, values, strict=True):
+    for column, (figure, meaning) in enumerate(_FIGURES.items()):
+        for rows in batches:
+            family = Gauge(f"aoi_origin_{figure}", meaning, labels=["sender"])
+            for name, row in rows.items():
                 if (value := row[column]) is not None:
-                    family.add_metric([sender.name], value)
+                    family.add_metric([name], value)
             yield family

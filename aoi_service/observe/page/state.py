@@ -52,11 +52,15 @@ class State:
         own, found = [], []
         for view, streams in listed:
             own.append(figures(view, (yield from surveys.mean_age(view, streams, now))))
-            found += [(view, sender) for sender in (yield from senders.survey(view, streams))]
+            found.append((view, (yield from senders.survey(view, streams))))
         yield '], "stranded": ['
-        yield from _joined(self._stranded(*each) for each in found)
+        yield from _joined(
+            self._stranded(view, each) for view, ranking in found for each in ranking
+        )
         yield '], "senders": ['
-        yield from _joined([json.dumps(senders.entry(*each))] for each in found)
+        yield from _joined(
+            [json.dumps(senders.entry(view, each))] for view, ranking in found for each in ranking
+        )
         yield "], "
         if chosen and (stream := chosen[0].streams.get(chosen[1])):
             yield f'"chosen": [{self._key(chosen[0], stream)},{_parts(chosen[0], stream, now())}], '
