@@ -93,11 +93,15 @@ class Feed:
         """
         pending, outbox, link = self.pending, self.outbox, self.link
         sender, key = self.subscription.hello.sender, self.subscription.key
+        owner, is_echo, is_local, key_id = None, False, False, b""
         for name in list(islice(pending, BATCH)):
             shared = pending.pop(name)
-            owner, packed, sample = shared.owner, shared.packed, False
+            packed, sample = shared.packed, False
+            if shared.owner is not owner:  # A sender's values come in runs.
+                owner = shared.owner
+                is_echo, is_local, key_id = owner.comes_from(sender, key), owner.local, owner.key.id
             displaced = packed is not None and name not in self.joined
-            if displaced or owner.comes_from(sender, key):
+            if displaced or is_echo:
                 if name not in outbox.slots:
                     continue
                 # With no preface, it withdraws the older value.
@@ -110,13 +114,13 @@ class Feed:
                 if shared.expiry is not None or slot.expiry is not None:
                     slot.expire_after(shared.expiry)
                     self._queues.note(shared.expiry)
-                if owner.local:
+                if is_local:
                     slot.limit_to(periods.get(name, slot.period))
-                if sample := owner.local and name in sampled:
+                if sample := is_local and name in sampled:
                     link.has_sources = True
                     link.reading.discard(slot)
             weight = slot.weight if slot.removed else shared.weight
-            slot.relay(shared.seq, weight, sample, owner.key.id)
+            slot.relay(shared.seq, weight, sample, key_id)
             link.scheduler.changed(now, slot)
 
     def end_list(self, now: float) -> None:
