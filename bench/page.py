@@ -17,7 +17,7 @@ from playwright.sync_api import Page, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 from bench.capacity.__main__ import show
-from bench.capacity.load import cpu_seconds
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemon, Daemons
 
 _FAST = "fast"
@@ -42,7 +42,7 @@ def _pair(daemons: Daemons, workload: Path) -> tuple[Daemon, Daemon]:
 def _read(pair: tuple[Daemon, Daemon]) -> tuple[float, str, list[float]]:
     """The time, the receiver's series, and each end's CPU."""
     when, text = time.monotonic(), pair[1].get("/metrics")
-    return when, text, [cpu_seconds(daemon.process.pid) for daemon in pair]
+    return when, text, [cpu_time(daemon.process.pid) for daemon in pair]
 
 
 def _read_both(pairs: tuple, lag: float) -> list[tuple]:

@@ -20,8 +20,6 @@ import threading
 import time
 from pathlib import Path
 
-import psutil
-
 from aoi_service import Sender
 from aoi_service.connectors.sources.workload import load_workload
 from aoi_service.net.clock import now
@@ -29,6 +27,7 @@ from aoi_service.net.state import records
 from aoi_service.net.state.file import StateFile
 from aoi_service.values import decode_value
 from bench.harness import data
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemons, free_port
 
 BOAT = "victron-boat.jsonl.gz"
@@ -159,12 +158,6 @@ def full_disk(messages, folder, disk, seconds):
     return results
 
 
-def _cpu_seconds(daemon):
-    tasks = Path(f"/proc/{daemon.process.pid}/task").glob("*/schedstat")
-    exact = sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
-    return exact or sum(psutil.Process(daemon.process.pid).cpu_times()[:2])
-
-
 def cpu(messages, folder, seconds, sink):
     """The share of a core without the file and with it."""
     with Daemons(folder) as daemons:
@@ -172,9 +165,11 @@ def cpu(messages, folder, seconds, sink):
         pair = [daemons.receive(*each) for each in flags]
         with playing(messages, *(receiver.url for receiver in pair)):
             time.sleep(10)
-            before = [_cpu_seconds(receiver) for receiver in pair]
+            before = [cpu_time(receiver.process.pid) for receiver in pair]
             time.sleep(seconds)
-            return [(_cpu_seconds(r) - b) / seconds for r, b in zip(pair, before, strict=True)]
+            return [
+                (cpu_time(r.process.pid) - b) / seconds for r, b in zip(pair, before, strict=True)
+            ]
 
 
 def on_own_disk(disk, *command):

@@ -17,6 +17,7 @@ from aoi_service.net.keyfile import load_key
 from bench.capacity import load
 from bench.capacity.servers import FLOOR_CIPHER
 from bench.harness.brokers import Mosquitto
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemons, free_port
 
 _STREAMS = 1000
@@ -75,11 +76,11 @@ def measure(daemons: Daemons) -> dict[str, float]:
         cpu = Counter()
         for _ in range(_ROUNDS):
             for pace, send in (("busy", load.exchange), ("idle", _paced)):
-                before = [load.cpu_seconds(each.process.pid) for each in (floor, receiver)]
+                before = [cpu_time(each.process.pid) for each in (floor, receiver)]
                 send(to_floor, echoes)
                 feed(send)
-                cpu[f"{pace}_floor"] += load.cpu_seconds(floor.process.pid) - before[0]
-                cpu[f"{pace}_sink"] += load.cpu_seconds(receiver.process.pid) - before[1]
+                cpu[f"{pace}_floor"] += cpu_time(floor.process.pid) - before[0]
+                cpu[f"{pace}_sink"] += cpu_time(receiver.process.pid) - before[1]
         return {
             **{f"{name}_seconds": each / (_ROUNDS * _STREAMS) for name, each in cpu.items()},
             "busy_sink_over_floor": cpu["busy_sink"] / cpu["busy_floor"],

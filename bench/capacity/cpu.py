@@ -16,6 +16,7 @@ from aoi_service.protocol.handshake.sealer import Sealer
 from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
 from bench.capacity.servers import FLOOR_CIPHER
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemon, Daemons, free_port
 
 Contender = tuple[list[int], Callable[[int], int]]
@@ -122,10 +123,10 @@ def _alternate(contenders: dict[str, tuple[Contender, int]]) -> dict[str, float]
     rounds = {name: [] for name in contenders}
     for _ in range(_ROUNDS):
         for name, ((pids, drive), updates) in contenders.items():
-            before = sum(map(load.cpu_seconds, pids))
+            before = sum(map(cpu_time, pids))
             sent = drive(updates)
             time.sleep(0.002)  # The last packets may need no answer.
-            rounds[name].append((sum(map(load.cpu_seconds, pids)) - before) / sent)
+            rounds[name].append((sum(map(cpu_time, pids)) - before) / sent)
     return {name: statistics.mean(times) for name, times in rounds.items()}
 
 

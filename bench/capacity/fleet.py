@@ -19,6 +19,7 @@ from aoi_service.net.keyfile import load_key
 from aoi_service.protocol.wire import frames
 from bench.capacity import load
 from bench.capacity.rehearsal import Rehearsal
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemon, Daemons, free_port, wait_until
 
 _SENDERS, _STREAMS, _RATE = 10_000, 100_000, 10_000
@@ -125,9 +126,9 @@ class _Prometheus:
 
 def _watch(fleet: Fleet, pid: int, seconds: float) -> tuple[np.ndarray, float]:
     """The ACKs, and the receiver's CPU for each second's worth of updates."""
-    before = load.cpu_seconds(pid)
+    before = cpu_time(pid)
     acks = fleet.run(seconds)
-    return acks, (load.cpu_seconds(pid) - before) / seconds
+    return acks, (cpu_time(pid) - before) / seconds
 
 
 def measure(daemons: Daemons) -> dict[str, float]:

@@ -79,8 +79,3 @@ def trickle(socks: list[socket.socket], packets: list[list[Packet]], rate: float
     for sock, own in zip(socks, packets, strict=True):
         for _ in range(sum(answered for _, answered in own)):
             sock.recv(1200)
-
-
-def cpu_seconds(pid: int) -> float:
-    """User and system time of all of a process's threads, to the nanosecond."""
-    return time.clock_gettime((~pid << 3) | 2)  # what clock_getcpuclockid(3) returns

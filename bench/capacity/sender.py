@@ -12,16 +12,17 @@ import uvloop
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from aoi_service.net.clock import FineTimer, now
-from bench.capacity.load import cpu_seconds, port_of
+from bench.capacity.load import port_of
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemon, Daemons, free_port
 
 _SPAN = 15.0
 
 
 def _shares_of_a_core(*daemons: Daemon) -> list[float]:
-    before = [cpu_seconds(each.process.pid) for each in daemons]
+    before = [cpu_time(each.process.pid) for each in daemons]
     time.sleep(_SPAN)
-    after = [cpu_seconds(each.process.pid) for each in daemons]
+    after = [cpu_time(each.process.pid) for each in daemons]
     return [(end - start) / _SPAN for start, end in zip(before, after, strict=True)]
 
 

@@ -20,6 +20,7 @@ import psutil
 from aoi_service.net.keyfile import create_key, load_key
 from bench.capacity import load
 from bench.capacity.servers import FLOOR_CIPHER
+from bench.harness.cpu_time import cpu_time
 from bench.harness.daemons import Daemons, free_port, wait_until
 from bench.harness.nats import Nats
 
@@ -64,13 +65,13 @@ def measure(daemons: Daemons, node: Nats) -> None:
     pids["nats-server"] = node.process.pid
     cpu = Counter()
     for seq, pace in enumerate(["flat out", *list(_PACES) * _ROUNDS], 1):
-        before = {name: load.cpu_seconds(pid) for name, pid in pids.items()}
+        before = {name: cpu_time(pid) for name, pid in pids.items()}
         _PACES[pace](to_floor, echoes)
         for sock, connection in zip(socks, connections, strict=True):
             _PACES[pace](sock, [(load.update(connection, name, seq), True) for name in _NAMES])
         wait_until(lambda seq=seq: time.sleep(0.02) or _writes(node) == seq * len(_NAMES), "writes")
         for name, pid in pids.items() if seq > 1 else ():
-            cpu[pace, name] += (load.cpu_seconds(pid) - before[name]) / (_ROUNDS * len(_NAMES))
+            cpu[pace, name] += (cpu_time(pid) - before[name]) / (_ROUNDS * len(_NAMES))
     print(f"{'':16}" + "".join(f"{name:>14}" for name in pids) + "  sink over floor")
     for pace in _PACES:
         times = "".join(f"{1e6 * cpu[pace, name]:11.0f} µs" for name in pids)
