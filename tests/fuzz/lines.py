@@ -37,7 +37,13 @@ class Values(dict):
     def check(self, stream, size):
         check_name(stream)
 
+    def is_queued(self, stream):
+        return False
+
     def count(self, reason):
+        pass
+
+    def skip(self, stream, count):
         pass
 
 
