@@ -36,7 +36,7 @@ def port_of(url: str) -> int:
 
 def connect(sock: socket.socket, key: Key, patience: float = 0.25, agreed: int = 1) -> Sealer:
     """One handshake, tried again as a sender would. The receiver admits 1,000 a second."""
-    hello = packets.Hello(random.randbytes(8), 0.0, 1.1, 0.0, False, agreed)
+    hello = packets.Hello(random.randbytes(8), 0.0, 1.1, 0.0, False, agreed, health=agreed > 1)
     dialing = Dialing(0.0, key, hello, 1.0, float, random.randbytes)
     for _ in range(40):
         sock.send(dialing.hello(0.0))
