@@ -54,12 +54,13 @@ class BufferingProxy:
 async def test_a_large_value_crosses_a_proxy_that_buffers_once(newest_format):
     value = random.Random(0).randbytes(100_000)
     async with new_receiver("tcp") as receiver:
-        receiver.core._format = newest_format
+        receiver.core._accepting._format = newest_format
         proxy = BufferingProxy(receiver.urls[0][1:], 32_000)
         server = await asyncio.start_server(proxy.serve, "127.0.0.1", 0)
         url = receiver.urls[0]._replace(port=server.sockets[0].getsockname()[1])
         async with SenderDriver(url, Pacing()) as sender:
             await asyncio.wait_for(deliver(sender, {"map": value}), 30)
+            assert sender.peer_is_released == (newest_format == 1)
         server.close()
         assert decode_value(receiver.streams["map"].packed) == value
     assert proxy.taken < 1.5 * len(value)
