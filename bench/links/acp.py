@@ -9,14 +9,15 @@ import math
 from collections import deque
 
 from aoi_service.pacing.pacer import Tally
+from bench.harness.pacer import PlainPacer
 
 EPOCH = 10  # updates
 SMOOTHING = 0.2
 LEAST_STEP, MOST_STEP = 0.75, 1.25  # of the last rate
 
 
-class AcpPacer:
-    window, rate, pair_due = math.inf, None, False
+class AcpPacer(PlainPacer):
+    window = math.inf
 
     def __init__(self, max_rate=100.0):
         self._max_rate = max_rate
@@ -32,15 +33,6 @@ class AcpPacer:
 
     def next_send(self):
         return max(self._sent + self.threshold, self._heard)
-
-    def next_fragment(self):
-        return self.next_send()
-
-    def packet_size(self, most):
-        return most
-
-    def quiet_until(self, now, size):
-        return -math.inf
 
     def connected(self, now, rtt):
         self._rtt = self._ack_gap = max(rtt, 1e-6)
@@ -70,9 +62,6 @@ class AcpPacer:
         self._rtt += SMOOTHING * (now - ack.sent - self._rtt)
         self._ack_gap += SMOOTHING * (now - self._heard - self._ack_gap)
         self._heard, self._born = now, ack.sent
-
-    def spent(self, now, size):
-        pass
 
     def _count(self, now):
         span = now - self._counted

@@ -11,6 +11,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from aoi_service.pacing.pacer import Ack, Sent, Tally
+from bench.harness.pacer import PlainPacer
 
 LEAST_SPACING = 0.01  # seconds: the default --max-rate
 UPDATE_SIZE, ACK_SIZE = 100, 70  # IP bytes, about, for one small value
@@ -24,10 +25,8 @@ class Setting(NamedTuple):
     timeout: float
 
 
-class FixedPacer:
+class FixedPacer(PlainPacer):
     """Sends `spacing` apart while the window has room, and after `timeout` of silence if not."""
-
-    rate, pair_due = None, False
 
     def __init__(self, setting):
         self.window, self.threshold, self.timeout = setting
@@ -39,15 +38,6 @@ class FixedPacer:
         if len(self._flight) < self.window:
             return due
         return max(due, max(self._sent, self._heard) + self.timeout)
-
-    def next_fragment(self):
-        return self.next_send()
-
-    def packet_size(self, most):
-        return most
-
-    def quiet_until(self, now, size):
-        return -math.inf
 
     def connected(self, now, rtt):
         self._flight.clear()
@@ -62,9 +52,6 @@ class FixedPacer:
         while self._flight and self._flight[0] <= ack.number:
             self._flight.popleft()
         self._heard = now
-
-    def spent(self, now, size):
-        pass
 
 
 def mean_round_trip(link):

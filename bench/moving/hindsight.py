@@ -10,6 +10,7 @@ from aoi_service.lab.simulator.workloads import run_workload
 from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.pacing.pacer import Tally
 from aoi_service.pacing.settings import Pacing
+from bench.harness.pacer import PlainPacer
 from bench.moving.trials import Trial
 
 _SMALLEST = 100
@@ -27,10 +28,10 @@ _MOST_RATE, _BURST = 1e6, 0.125
 that may leave at once. Without it, one with no window would repair its losses ever faster."""
 
 
-class FixedWindow:
+class FixedWindow(PlainPacer):
     """Sends packets of `size` while under `limit` bytes are in flight, and asks for every ACK."""
 
-    filters, rate, pair_due, window = True, None, False, math.inf
+    filters, window = True, math.inf
     threshold, rule_threshold, rule_steps = 0.0, 0.0, 0
 
     _FIRST_TIMEOUT, _LEAST_TIMEOUT = 0.5, 0.05  # seconds
@@ -47,13 +48,8 @@ class FixedWindow:
             return max(self._sent, self._free - _BURST)
         return max(self._sent, self._heard) + self.timeout
 
-    next_fragment = next_send
-
     def packet_size(self, most):
         return min(self._size, most)
-
-    def quiet_until(self, now, size):
-        return -math.inf
 
     def connected(self, now, rtt):
         self._heard, self._rtt, self._in_flight = now, rtt, 0
@@ -71,9 +67,6 @@ class FixedWindow:
         self._heard = now
         self._rtt += (now - ack.sent - self._rtt) / 8
         self.timeout = max(2 * self._rtt, self._LEAST_TIMEOUT)
-
-    def spent(self, now, size):
-        pass
 
 
 def _first_guess(link: Link, demand: float) -> float:
