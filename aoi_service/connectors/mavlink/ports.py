@@ -20,6 +20,8 @@ from aoi_service.net.race import race
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.net.worker import Worker
 
+_LOGGER = "aoi_service.mavlink"
+
 MAX_PEERS = 32
 """Of one endpoint that listens. Past it, the one that has been silent longest is dropped."""
 
@@ -121,6 +123,7 @@ async def run(host: Host, endpoint: Endpoint) -> None:
         await _keep_trying(endpoint, partial(dial, host, endpoint, address))
     else:
         sockets = await bind(address)
+        ThrottledLog(_LOGGER).info("up", f"opened {endpoint.text}")
         with contextlib.ExitStack() as stack:
             serve = _udp_in if endpoint.kind == "udpin" else _tcp_in
             await _together(*(serve(host, endpoint, stack.enter_context(s)) for s in sockets))
@@ -133,7 +136,7 @@ async def _together(*jobs: Awaitable[None]) -> None:
 async def _keep_trying(
     endpoint: Endpoint, attempt: Callable[[Worker, Callable[[], None]], Awaitable[None]]
 ) -> NoReturn:
-    log, reported = ThrottledLog("aoi_service.mavlink"), ""
+    log, reported = ThrottledLog(_LOGGER), ""
 
     def opened() -> None:
         nonlocal reported

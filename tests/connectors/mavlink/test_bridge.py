@@ -50,6 +50,7 @@ def test_mavsdk_reads_parameters_transfers_a_mission_and_gives_commands(daemons)
     receiver = daemons.receive("--sink", "none", *bridges(f"udpout:127.0.0.1:{ground}"))
     sender = daemons.send(receiver.url, *bridges(f"udpin:127.0.0.1:{air}"))
     sender.wait_for_log("subscribed to")
+    sender.wait_for_log("opened udpin")
     steps = ["discover", "params", "set", "upload", "download", "commands"]
     with part("vehicle.vehicle", to=["127.0.0.1", air]) as started:
         next(started)
@@ -107,6 +108,7 @@ def test_a_noisy_serial_line_and_tcp_peers_are_routed_by_target(daemons):
         endpoints = f"serial:{path}?baud=115200", f"tcp:127.0.0.1:{server.getsockname()[1]}"
         sender = daemons.send(receiver.url, *bridges(*endpoints), *PATIENT, http=True)
         sender.wait_for_log("opened serial")
+        receiver.wait_for_log("opened tcpin")
         first = Peer(line, 1, v1)
         second = Peer(stack.enter_context(server.accept()[0]).fileno(), 2)
         client = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
@@ -131,7 +133,10 @@ def test_a_command_that_waited_for_a_stalled_daemon_is_not_carried_out(daemons):
     air, ground = free_port(), free_port()
     flags = "--sink", "none", *bridges(f"udpin:127.0.0.1:{ground}"), "--expire", "*/SET_MODE=1s"
     receiver = daemons.receive(*flags)
-    daemons.send(receiver.url, *bridges(f"udpin:127.0.0.1:{air}")).wait_for_log("subscribed to")
+    sender = daemons.send(receiver.url, *bridges(f"udpin:127.0.0.1:{air}"))
+    sender.wait_for_log("subscribed to")
+    for daemon in receiver, sender:  # A datagram to a port that is not yet open fails a later read.
+        daemon.wait_for_log("opened udpin")
     with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
         one.connect(("127.0.0.1", air))
         two.connect(("127.0.0.1", ground))
