@@ -9,6 +9,7 @@
 Output goes to files, so nothing blocks on it. Leaving the block ends every process.
 """
 
+import atexit
 import contextlib
 import itertools
 import json
@@ -18,6 +19,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
 from pathlib import Path
@@ -30,22 +32,43 @@ PATIENCE = 30.0  # seconds: only a failing test waits this long, however loaded 
 
 _PORTS = range(10_000, 32_000)
 """Below those that the kernel hands out, so that no socket takes one by chance."""
-_turns = itertools.count(os.getpid() * 500)
-"""Processes that start together, as test workers do, begin far apart."""
+_BLOCK = 200
+"""Ports that one process claims at a time."""
+
+
+def _own_ports():
+    """A port is often picked long before it is bound, so no two processes may pick from one block.
+    Holding the first of a block claims the rest."""
+    firsts, refused = _PORTS[::_BLOCK], 0
+    for turn in itertools.count(os.getpid()):
+        first = firsts[turn % len(firsts)]
+        with socket.socket() as claim:
+            try:
+                claim.bind(("127.0.0.1", first))
+            except OSError:
+                if (refused := refused + 1) == len(firsts):
+                    return
+            else:
+                refused = 0
+                yield from range(first + 1, first + _BLOCK)
+
+
+_ports, _picking = _own_ports(), threading.Lock()
+atexit.register(_ports.close)
 
 
 def free_port():
     """A port that is free for both TCP and UDP. Prefer port 0 where it will do."""
-    for turn in itertools.islice(_turns, len(_PORTS)):
-        address = "127.0.0.1", _PORTS[turn % len(_PORTS)]
-        with (
-            socket.socket() as tcp,
-            socket.socket(type=socket.SOCK_DGRAM) as udp,
-            contextlib.suppress(OSError),
-        ):
-            tcp.bind(address)
-            udp.bind(address)
-            return address[1]
+    with _picking:
+        for port in itertools.islice(_ports, len(_PORTS)):
+            with (
+                socket.socket() as tcp,
+                socket.socket(type=socket.SOCK_DGRAM) as udp,
+                contextlib.suppress(OSError),
+            ):
+                tcp.bind(("127.0.0.1", port))
+                udp.bind(("127.0.0.1", port))
+                return port
     raise OSError(f"no port from {_PORTS[0]} to {_PORTS[-1]} is free")
 
 
