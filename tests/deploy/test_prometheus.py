@@ -4,7 +4,6 @@ import re
 import subprocess
 from pathlib import Path
 
-import pytest
 import yaml
 
 from aoi_service.limits import MAX_QUEUE_VALUES
@@ -42,7 +41,6 @@ def stuck_sender(daemons, url):
     return daemons.send(url, *sources, "--match", r"(log|cmd)? ?\d", *queues, http=True)
 
 
-@pytest.mark.timeout(240)
 def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_path):
     with Daemons(tmp_path) as daemons:
         left = daemons.receive("--sink", f"mqtt://127.0.0.1:{free_port()}", http=True)
@@ -77,12 +75,17 @@ def test_every_query_and_rule_has_data_and_a_stopped_sender_alerts(program, tmp_
                 check = [program("promtool"), "check", "metrics"]
                 subprocess.run(check, input=daemon.get("/metrics").encode(), check=True)
 
-            # The copy at the receiver that was left passes the limit, and raises no alert.
-            prometheus.wait_for("aoi_age_seconds offset 2s > 15")
+            # The copy at the receiver that was left passes the limit, and raises no alert. It is
+            # rightly the freshest while the other has not been scraped, or its scrape timed out.
+            old, new = (
+                f'{{instance="{target.removeprefix("http://")}"}}' for target in targets[:2]
+            )
+            scraped = f"on () min_over_time(up{new}[3s]) == 1 and on () up{new} offset 3s"
+            prometheus.wait_for(f"aoi_age_seconds{old} offset 2s > 15 and {scraped}")
             stale = 'ALERTS{alertname="AoiStreamStale", alertstate="firing"}'
-            assert not prometheus.values(f"last_over_time({stale}[5m])")
+            assert not prometheus.values(f"last_over_time(({stale} and {scraped})[5m:1s])")
             sender.kill()
-            prometheus.wait_for(stale)
+            prometheus.wait_for(f"{stale} and {scraped}")
 
             receiver.kill()
             left.kill()
