@@ -11,6 +11,7 @@ import pytest
 from aoi_service import InputError, Receiver, Sender
 from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.net import sender_log, throttle
+from aoi_service.net.clock import now
 from aoi_service.protocol.session.receiver import ReceiverCore
 from tests.ends import eventually
 
@@ -91,7 +92,8 @@ async def test_a_blocked_loop_is_named_and_the_receiver_is_not_blamed(
             async for update in receiver:
                 if update.value == 1:
                     break
-        time.sleep(1.0)  # noqa: ASYNC251
+        # The block counts from when the timer is due, which a slow round trip puts off.
+        time.sleep(max(sender._driver._due - now(), 0) + 1.0)  # noqa: ASYNC251
         await sender.flush()
     (warning,) = warnings(caplog)
     assert "event loop was blocked" in warning
