@@ -78,7 +78,25 @@ async def test_the_chart_keeps_its_past_while_the_tab_is_hidden(page):
         document.dispatchEvent(new Event("visibilitychange"));
         return document.getElementById("status").textContent;
     }"""
+    count_requests = """() => {
+        const usual = fetch;
+        window.unanswered = 0;
+        window.fetch = async (...given) => {
+            unanswered += 1;
+            try {
+                const response = await usual(...given), body = await response.json();
+                return Object.assign(response, { json: async () => body });
+            } finally {
+                unanswered -= 1;
+            }
+        };
+    }"""
+    until_answered = """async () => {
+        do await new Promise((resolve) => setTimeout(resolve, 10));
+        while (unanswered);
+    }"""
     async with showing(page, {}, "#stream=pose") as sender:
+        await page.evaluate(count_requests)
 
         async def move(times):
             for _ in range(times):
@@ -89,7 +107,7 @@ async def test_the_chart_keeps_its_past_while_the_tab_is_hidden(page):
         await move(1)
         await answers(page, 2)
         await page.evaluate(hide, True)
-        await page.request.get(page.url)  # Any request of the page's has been answered by now.
+        await page.evaluate(until_answered)
         await move(10)
         await skip(page, 5)
         assert await page.evaluate(hide, False) != "No answer"

@@ -55,6 +55,7 @@ async def test_the_keyboard_searches_ranks_and_walks_a_large_tree(page):
 async def test_a_ranking_holds_under_the_pointer(page, order, rows):
     noise = random.Random(0).randbytes
     async with showing(page, {"aimed": noise(1000), "other": 0}) as sender:
+        await row(page, "aimed").wait_for()  # A rate counts only what follows the first answer.
         sender.publish("aimed", noise(1000), now() - 10)  # First values may be of one age.
         await page.get_by_label(order).click()
         first = page.locator(rows).first
