@@ -59,11 +59,14 @@ def test_values_cross_a_hub_both_ways_and_closing_ends_a_loop():
         sender.remove("fix")
         sender.flush()
         assert hub.latest("fix") is None
-        commands = pool.submit(lambda: [each.value for each in subscriber if each.stream == "cmd"])
+        commands = []
+        loop = pool.submit(commands.extend, (it.value for it in subscriber if it.stream == "cmd"))
         hub.deliver("cmd", "open")
+        wait_until(lambda: commands)
         wait_until(lambda: subscriber.latest("count") and subscriber.latest("count").value > 9)
         subscriber.close()
-        assert commands.result(PATIENCE) == ["open"]
+        loop.result(PATIENCE)
+        assert commands == ["open"]
     for late in (sender.flush, lambda: sender.publish("a", 1), hub.__enter__, lambda: list(hub)):
         with pytest.raises(AoiError, match="has closed: make a new one"):
             late()
@@ -116,7 +119,9 @@ def test_a_value_that_ctrl_c_caught_between_threads_goes_to_the_next_loop(monkey
 
 
 def script(daemons, code):
-    start = "import time\nfrom aoi_service.sync import *\n"
+    start = "import signal, time\nfrom aoi_service.sync import *\n"
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    start += "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     return daemons.start("-X", "dev", "-c", start + code, prefix=[sys.executable])
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import re
 
 import pytest
 
@@ -34,7 +35,7 @@ async def failure(get, cause, *args):
     for timeout in (0.2, 2, 20):
         status, out, err = await get(*args, "--timeout", timeout)
         assert (status, out, err.count("\n")) == (1, b"", 1)
-        if cause in err:
+        if re.search(cause, err):
             return
     pytest.fail(err)
 
@@ -54,7 +55,7 @@ async def test_it_prints_the_value_of_exactly_that_name(get, scheme):
 async def test_it_waits_for_a_value_that_is_young_enough(get):
     async with Receiver(ANY_PORT, share="*") as hub:
         hub.publish("fix", "old", age=100)
-        await failure(get, "too old for --max-age: 100", hub.urls[0], "fix", "--max-age", "60s")
+        await failure(get, r"too old for --max-age: 1\d\ds", hub.urls[0], "fix", "--max-age", "60s")
         await until(lambda: not hub._driver.core.fanout.subscribers)
         getting = asyncio.create_task(get(hub.urls[0], "fix", "--max-age", "60s"))
         await until(lambda: hub._driver.core.fanout.subscribers)

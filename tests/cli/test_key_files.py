@@ -22,7 +22,8 @@ def test_a_folders_keys_come_and_go_and_a_broken_one_harms_no_other(daemons):
     create_key(spare)
     hub = daemons.receive("--key-dir", "keys", url="tcp://127.0.0.1:0", http=True)
     assert "no keys" in hub.log
-    (keys / "broken.key").write_text("version = 1\nkey = ")
+    (broken := daemons.folder / "broken").write_text("version = 1\nkey = ")
+    broken.rename(keys / "broken.key")  # So that it is never seen empty, which is another fault.
     hub.wait_for_log(r"broken.key .* line 2")
     (keys / "a.key").write_bytes(spare.read_bytes())
     revoked = create_key(keys / "b.key")

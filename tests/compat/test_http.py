@@ -5,7 +5,7 @@ from functools import partial
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bench.harness.daemons import free_port
+from bench.harness.daemons import free_port, wait_until
 from tests.compat.answers import fetch, shape
 from tests.compat.versions import on_both, only
 
@@ -53,6 +53,11 @@ def surface(routes, sender, receiver):
     return facts
 
 
+def assert_remain(old, look):
+    """Some figures are served only once they have been measured."""
+    wait_until(lambda: old <= look(), lambda: sorted(old - look()))
+
+
 def test_metrics_routes_and_fields_remain(released, current, daemons):
     def pair(version):
         options = {"http": True, **version.options()}
@@ -64,7 +69,7 @@ def test_metrics_routes_and_fields_remain(released, current, daemons):
     old = surface(routes, *old_pair)
     assert ("sender", "/metrics", "gauge aoi_window []") in old
     assert ("receiver", "/v1/streams", ".streams[].link_up: boolean") in old
-    assert sorted(old - surface(routes, *new_pair)) == []
+    assert_remain(old, partial(surface, routes, *new_pair))
 
     def watch_the_other(version):
         others = new_pair if version is released else old_pair
@@ -76,7 +81,7 @@ def test_metrics_routes_and_fields_remain(released, current, daemons):
 
 @only("0.2.0")
 def test_those_of_a_hub_a_subscriber_and_several_links_remain(released, current, daemons):
-    def facts(version):
+    def start(version):
         options = {"http": True, **version.options()}
         hub = daemons.receive("--share", "*", **options)
         links = f"{hub.url}?name=a", f"{hub.url}?name=b&budget=1GB/day"
@@ -90,10 +95,12 @@ def test_those_of_a_hub_a_subscriber_and_several_links_remain(released, current,
         subscriber.wait_for_update(lambda update: update["seq"] > 20)
         # Its first value may be past any seq, and a stream counts in the mean once it has moved.
         subscriber.wait_for(partial(subscriber.metric, "aoi_weighted_mean_age_seconds"))
-        found = surface(routes, sender, subscriber)
-        return found | {("hub", route, fact) for route in routes for fact in served(hub, route)}
+        return lambda: (
+            surface(routes, sender, subscriber)
+            | {("hub", route, fact) for route in routes for fact in served(hub, route)}
+        )
 
-    old, new = facts(released), facts(current)
+    old = start(released)()
     assert ("hub", "/metrics", "gauge aoi_subscribers []") in old
     assert ("sender", "/metrics", "gauge aoi_sender_link_up [('link', 'b')]") in old
-    assert sorted(old - new) == []
+    assert_remain(old, start(current))

@@ -78,7 +78,7 @@ def test_a_bridge_sets_up_its_own_way_back_and_hears_no_echo(daemons, env, insta
     receiver = daemons.receive("--bridge", "mine:base", "--sink", "none", env=env, http=True)
     sender = daemons.send(receiver.url, "--bridge", "mine:robot", env=env)
     for daemon, far in (sender, "base"), (receiver, "robot"):
-        daemon.wait_for(lambda daemon=daemon: "Updated" in daemon.output)
+        daemon.wait_for(lambda daemon=daemon: re.search("Updated.*\n", daemon.output))
         assert daemon.output == f"PeerJoined\nUpdated mine/{far} {far} b'm'\n"
     assert receiver.metric("aoi_age_seconds", stream=os.uname().nodename) is None
     assert sender.stop() == 0

@@ -45,7 +45,7 @@ class Bench:
         return {update["stream"]: update["value"] for update in self.receiver.updates()}
 
     def expect(self, sender, values):
-        sender.wait_for(lambda: self.values == values, f"{values}", timeout=15)
+        sender.wait_for(lambda: self.values == values, f"{values}")
 
 
 @pytest.fixture
@@ -132,7 +132,7 @@ def test_file_reads_a_fifo_past_its_first_writer(bench, tmp_path):
 
 def test_a_port_on_stdin_gets_no_echo_and_its_settings_back(bench, plug):
     sender = bench.send("--source", "stdin", stdin=plug.port)
-    sender.wait_for_log("connected")
+    sender.wait_for(lambda: not plug.echoes, "the echo to be turned off")
     plug.say(b"7.25\r")
     bench.expect(sender, {"s": 7.25})
     assert plug.heard() == b""

@@ -37,13 +37,23 @@ async def test_a_file_that_is_written_in_place_arrives_whole(tmp_path, anew):
 async def test_a_writer_that_never_rests_between_versions_gives_no_part_of_one(
     tmp_path, monkeypatch
 ):
+    """The source's clock moves only with the writes, so that no pause makes one too long."""
+
+    def write_on():
+        moment = file.now()
+        with monkeypatch.context() as patch:
+            patch.setattr(file, "now", lambda: moment)
+            for byte in range(0x81, 0xC0):
+                write_slowly(path, byte)
+                moment += 0.02
+
     monkeypatch.setattr("aoi_service.connectors.sources.writes._LONGEST_WRITE", 0.5)
     write_slowly(path := tmp_path / "camera.jpg", 0x80)
     async with sending(f"file:{path}") as ends:
         await until(lambda: ends.value)
         seen = []
         ends.receiver.watchers.append(lambda _: seen.append(ends.value))
-        await asyncio.to_thread(lambda: [write_slowly(path, byte) for byte in range(0x81, 0xC0)])
+        await asyncio.to_thread(write_on)
         await until(lambda: ends.value == b"\xbf" * 5000)
     assert {len(each) for each in seen} == {5000}
 
