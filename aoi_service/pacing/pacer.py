@@ -26,6 +26,8 @@ class Sent(NamedTuple):
     """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait behind it."""
     transfer: bool = False
     """Whether the sender has one queue's backlog and nothing else. None of it goes stale."""
+    turn: float = 0.0
+    """How long a hub may take over its other subscribers before it comes back to this one."""
 
 
 class Tally(NamedTuple):

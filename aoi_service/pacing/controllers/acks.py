@@ -9,6 +9,8 @@ from aoi_service.pacing.estimators.path import Path
 LONGEST_GAP = 0.1  # seconds between ACKs, at most, so that the sender knows each stream's age
 STEERING_GAP = 0.19  # of the base round trip: the same, for a sender that owns the queue
 STRIDE = 16  # packets for each ACK, at most, so that a fast sender is still steered
+HUB_TURNS = 5.0  # a hub's turns between ACKs on a link with room, since it has so many to read,
+LONGEST_HUB_GAP = 0.5  # up to these seconds
 REVERSE_WAITS = 6.6  # times the ACKs' own wait: the least time between them, which empties a queue
 REVERSE_NOISE = 0.0025  # seconds of that wait which are put down to the hosts
 LONGEST_NARROW_GAP = 0.5  # seconds between ACKs, at most, however long they wait
@@ -26,12 +28,16 @@ class AckFrequency:
         self._may_cruise = may_cruise
         self._run = 0
 
-    def plan(self, path: Path, late: bool) -> None:
-        """Packets that are `late` are answered anyway, so the window need not wait for a gap."""
+    def plan(self, path: Path, late: bool, turn: float = 0.0) -> None:
+        """Packets that are `late` are answered anyway, so the window need not wait for a gap.
+
+        `turn` is as in `Sent`.
+        """
         waited = max(path.reverse_wait - REVERSE_NOISE, 0.0)
         self.least_gap = min(REVERSE_WAITS * waited, LONGEST_NARROW_GAP)
         wanted = STEERING_GAP * path.base_rtt
         wanted = wanted / path.ownership if wanted < LONGEST_GAP * path.ownership else LONGEST_GAP
+        wanted = max(wanted, min(HUB_TURNS * turn, LONGEST_HUB_GAP) * (1 - path.ownership))
         self.gap = max(self.least_gap, wanted if self._may_cruise and not late else 0.0)
 
     def must_skip(self, since: float) -> bool:

@@ -89,7 +89,7 @@ class AutoPacer:
         self._capacity = Capacity(FIRST_SIZE, rtt / FIRST_PACE)
         self._model, self._ceilings = PathModel(now, rtt, self._capacity), Ceilings()
         self._size, self._backlog, self._weight = float(FIRST_SIZE), 0.0, 1.0
-        self._lone = False
+        self._lone, self._turn = False, 0.0
         self._transfer: int | None = None
         """While a transfer has the link, the bytes that had been sent before it."""
         self._free = -math.inf
@@ -119,7 +119,7 @@ class AutoPacer:
         modesty = math.sqrt(self._weight)
         self._lead = modesty * self._allowance
 
-        self._acks.plan(path, late=path.wait > LATE * self._allowance)
+        self._acks.plan(path, path.wait > LATE * self._allowance, self._turn)
         span = WINDOW_RTTS * base_rtt + WINDOW_LATENESS * path.lateness
         span += WINDOW_SLACK * (1 - path.ownership)
         wariness = LONE_STALL_WEIGHT if self._lone else STALL_WEIGHT / rounds
@@ -233,7 +233,7 @@ class AutoPacer:
         self._limits.sent(now, packet, flight.answered)
         probe = not self._leader_size and not self._has_room()
         self._last_size, self._leader_size, self._lone = size + self._leader_size, 0, packet.lone
-        self._free = max(self._free, now) + size / self._pace
+        self._free, self._turn = max(self._free, now) + size / self._pace, packet.turn
         self._size += SENT_GAIN * (size - self._size)
         self._backlog += SENT_GAIN * (packet.backlog - self._backlog)
         if packet.backlog:

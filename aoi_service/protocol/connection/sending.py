@@ -284,6 +284,7 @@ class SendingHalf:
             not shared,
             scheduler.backlog_weight,
             alone,
+            self.turn,
         )
         self._tally = pacer.sent(now, sent)
         flight = Flight(number, now, len(packet), carried, self._tally, (False, self.led))

@@ -89,6 +89,15 @@ def test_a_calm_link_is_asked_at_least_ten_times_a_second_and_once_in_a_stride()
     assert not frequency.may_skip(0.0)
 
 
+@pytest.mark.parametrize(
+    ("turn", "ownership", "gap"), [(0.05, 0.0, 0.25), (0.5, 0.0, 0.5), (0.05, 1.0, 0.0114)]
+)
+def test_a_hub_with_a_crowd_asks_less_often_unless_it_must_steer(turn, ownership, gap):
+    frequency = AckFrequency()
+    frequency.plan(WIDE._replace(ownership=ownership), late=False, turn=turn)
+    assert frequency.gap == pytest.approx(gap)
+
+
 def test_acks_that_queue_are_asked_for_less_often():
     frequency = AckFrequency(may_cruise=False)
     frequency.plan(WIDE._replace(reverse_wait=0.02), late=True)
