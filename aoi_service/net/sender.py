@@ -158,7 +158,8 @@ class SenderDriver(Publisher):
 
     def _check(self, stream: str, size: int, meta: bytes) -> None:
         self.core.check(stream, size)
-        self.core.outbox.check_meta(meta)
+        if meta:
+            self.core.outbox.check_meta(meta)
 
     def _check_removal(self, stream: str, meta: bytes) -> None:
         self.core.outbox.check_meta(meta)

@@ -1,9 +1,11 @@
 """What the protocol asks of a pacing policy. All times are seconds on the sender's clock."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 
-class Sent(NamedTuple):
+@dataclass(slots=True)
+class Sent:
     """A packet with frames, as it leaves. Sizes are bytes."""
 
     number: int
@@ -39,7 +41,11 @@ class Tally(NamedTuple):
     """The packets that were not quiet."""
 
 
-class Ack(NamedTuple):
+NO_TALLY = Tally()
+
+
+@dataclass(slots=True)
+class Ack:
     """What one ACK tells the sender about the packet that it names."""
 
     number: int
@@ -54,7 +60,7 @@ class Ack(NamedTuple):
     """How many earlier packets, not yet accounted for, arrived although no ACK of theirs did."""
     size: int = 100
     """Its bytes on the link."""
-    tally: Tally = Tally()
+    tally: Tally = NO_TALLY
     """What the pacer returned for it. A heartbeat that led no pair has the one before its own."""
     missed: int = 0
     """The bytes of those that were `lost`."""

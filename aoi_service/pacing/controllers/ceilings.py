@@ -7,6 +7,7 @@ returns along CUBIC's curve (RFC 9438): quickly, then slowly near the limit, the
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from aoi_service.pacing.estimators.path import Interval, Path
@@ -68,7 +69,8 @@ CONTEST = 2.0  # overflows in memory, from which another flow is surely filling 
 EVENT_MEMORY = 7.6  # seconds over which loss events are counted
 
 
-class Load(NamedTuple):
+@dataclass(slots=True)
+class Load:
     """The sender's side: its rates, its mean packet, and the bytes that one leaves behind.
 
     A turn is the time that it takes to send all of those.

@@ -4,7 +4,7 @@ Times are seconds, sizes are bytes on the link, and rates are bytes a second.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from aoi_service.pacing.estimators.base_delay import BaseDelay
 from aoi_service.pacing.estimators.capacity import Capacity
@@ -34,7 +34,8 @@ SIZE_JITTERS = 3.4  # times the jitter, by which two base delays may be wrong ab
 SIZE_NOISE = 0.001  # seconds by which they may be wrong on any link
 
 
-class Path(NamedTuple):
+@dataclass(slots=True)
+class Path:
     """What is known of the path, after an ACK."""
 
     rtt: float
@@ -64,7 +65,8 @@ class Path(NamedTuple):
     """How late ACKs have lately been for other reasons, such as wander or bursts of loss."""
 
 
-class Interval(NamedTuple):
+@dataclass(slots=True)
+class Interval:
     """The packets after one that was acknowledged, up to and with the next."""
 
     sent: float
@@ -101,7 +103,7 @@ class PathModel:
             self._capacity.overtaken(ack.size, ack.arrived - last.arrived + last.sent - ack.sent)
             if not ack.leads:
                 self._found, self._found_bytes = self._found + 1, self._found_bytes + ack.size
-            self.path = self.path._replace(per_byte=self._capacity.per_byte)
+            self.path = replace(self.path, per_byte=self._capacity.per_byte)
 
     def learn(self, now: float, ack: Ack, awaited: float, lone: bool) -> Interval | None:
         """Takes the newest ACK. One had been `awaited` since then, by a sender that is `lone`."""
@@ -115,7 +117,7 @@ class PathModel:
         wait = min(max(forward - base, 0.0), rtt)
         reverse_wait = min(reverse - self._reverse.at(HEADERS), rtt)
         if last is None:
-            self.path = old._replace(base=base)
+            self.path = replace(old, base=base)
             return None
 
         interval = self._interval(last, ack, wait - old.wait)

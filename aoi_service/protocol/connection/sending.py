@@ -296,7 +296,7 @@ class SendingHalf:
         self._last_update = now if updates else self._last_update
         self._had_backlog = sent.backlog > 0
         self._ask_pacer()
-        if queued is not None:
+        if queued is not None and queued.queues.longest_expiry:
             for update in updates:
                 self._plan_copy(now, queued, update)
         return packet

@@ -132,6 +132,8 @@ class SenderCore:
 
     def check(self, stream: str, size: int) -> None:
         """Raises InputError unless `stream` can take a value of `size` bytes."""
+        if size <= ALWAYS_FITS and stream in self.slots:
+            return
         self.outbox.check(stream, 0)
         pairs = zip(self.links, self._options, strict=True)
         links = [link for link, options in pairs if options.carries(stream)]
@@ -146,10 +148,8 @@ class SenderCore:
             self.outbox.check(stream, size)
 
     def _slot(self, now: float, stream: str, size: int) -> Slot:
-        slot = self.slots.get(stream)
-        if slot is None or size > ALWAYS_FITS:
-            self.check(stream, size)
-        return slot or self.outbox.slot(now, stream)
+        self.check(stream, size)
+        return self.outbox.slot(now, stream)
 
     def add_source(self, now: float, stream: str) -> None:
         """`poll` will ask for this stream's values. Raises InputError as `check` does."""
@@ -171,7 +171,9 @@ class SenderCore:
         """Replaces a stream's value, or raises InputError as `check` does and keeps the last."""
         if meta:
             self.outbox.check_meta(meta)
-        slot = self._slot(now, stream, len(packed))
+        slot = self.slots.get(stream)
+        if slot is None or len(packed) > ALWAYS_FITS:
+            slot = self._slot(now, stream, len(packed))
         born = born if born < now else now
         if born > slot.newest:
             slot.note_value(now, born)

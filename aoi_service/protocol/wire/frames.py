@@ -58,6 +58,8 @@ LONGEST_FRAGMENTED: Final = MAX_VALUE + MAX_META + MAX_NAME + 100
 LONGEST_BLOCK: Final = 1 << 16
 """Bytes of frames in a block, once inflated."""
 
+_MOST_TICKS: Final = 1 << 62
+_OLDEST: Final = _MOST_TICKS * TICK
 _LONGEST_QUIET: Final = 3600.0
 _PLACES: Final = tuple(1 << shift for shift in range(7, 63, 7))
 _EACH_FRAME: Final = range(MAX_FRAMES)
@@ -177,7 +179,9 @@ def encode_update(
 ) -> bytes:
     """An update or a removal. `name` is from `encode_name`, or empty. With a base, which came
     `back` packets ago, `seq` is the step from the base's. `meta` is None if it is the base's."""
-    fields = varint(stream_id)
+    has_value = kind != SAME and kind != REMOVAL
+    # Most numbers take one byte, which is looked up in place to save a call.
+    fields = _ONE_BYTE[stream_id] if stream_id < 0x80 else varint(stream_id)
     if name:
         kind |= _NAMED
         fields += name
@@ -185,17 +189,17 @@ def encode_update(
         fields += varint(seq)
     elif 0 < seq < _LONG_STEP:
         kind |= seq << _STEP_SHIFT
-        fields += varint(back)
+        fields += _ONE_BYTE[back] if back < 0x80 else varint(back)
     else:
         kind |= _LONG_STEP << _STEP_SHIFT
         fields += varint(back) + varint(seq)
-    fields += varint(min(round(age / TICK), 1 << 62))
+    fields += varint(round(age / TICK) if age < _OLDEST else _MOST_TICKS)
     if meta is not None:
         kind |= _META
         fields += varint(len(meta)) + meta
-    if kind & 7 in (SAME, REMOVAL):
-        return _ONE_BYTE[kind] + fields
-    return _ONE_BYTE[kind] + fields + varint(len(coded)) + coded
+    if has_value:
+        fields += _ONE_BYTE[size] if (size := len(coded)) < 0x80 else varint(size)
+    return _ONE_BYTE[kind] + fields + coded
 
 
 def encode_fragment(stream_id: int, back: int, total: int, unit: int, data: bytes) -> bytes:
@@ -207,7 +211,7 @@ def encode_queue(frame: QueueFrame) -> bytes:
     head, data = _ASK, b""
     numbers = [frame.queue, frame.known, frame.floor - frame.known, frame.lost]
     if (part := frame.part) is not None:
-        head, data, age = _SEGMENT, part.data, min(round(part.age / TICK), 1 << 62)
+        head, data, age = _SEGMENT, part.data, min(round(part.age / TICK), _MOST_TICKS)
         numbers += part.position - frame.floor, part.values, age, part.size
         if len(data) < part.total:
             head, numbers = _PIECE, [*numbers, part.total, part.unit]

@@ -1,6 +1,7 @@
 """The controller and its parts alone, with no protocol around them."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -23,7 +24,7 @@ def ceilings_after(waits, lost=lambda step: 0, path=WIDE):
         now = (rates[-1][0] if rates else 0) + left
         interval = Interval(now, left, max(left + rise, 0), 1 + missing, missing, 100, rise)
         load = Load(pace=700_000, ceiling=ceilings.rate, size=100, backlog=0, allowance=0.005)
-        ceilings.learn(now + 0.06, interval, path._replace(wait=wait, mean_wait=wait), load)
+        ceilings.learn(now + 0.06, interval, replace(path, wait=wait, mean_wait=wait), load)
         rates.append((now, ceilings.rate))
     return [rate for _, rate in rates]
 
@@ -56,7 +57,7 @@ def test_the_ceiling_waits_while_the_queue_empties():
 
 
 def test_a_climb_is_left_to_the_pace_of_a_sender_that_fills_the_link():
-    full = WIDE._replace(per_byte=1e-4)
+    full = replace(WIDE, per_byte=1e-4)
     assert min(ceilings_after([0.0025 * step for step in range(40)], path=full)) == math.inf
 
 
@@ -73,7 +74,7 @@ def test_other_loss_sets_none(lost):
 
 
 def test_overflows_allow_twice_what_reno_would_get():
-    busy = WIDE._replace(rtt=0.2, delivered=150_000)
+    busy = replace(WIDE, rtt=0.2, delivered=150_000)
     rates = ceilings_after([0.14] * 6000, lambda step: step % 99 == 0, busy)
     # One overflow a second is one in a hundred segments.
     assert rates[-50] == pytest.approx(2 * 1.22 * 1500 * 10 / 0.2, rel=0.05)
@@ -94,13 +95,13 @@ def test_a_calm_link_is_asked_at_least_ten_times_a_second_and_once_in_a_stride()
 )
 def test_a_hub_with_a_crowd_asks_less_often_unless_it_must_steer(turn, ownership, gap):
     frequency = AckFrequency()
-    frequency.plan(WIDE._replace(ownership=ownership), late=False, turn=turn)
+    frequency.plan(replace(WIDE, ownership=ownership), late=False, turn=turn)
     assert frequency.gap == pytest.approx(gap)
 
 
 def test_acks_that_queue_are_asked_for_less_often():
     frequency = AckFrequency(may_cruise=False)
-    frequency.plan(WIDE._replace(reverse_wait=0.02), late=True)
+    frequency.plan(replace(WIDE, reverse_wait=0.02), late=True)
     assert frequency.must_skip(0.05)
     assert not frequency.must_skip(0.2)
     assert not frequency.may_skip(0.001)

@@ -115,8 +115,8 @@ class Slot:
         may call it, and a value counts only the first time."""
         if self.newest < born <= now:
             if self.offered:
-                gap = min(born - self.newest, _LONGEST_SILENCE)
-                self.squares += gap * gap
+                gap = born - self.newest
+                self.squares += gap * gap if gap < _LONGEST_SILENCE else _LONGEST_SILENCE**2
             else:
                 self.began = now
             self.newest, self.late, self.offered = born, now - born, self.offered + 1
