@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from aoi_service.errors import AoiError
 from aoi_service.net.clock import now
-from aoi_service.net.fork import Owner
+from aoi_service.net.owner import Owner
 from aoi_service.units import format_time
 
 T = TypeVar("T")

@@ -9,6 +9,8 @@ from aoi_service.errors import InputError
 from aoi_service.limits import MAX_STREAMS_PER_SENDER
 from aoi_service.protocol.streams.latest.outbox import Slot
 
+Wake = Callable[[Slot, float], float]
+
 Value = tuple[bytes, float, bytes, bool]
 """The packed value, which is empty for a removal, its birth time, its metadata, and whether it
 goes at most once."""
@@ -34,14 +36,14 @@ class Batch:
         self._bytes = self._gain = 0.0
         self._opens = self._due = math.inf
         """When a deferred value could leave, and when `take` is planned: −∞ is at once."""
-        self._wake: Callable[[Slot], float] | None = None
+        self._wake: Wake | None = None
         self._lock = threading.RLock()
 
-    def allow(self, size: float, gain: float, opens: float, wake: Callable[[Slot], float]) -> None:
+    def allow(self, size: float, gain: float, opens: float, wake: Wake) -> None:
         """Values may be deferred up to this many bytes and this much gain, until `take`.
 
-        None could leave before `opens`. `wake` plans a `take` for a stream's value, and returns
-        when that is. It runs on the thread that publishes, while `take` is kept waiting.
+        None could leave before `opens`. `wake` is given a stream and that time, plans a `take`,
+        and returns when it is. It runs on the thread that publishes, while `take` is kept waiting.
         """
         with self._lock:
             self._bytes, self._gain, self.closed = size, gain, False
@@ -61,7 +63,7 @@ class Batch:
                     self._replaced[slot.name] += 1
                 self._values[slot.name] = value
                 if self._due > self._opens and self._wake is not None:
-                    self._due = self._wake(slot)
+                    self._due = self._wake(slot, self._opens)
                 return True
         return False
 

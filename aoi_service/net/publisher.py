@@ -13,7 +13,7 @@ from aoi_service.errors import AoiError, InputError
 from aoi_service.net import clock
 from aoi_service.net.batch import Batch, Value
 from aoi_service.net.events import Settled
-from aoi_service.net.fork import Owner
+from aoi_service.net.owner import Owner
 from aoi_service.net.queueing import Queueing, QueueingCore
 from aoi_service.net.sampler import Samplers, Source
 from aoi_service.net.throttle import ThrottledLog
@@ -355,15 +355,16 @@ class Publisher(ABC):
         if self._batch.closed:
             return
         published, removed = self._batch.take()
-        now, put, new = clock.now(), self._put, self._batch.new
+        now, new = clock.now(), self._batch.new
         for stream, (packed, born, meta, once) in published.items():
             try:
                 if stream in removed:
                     self._remove(stream, removed[stream])
                 if packed and stream in new:
-                    self._batch.begin(stream, partial(put, now, stream, packed, born, meta, once))
+                    put = partial(self._put, now, stream, packed, born, meta, once)
+                    self._batch.begin(stream, put)
                 elif packed:
-                    put(now, stream, packed, born, meta, once)
+                    self._put(now, stream, packed, born, meta, once)
             except InputError as error:
                 new.discard(stream)
                 self._note_lost(f"stream {stream!r} was not published: {error}")

@@ -11,9 +11,9 @@ from aoi_service.net import clock
 from aoi_service.net.address import Url
 from aoi_service.net.changes import ChangedStreams
 from aoi_service.net.events import Change, Peer, Removed, Updated
-from aoi_service.net.fork import Owner
 from aoi_service.net.held import Held, freeze, freeze_queued
 from aoi_service.net.interest import Interest
+from aoi_service.net.owner import Owner
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.protocol.streams.latest.store import Stream
 from aoi_service.protocol.streams.queued.inbox import Intake

@@ -10,9 +10,9 @@ from typing import Final, Self
 from aoi_service.errors import AoiError, ExpiredError, InputError, RefusedError
 from aoi_service.net import clock
 from aoi_service.net.address import Url
-from aoi_service.net.fork import Owner
 from aoi_service.net.link_driver import LinkDriver
 from aoi_service.net.link_url import LinkUrl
+from aoi_service.net.owner import Owner
 from aoi_service.net.publisher import Publisher
 from aoi_service.net.sampler import Source
 from aoi_service.net.throttle import ThrottledLog
@@ -93,8 +93,6 @@ class SenderDriver(Publisher):
         self._pumping = self._soon = False
         self._due = self._pumped = math.inf
         """When the timer is set for, and when all that was due was last done."""
-        self._opens = -math.inf
-        """When a value that the batch defers could leave."""
         self._answered = asyncio.Event()
 
     @property
@@ -275,14 +273,14 @@ class SenderDriver(Publisher):
         self._apply_pending()  # No other thread sets the timer from here until `allow`.
         self._due = min(max(self.core.deadline(), earliest), latest)
         self._timer.set(self._due)
-        size, gain, self._opens = self.core.spare()
+        size, gain, opens = self.core.spare()
         if size > 0:
-            self._batch.allow(size, gain, self._opens, self._wake_for)
+            self._batch.allow(size, gain, opens, self._wake_for)
 
-    def _wake_for(self, slot: Slot) -> float:
+    def _wake_for(self, slot: Slot, opens: float) -> float:
         """Has the timer fire once a stream's value could leave, as `Batch.allow` asks."""
         now, turn = clock.now(), self.core.links[0].scheduler.turns.get(slot)
-        due = self._opens if turn is None else max(self._opens, turn.not_before)
+        due = opens if turn is None else max(opens, turn.not_before)
         if due < self._due:
             self._due = max(due, now)
             self._timer.set_threadsafe(self._due)

@@ -5,6 +5,7 @@ import re
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Final
 
 from aoi_service.errors import InputError
 from aoi_service.pacing.pacer import Sent
@@ -97,7 +98,7 @@ class Ledger:
         self._slices.extend((min(end, latest), amount) for end, amount in spent)
 
 
-_LONGEST_PERIOD = 0.1
+_LONGEST_PERIOD: Final = 0.1
 """Seconds for which a lone stream's own limit may hold the link. Another stream may start."""
 
 

@@ -1,44 +1,60 @@
 """What the protocol asks of a pacing policy. All times are seconds on the sender's clock."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 
-@dataclass(slots=True)
 class Sent:
     """A packet with frames, as it leaves. Sizes are bytes."""
 
-    number: int
-    """Numbers rise, with gaps, and never repeat."""
-    size: int = 100
-    """On the link, with IP headers."""
-    quiet: bool = False
-    """Whether the sender took up the offer of `quiet_until`."""
-    updates: int = 1
-    """How many begin in it. It has none if it only carries on with fragments."""
-    backlog: float = 0.0
-    """What was ready and did not fit."""
-    period: float = 0.0
-    """How soon the streams' own limits allow another packet."""
-    answer: int = 100
-    """Its ACK on the link, which only a budget counts."""
-    lone: bool = False
-    """Whether it holds the whole value of the sender's only stream, so the next replaces it."""
-    weight: float = 1.0
-    """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait behind it."""
-    transfer: bool = False
-    """Whether the sender has one queue's backlog and nothing else. None of it goes stale."""
-    turn: float = 0.0
-    """How long a hub may take over its other subscribers before it comes back to this one."""
+    def __init__(
+        self,
+        number: int,
+        size: int = 100,
+        quiet: bool = False,
+        updates: int = 1,
+        backlog: float = 0.0,
+        period: float = 0.0,
+        answer: int = 100,
+        lone: bool = False,
+        weight: float = 1.0,
+        transfer: bool = False,
+        turn: float = 0.0,
+    ) -> None:
+        self.number = number
+        """Numbers rise, with gaps, and never repeat."""
+        self.size = size
+        """On the link, with IP headers."""
+        self.quiet = quiet
+        """Whether the sender took up the offer of `quiet_until`."""
+        self.updates = updates
+        """How many begin in it. It has none if it only carries on with fragments."""
+        self.backlog = backlog
+        """What was ready and did not fit."""
+        self.period = period
+        """How soon the streams' own limits allow another packet."""
+        self.answer = answer
+        """Its ACK on the link, which only a budget counts."""
+        self.lone = lone
+        """Whether it holds the whole value of the sender's only stream, so the next replaces it."""
+        self.weight = weight
+        """That of the backlog's streams over the mean of all, up to 1. Heavier ones wait for it."""
+        self.transfer = transfer
+        """Whether the sender has one queue's backlog and nothing else. None of it goes stale."""
+        self.turn = turn
+        """How long a hub may take over its other subscribers before it comes back to this one."""
 
 
-class Tally(NamedTuple):
+class Tally:
     """All that a pacer had sent on a connection, up to and with one packet."""
 
-    packets: int = 0
-    size: int = 0
-    asks: int = 0
-    """The packets that were not quiet."""
+    __slots__ = ("asks", "packets", "size")
+
+    def __init__(self, packets: int = 0, size: int = 0, asks: int = 0) -> None:
+        self.packets = packets
+        self.size = size
+        self.asks = asks
+        """The packets that were not quiet."""
 
 
 NO_TALLY = Tally()

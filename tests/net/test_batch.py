@@ -27,7 +27,7 @@ SLOT = Slot(0.0, "a", 0, 2.0, 0.0)
 )
 def test_a_value_is_deferred_only_within_the_bytes_and_the_gain(value, deferred):
     batch = Batch()
-    batch.allow(10, 1.0, 5.0, lambda slot: 5.0)
+    batch.allow(10, 1.0, 5.0, lambda slot, opens: 5.0)
     assert batch.defer(SLOT, value) is deferred
     assert batch.take() == ({"a": value} if deferred else {}, {})
     assert not batch.defer(SLOT, (b"x", 0.0, b"", False))
@@ -35,7 +35,7 @@ def test_a_value_is_deferred_only_within_the_bytes_and_the_gain(value, deferred)
 
 def test_the_loop_is_told_once_for_each_take_even_behind_a_deferred_value():
     batch, value = Batch(), (b"x", 0.0, b"", False)
-    batch.allow(10, 1.0, 5.0, lambda slot: 5.0)
+    batch.allow(10, 1.0, 5.0, lambda slot, opens: 5.0)
     assert batch.defer(SLOT, value)
     removal = b"", 0.0, b"meta", False
     assert [batch.add("a", removal), batch.add("a", value)] == [True, False]
@@ -45,14 +45,14 @@ def test_the_loop_is_told_once_for_each_take_even_behind_a_deferred_value():
 
 def test_a_take_is_planned_until_no_value_could_bring_it_forward():
     batch, value, plans = Batch(), (b"x", 0.0, b"", False), [7.0, 5.0, 4.0]
-    batch.allow(10, 1.0, 5.0, lambda slot: plans.pop(0))
+    batch.allow(10, 1.0, 5.0, lambda slot, opens: plans.pop(0))
     assert all(batch.defer(SLOT, value) for _ in range(3))
     assert plans == [4.0]
 
 
 def test_the_loop_is_not_told_of_a_take_that_is_due_at_once():
     batch, value = Batch(), (b"x", 0.0, b"", False)
-    batch.allow(10, 1.0, 5.0, lambda slot: -math.inf)
+    batch.allow(10, 1.0, 5.0, lambda slot, opens: -math.inf)
     assert batch.defer(SLOT, value)
     assert not batch.add("b", value)
 

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from aoi_service.net.fork import Owner
+from aoi_service.net.owner import Owner
 from aoi_service.net.udp.sockets import UdpListener
 from tests.ends import eventually
 

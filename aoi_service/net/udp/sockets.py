@@ -15,7 +15,8 @@ from aoi_service.limits import MAX_DATAGRAM
 from aoi_service.net import clock
 from aoi_service.net.address import Address, Endpoint, Url
 from aoi_service.net.dialer import RETIRED_LIFE, Dialer, OnPacket
-from aoi_service.net.fork import Owner, keep_from_children
+from aoi_service.net.fork import keep_from_children
+from aoi_service.net.owner import Owner
 from aoi_service.net.readable import Readable
 from aoi_service.net.turns import TurnsDriver
 from aoi_service.protocol.connection.receiving import Receipt

@@ -37,8 +37,8 @@ class InFlight:
         return last + max(timeout, min(BACKOFF * (last - self.last_heard), PROBE_SPACING))
 
     def sent(self, now: float, packet: Sent, probe: bool = False) -> Tally:
-        packets, size, asks = self.tally
-        self.tally = Tally(packets + 1, size + packet.size, asks + (not packet.quiet))
+        was = self.tally
+        self.tally = Tally(was.packets + 1, was.size + packet.size, was.asks + (not packet.quiet))
         self.packets += 1
         self.size += packet.size
         self.last_sent = now

@@ -3,7 +3,6 @@
 A packet has at most one frame of a stream, so it changes each stream at most once.
 """
 
-from dataclasses import dataclass
 from typing import Final
 
 from aoi_service.limits import MAX_FRAMES, MAX_VALUE
@@ -20,17 +19,19 @@ _CROWDED: Final = 0.1
 """Seconds that a large value waits when the receiver has no room for its fragments."""
 
 
-@dataclass(slots=True)
 class Room:
     """What a packet may hold."""
 
-    target: int
-    """Bytes of frames to aim for. One frame alone may go over."""
-    limit: int
-    """Bytes of frames at the most."""
-    updates: int
-    """New updates at the most. Fragments of earlier ones do not count."""
-    frames: int = MAX_FRAMES
+    __slots__ = ("frames", "limit", "target", "updates")
+
+    def __init__(self, target: int, limit: int, updates: int, frames: int = MAX_FRAMES) -> None:
+        self.target = target
+        """Bytes of frames to aim for. One frame alone may go over."""
+        self.limit = limit
+        """Bytes of frames at the most."""
+        self.updates = updates
+        """New updates at the most. Fragments of earlier ones do not count."""
+        self.frames = frames
 
 
 Contents = tuple[bytes, list[Carried], list[Outgoing]]

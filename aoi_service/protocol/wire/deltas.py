@@ -21,7 +21,7 @@ _MISMATCH: Final = "a delta that does not match its mask"
 _WINDOW: Final = 1 << 15
 """Bytes that deflate can look back over."""
 
-_number = int.from_bytes  # Looking up a class method takes as long as calling this one.
+_number: Final = int.from_bytes  # Looking up a class method takes as long as calling this one.
 
 _BITS: Final = b"0" + b"1" * 255
 _PLACES = [b"".join(b"%c" if bit == "1" else b"\0" for bit in f"{n:08b}") for n in range(256)]
