@@ -39,34 +39,10 @@ class _Polygon:
             (high, MAX_DRIFT),
             (low, MAX_DRIFT),
         ]
-        self._enclose(sent)
-
-    def _enclose(self, when: float) -> None:
-        """Keeps two lines that all possible offsets stay between, from `when` on."""
-        low, high = self.span(when)
-        drifts = [drift for _, drift in self.corners]
-        self._bounds = when, low, min(drifts), high, max(drifts)
-
-    def span(self, when: float) -> tuple[float, float]:
-        """The least and the greatest offset at our time `when`."""
-        elapsed = when - self.origin
-        offsets = [at + drift * elapsed for at, drift in self.corners]
-        return min(offsets), max(offsets)
 
     def learn(self, sent: float, arrived: float, acked: float) -> bool:
         """False if the exchange contradicts the earlier ones."""
-        since, low, slowest, high, fastest = self._bounds
-        # Most exchanges are slower both ways than the best so far, and so cut nothing.
-        if (
-            since <= sent
-            and high + fastest * (sent - since) <= arrived - sent
-            and low + slowest * (acked - since) >= arrived - acked
-        ):
-            return True
-        if not (self._cut(sent, arrived - sent, 1.0) and self._cut(acked, arrived - acked, -1.0)):
-            return False
-        self._enclose(sent)
-        return True
+        return self._cut(sent, arrived - sent, 1.0) and self._cut(acked, arrived - acked, -1.0)
 
     def _cut(self, when: float, bound: float, side: float) -> bool:
         """Keeps the pairs whose offset at `when` is below `bound` (side 1) or above it (−1)."""
@@ -120,6 +96,8 @@ class ClockOffset:
         then, offset, uncertainty = self._estimate
         if (apart := abs(when - then)) <= _REUSE:
             return offset, uncertainty + MAX_DRIFT * apart
-        low, high = self._older.span(when)
+        elapsed = when - self._older.origin
+        offsets = [at + drift * elapsed for at, drift in self._older.corners]
+        low, high = min(offsets), max(offsets)
         self._estimate = when, (low + high) / 2, (high - low) / 2
         return self._estimate[1:]
