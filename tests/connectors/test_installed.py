@@ -85,6 +85,24 @@ def test_a_bridge_sets_up_its_own_way_back_and_hears_no_echo(daemons, env, insta
     receiver.wait_for(lambda: receiver.output.endswith("PeerLeft\n"))
 
 
+def test_a_bridge_may_join_later_uses_and_its_log_stays_one_line(daemons, env, install):
+    install("""
+        import logging
+
+        class Mine(Connector):
+            streams = ["mine/*"]
+
+            def join(self, other):
+                self.target += "\\n" + other.target
+                return True
+
+            async def bridge(self, node):
+                logging.getLogger("mine").warning("running for %s", self.target)
+    """)
+    sender = daemons.run("send", URL, "--bridge", "mine:a", "--bridge", "mine:b", env=env)
+    assert re.findall("running for .*", sender.log) == [r"running for a\nb"]
+
+
 def test_a_source_that_returns_is_delivered_under_its_name(daemons, env, install):
     install("""
         class Mine(Connector):

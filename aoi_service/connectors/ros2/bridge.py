@@ -17,7 +17,6 @@ from aoi_service.connectors.ros2.router import Router
 from aoi_service.connectors.ros2.sides import Endpoint, Graph, Terms, Value
 from aoi_service.connectors.ros2.target import parse_target
 from aoi_service.errors import AoiError, InputError, QueueFullError, RefusedError
-from aoi_service.text import printable
 
 log = logging.getLogger("aoi_service.ros2")
 
@@ -185,7 +184,7 @@ class _Driver:
         elif now() < self._quiet_until:
             return
         self._quiet_until = now() + _QUIET
-        log.warning("%s", printable(text + detail, 600))
+        log.warning("%s%s", text, detail)
 
 
 def _graph(topics: dict[str, Any], services: dict[str, str], bridges: list[str]) -> Graph:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import msgpack
+
 from aoi_service.connectors.ros2 import cdr
 from aoi_service.connectors.ros2.records import read_tag
-from aoi_service.values import decode_value
 
 _MOST_FIELDS = 2000
 """Reading more would hold up packets at each update."""
@@ -23,7 +24,7 @@ def describe(packed: bytes, meta: bytes) -> dict[str, object] | bytes | None:
     if packed[0] not in _BYTES or (tag := read_tag(meta)) is None:
         return None
     try:
-        message = cdr.decode(tag.offer.type, decode_value(packed), _MOST_FIELDS)
+        message = cdr.decode(tag.offer.type, msgpack.unpackb(packed), _MOST_FIELDS)
     except cdr.CdrError:
         return None
     if tag.offer.type == _PICTURE:

@@ -15,10 +15,12 @@ from aoi_service.connectors.ros2.latched import Latched, Part
 from aoi_service.connectors.ros2.outbound import LINGER, MOST_PARTS, depth_of
 from aoi_service.connectors.ros2.records import MOST_NAMES, Offer, Tag, read_tag
 from aoi_service.connectors.ros2.sides import Endpoint, Scope, Value
-from aoi_service.limits import MAX_QUEUE_BYTES, MAX_QUEUE_VALUES
 
 _MATCHING, _DISCOVERY = 0.5, 3.0
 """Seconds for a new publisher to meet a subscriber that we know of, and to find one."""
+
+_MOST_WAITING, _MOST_WAITING_BYTES = 10_000, 8 << 20
+"""Queued values that wait for that, and their bytes: one full queue. Past it they go at once."""
 
 
 @dataclass
@@ -131,7 +133,7 @@ class Inbound:
         outlet.lasts = now + LINGER
         if outlet.waiting is None or value.expires < math.inf:
             return False
-        if self._waiting_values >= MAX_QUEUE_VALUES or self._waiting_bytes >= MAX_QUEUE_BYTES:
+        if self._waiting_values >= _MOST_WAITING or self._waiting_bytes >= _MOST_WAITING_BYTES:
             self._release(topic, outlet)
             return False
         outlet.waiting.append((value, tag, data))
