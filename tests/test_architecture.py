@@ -90,18 +90,6 @@ def test_the_classes_that_the_page_names_exist():
     assert names - set(re.findall(r"^class (\w+)", code, re.MULTILINE)) == set()
 
 
-def test_the_ros_bridge_imports_only_what_an_installed_connector_may():
-    imported = {
-        getattr(node, "module", None) or alias.name
-        for path in (ROOT / "aoi_service/connectors/ros2").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Import | ast.ImportFrom)
-        for alias in node.names
-    }
-    others = {name for name in imported if re.match(r"aoi_service(?!\.connectors\.ros2)", name)}
-    assert others == {"aoi_service.connectors", "aoi_service.errors"}
-
-
 def test_only_their_own_folder_writes_a_slot_or_a_turn():
     writes = [
         f"{path.name}: {ast.unparse(node)}"

@@ -60,8 +60,8 @@ def test_it_stops_in_one_line_when_its_child_dies_and_takes_the_child_along_othe
 
 def test_it_imports_nothing_of_the_daemon():
     code = "".join(each.read_text("utf-8") for each in Path(ros2.__file__).parent.rglob("*.py"))
-    parts = set(re.findall(r"(?:from|import) aoi_service\.(\w+)", code))
-    assert parts == {"connectors", "errors", "limits", "text", "values"}
+    parts = set(re.findall(r"(?:from|import) aoi_service\.(\w+(?:\.\w+)?)", code))
+    assert parts == {"connectors", "connectors.ros2", "errors"}
 
 
 @pytest.mark.parametrize(
