@@ -33,13 +33,21 @@ def deaf(client):
     sock.setsockopt(socket.SOL_SOCKET, SO_DETACH_FILTER, 0)
 
 
-async def lose_one(sender, receiver):
-    await deliver(sender, {"s": "before"})
+async def lose(sender, receiver, value):
     (client,) = receiver._tcp._known
+    slot = sender.core.slots["s"]
     with deaf(client):
-        sender.publish("s", "lost once")
-        await asyncio.sleep(0.03)
+        seq = slot.seq
+        sender.publish("s", value)
+        await eventually(lambda: slot.seq > seq)
     await sender.flush()
+
+
+def keep_paths(sender):
+    """A pause on top of the kernel's timeout is a silence, in which they would be replaced."""
+    dialer = sender.links[0].dialer
+    dialer._open = lambda addresses: None
+    return dialer
 
 
 async def publish_until(sender, condition, spacing=0.005):
@@ -50,8 +58,10 @@ async def publish_until(sender, condition, spacing=0.005):
 
 
 async def spread_out(sender, receiver):
-    await lose_one(sender, receiver)
-    await publish_until(sender, lambda: len(receiver._tcp._known) == 6)
+    await deliver(sender, {"s": "before"})
+    dialer = keep_paths(sender)
+    await lose(sender, receiver, "lost once")
+    await publish_until(sender, lambda: len(receiver._tcp._known) == len(dialer._paths) == 6)
 
 
 def updates(receiver):
@@ -96,12 +106,9 @@ async def test_after_a_loss_updates_go_around_a_stalled_path():
 async def test_one_path_serves_a_clean_link_rare_updates_and_large_values(loss, value, spacing):
     async with both_ends("tcp") as (sender, receiver):
         await deliver(sender, {"s": value})
-        (client,) = receiver._tcp._known
+        keep_paths(sender)
         await asyncio.sleep(spacing)
-        with deaf(client) if loss else contextlib.nullcontext():
-            sender.publish("s", value)
-            await asyncio.sleep(0.001)
-        await sender.flush()
+        await (lose(sender, receiver, value) if loss else deliver(sender, {"s": value}))
         for _ in range(3):
             await asyncio.sleep(spacing)
             await deliver(sender, {"s": value})
@@ -111,9 +118,9 @@ async def test_one_path_serves_a_clean_link_rare_updates_and_large_values(loss, 
 async def test_spares_that_a_balancer_sends_elsewhere_are_given_up():
     async with both_ends("tcp") as (sender, receiver), new_receiver("tcp") as other:
         await deliver(sender, {"s": 1})
-        connection, (path,) = sender.core.sealer, sender.links[0].dialer._paths
+        connection, (path,) = sender.core.sealer, keep_paths(sender)._paths
         path.endpoint = socket.AF_INET, other.urls[0][1:]
-        await lose_one(sender, receiver)
+        await lose(sender, receiver, "lost once")
         await publish_until(sender, lambda: other.core.dropped[Reason.UNKNOWN_CONNECTION] >= 5)
         start = updates(receiver)
         await publish_until(sender, lambda: updates(receiver) > start + 20)
