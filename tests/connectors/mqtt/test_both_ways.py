@@ -9,7 +9,8 @@ from itertools import count, product
 import pytest
 
 from aoi_service.connectors import Node
-from aoi_service.connectors.mqtt.bridge import drain, feed
+from aoi_service.connectors.mqtt.bridge import check_url, drain
+from aoi_service.connectors.mqtt.source import Source
 from aoi_service.net.address import parse_url
 from aoi_service.net.link_url import LinkUrl
 from aoi_service.net.receiver import ReceiverDriver
@@ -56,11 +57,12 @@ class Bridge:
         if not self.pairs and site == 0:
             links = [LinkUrl.plain(outlet.url)]
             holder = await enter(SubscriberDriver(links, ["*"], beside=outlet.core))
-        for job in (
-            drain(self.sinks[site], Node(reading=holder)),
-            feed(self.sources[site], Node(outlet)),
-        ):
+        source = Source(check_url(self.sources[site], source=True), Node(outlet))
+        for job in drain(self.sinks[site], Node(reading=holder)), source.run():
             self._sites[site].push_async_callback(cancel, asyncio.create_task(job))
+        if source._broker.as_published:
+            # Until its replay is over, a source takes a repeated message for the stored copy.
+            await eventually(lambda: source._filters)
 
     async def stop(self, site):
         await self._sites[site].aclose()
@@ -182,8 +184,14 @@ class Slow(Front):
 
 @pytest.mark.parametrize("second", [b"second", b""], ids=["write", "deletion"])
 @pytest.mark.parametrize("site", [0, 1])
-async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second):
-    """The first is on its way to the other broker when the second is published there."""
+async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second, monkeypatch):
+    """The first is on its way to the other broker when the second is published there.
+
+    Over one link only a source's first inventory mends a deletion, so that is made to come later.
+    """
+    list_topics = Source._list
+    if not (bridge.pairs or second):
+        monkeypatch.setattr(Source, "_list", lambda *_: None)
     here, there = bridge.brokers[site], bridge.brokers[1 - site]
     async with Slow(there) as front:
         bridge.sinks[1 - site] = f"{front.url}?name=there"
@@ -195,6 +203,9 @@ async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second)
             there.publish_all([("t/both", second)])
             await eventually(lambda: here.received("t/both") == 2)
             front.release()
+            await eventually(lambda: there.received("t/both") >= 2)
+            await bridge.settle()
+            monkeypatch.setattr(Source, "_list", list_topics)
             assert (await bridge.agree()).get("t/both", b"") in (b"1st", second)
             assert here.received("t/both") + there.received("t/both") <= 7
 
@@ -261,8 +272,6 @@ async def test_a_loop_between_daemons_that_disagree_on_names_ends(near, far, cap
     bridge.sinks[0] += "-too"
     await bridge.start(0)
     await bridge.start(1)
-    # Until its inventory is out, a source may take the circling message for a stored copy.
-    await eventually(lambda: all(sender.core.slots for sender in bridge.senders.values()))
     near.publish_all([("t/x", b"1")])
     await eventually(lambda: "the same ?name=NAME" in caplog.text)
     await bridge.__aexit__()
