@@ -77,7 +77,7 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
     while now < duration:
         due = max(pacer.next_send(), now)
         if acks and acks[0][0] <= due:
-            now, ack = heapq.heappop(acks)
+            now, _, ack = heapq.heappop(acks)
             pacer.acked(now, ack)
             continue
         now, number = due, number + 1
@@ -95,7 +95,7 @@ def quick_cost(pacer, link, cost, duration, seed, rtt):
         if arrived < quiet_until or (back := reverse.cross(arrived, ACK_SIZE)) is None:
             unheard += 1
         else:
-            heapq.heappush(acks, (back, Ack(number, now, arrived, lost, unheard)))
+            heapq.heappush(acks, (back, number, Ack(number, now, arrived, lost, unheard)))
             lost = unheard = 0
     if first is None:
         return math.inf
