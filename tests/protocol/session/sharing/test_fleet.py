@@ -139,3 +139,16 @@ def test_a_request_may_hold_all_the_patterns():
     patterns = [f"p{n}" for n in range(limits.MAX_PATTERNS)]
     request = subscriptions.decode_request(msgpack.packb([bytes(8), 0, len(patterns), patterns]))
     assert request.patterns == patterns
+
+
+def test_a_crowd_on_a_short_link_answers_few_packets_and_still_gets_the_last():
+    scene = Scene(delay=0.001)
+    readers = [Reader(scene, rate=50_000) for _ in range(50)]
+    for value in range(60):
+        scene.publish("pose", value)
+        scene.run(0.02)
+    scene.run(0.2)
+    assert {reader.latest("pose") for reader in readers} == {59}
+    assert not scene.fanout.owes("pose")
+    answers = sum(len(reader.there.of_kind(packets.ACK)) for reader in readers)
+    assert answers < 0.5 * sum(len(reader.data) for reader in readers)
