@@ -64,6 +64,13 @@ async def recording(path):
         yield ends
 
 
+class Unhurried(Node):
+    """A replay that falls behind would replace a value that has yet to leave."""
+
+    async def room(self, stream, size=0):
+        await self.flush()
+
+
 @pytest.mark.parametrize("name", ["session.jsonl", "session.jsonl.gz"])
 async def test_a_replay_is_recorded_as_the_session_was(tmp_path, name):
     async with recording(first := tmp_path / name) as ends:
@@ -83,7 +90,7 @@ async def test_a_replay_is_recorded_as_the_session_was(tmp_path, name):
         await sender.deliver("command", "go")
     assert first.read_bytes().startswith(b"\x1f\x8b") == name.endswith(".gz")
     async with recording(second := tmp_path / "again") as ends:
-        await kinds.find(f"replay:{first}", "source").source(Node(ends.sender))
+        await kinds.find(f"replay:{first}", "source").source(Unhurried(ends.sender))
 
     def by_stream(path):
         messages, warnings = load(path)
