@@ -143,7 +143,7 @@ def test_a_request_may_hold_all_the_patterns():
 
 def test_a_crowd_on_a_short_link_answers_few_packets_and_still_gets_the_last():
     scene = Scene(delay=0.001)
-    readers = [Reader(scene, rate=50_000) for _ in range(50)]
+    readers = [Reader(scene, rate=10_000) for _ in range(50)]
     for value in range(60):
         scene.publish("pose", value)
         scene.run(0.02)
