@@ -12,6 +12,7 @@ from mqtt5 import PublishPacket
 
 from aoi_service.connectors import Node
 from aoi_service.connectors.brokers.reconnect import BrokerError, until_one_fails
+from aoi_service.connectors.brokers.stamp import stamp_among
 from aoi_service.connectors.mqtt.codec import reason_text
 from aoi_service.connectors.mqtt.meta import (
     BESIDE,
@@ -37,7 +38,7 @@ from aoi_service.connectors.mqtt.topics import has_wildcard, is_shared, matches
 from aoi_service.connectors.mqtt.url import Broker
 from aoi_service.errors import InputError, QueueFullError
 from aoi_service.limits import MAX_NAME, MAX_STREAMS_PER_SENDER
-from aoi_service.net.clock import now
+from aoi_service.net.clock import now, wall
 from aoi_service.net.throttle import ThrottledLog
 from aoi_service.reasons import Reason
 from aoi_service.text import printable
@@ -78,7 +79,7 @@ class Source:
         self._site = site_id(broker) if broker.as_published else None
         self._id, self._daemons = broker_id(broker), {daemon_id(url) for url in node.urls}
         self._sent: dict[str, float] = {}
-        """When each retained topic's stream last got a value, unless that was our own sink's."""
+        """When each retained topic's stream last changed, unless that was by our own sink."""
         self._retained: dict[str, _Retained] = {}
         self._expiring: dict[str, float] = {}
         self._ended: dict[str, None] = {}
@@ -184,8 +185,7 @@ class Source:
         if daemon in self._daemons:
             known = topic in self._retained or topic in self._ended
             if retain and (not replayed or known or topic not in self._sent):
-                won = QUEUED not in message.user_properties
-                self._give_way(topic, payload, meta._replace(overwrote=won))
+                self._give_way(message, meta)
             return
         stored = retain and (replayed or not session.v5)
         if expires:
@@ -202,8 +202,7 @@ class Source:
         as_published = self._broker.as_published or queued or bool(expires)
         if not payload and (retain or not (session.v5 or as_published)):
             self._end(topic, route)
-            if queued:  # A value that crosses the deletion is published too, and needs its echo.
-                self._sent[topic] = now()
+            self._sent[topic] = now()  # A value may cross the deletion.
             return
         if not retain and not as_published:
             advice = "add ?retain=as-published to the source's URL to keep the flag as it is"
@@ -238,18 +237,28 @@ class Source:
         elif not session.v5:
             self._live[topic] = held.digest, session
 
-    def _give_way(self, topic: str, payload: bytes, meta: Meta) -> None:
+    def _give_way(self, message: PublishPacket, meta: Meta) -> None:
         """Takes a retained message from our own sink, which came over the link and stays here.
 
         If we had sent a value in that topic, it must not be sent again. So this takes its place
         once, with its birth time, which loses to whatever the other end has written since.
+
+        If we had sent a deletion, the far sink has forgotten the topic and heeds no echo. So a
+        message that had reached this daemon before the deletion goes as this broker's own.
         """
+        topic, won = message.topic, QUEUED not in message.user_properties
+        born, was_deleted = self._sent.pop(topic, None), topic in self._ended
         self._forget(topic)
-        if (born := self._sent.pop(topic, None)) is not None:
-            if payload:
-                self._publish(topic, payload, meta, born)
-            else:
-                self._remove(topic, meta, born)
+        if born is None:
+            return
+        if was_deleted and won:
+            stamp = stamp_among(message.user_properties)
+            if message.payload and stamp and stamp.time < wall(born):
+                self._publish(topic, message.payload, meta._replace(route=(self._id,)), born)
+        elif message.payload:
+            self._publish(topic, message.payload, meta._replace(overwrote=won), born)
+        else:
+            self._remove(topic, meta._replace(overwrote=won), born)
 
     def _is_copy(self, message: PublishPacket) -> bool:
         (previous, when), self._previous = self._previous, (message, now())

@@ -185,13 +185,8 @@ class Slow(Front):
 @pytest.mark.parametrize("second", [b"second", b""], ids=["write", "deletion"])
 @pytest.mark.parametrize("site", [0, 1])
 async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second, monkeypatch):
-    """The first is on its way to the other broker when the second is published there.
-
-    Over one link only a source's first inventory mends a deletion, so that is made to come later.
-    """
-    list_topics = Source._list
-    if not (bridge.pairs or second):
-        monkeypatch.setattr(Source, "_list", lambda *_: None)
+    """The first is on its way to the other broker when the second is published there."""
+    monkeypatch.setattr(Source, "_list", lambda *_: None)  # A first inventory could mend it too.
     here, there = bridge.brokers[site], bridge.brokers[1 - site]
     async with Slow(there) as front:
         bridge.sinks[1 - site] = f"{front.url}?name=there"
@@ -204,8 +199,6 @@ async def test_messages_that_cross_leave_the_brokers_equal(bridge, site, second,
             await eventually(lambda: here.received("t/both") == 2)
             front.release()
             await eventually(lambda: there.received("t/both") >= 2)
-            await bridge.settle()
-            monkeypatch.setattr(Source, "_list", list_topics)
             assert (await bridge.agree()).get("t/both", b"") in (b"1st", second)
             assert here.received("t/both") + there.received("t/both") <= 7
 
