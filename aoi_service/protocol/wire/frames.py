@@ -197,8 +197,9 @@ def encode_update(
     if meta is not None:
         kind |= _META
         fields += varint(len(meta)) + meta
-    if has_value:
-        fields += _ONE_BYTE[size] if (size := len(coded)) < 0x80 else varint(size)
+    if not has_value:
+        return _ONE_BYTE[kind] + fields
+    fields += _ONE_BYTE[size] if (size := len(coded)) < 0x80 else varint(size)
     return _ONE_BYTE[kind] + fields + coded
 
 
