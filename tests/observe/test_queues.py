@@ -38,11 +38,12 @@ async def test_waiting_and_skipped_values_are_counted():
         assert samples(scrape(receiver))["aoi_queue_values", "readers"] > 0
 
         (board := Board("http://daemon")).add(0, listing(sender))
-        shown = [line for line in lines(board, 120) if not line.endswith(": healthy")]
-        assert "3 waiting" in shown[2]
-        assert "\x1b" not in shown[2]
-        assert shown[3].startswith("values so far:")
-        assert shown[4].startswith("STREAM")
+        shown = lines(board, 120)
+        (at,) = [at for at, line in enumerate(shown) if line.startswith("queue ")]
+        assert "3 waiting" in shown[at]
+        assert "\x1b" not in shown[at]
+        assert shown[at + 1].startswith("values so far:")
+        assert shown[at + 2].startswith("STREAM")
 
 
 async def test_the_api_serves_no_expired_value_and_replays_no_event():
