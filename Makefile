@@ -38,7 +38,7 @@ build/ros: bench/ros2/install.sh | $(BIN)/pip
 
 # The suite again, in a copy with the compiled engine. Benchmarks that are run there measure that.
 test-compiled: build/compiled
-	cd $< && PYTHONPATH=. $(abspath $(BIN))/pytest -q -n 4 --dist worksteal
+	cd $< && PYTHONPATH=$(abspath $<) $(abspath $(BIN))/pytest -q -n 4 --dist worksteal
 
 build/compiled: $(VENV)/.dev $(shell git ls-files 2>/dev/null)
 	rm -rf $@ && git clone --quiet --no-checkout . $@
